@@ -1,0 +1,1 @@
+"""Meshes, splines and designs: the small bases that unknowns are expanded in."""

@@ -1,0 +1,1 @@
+"""Reduce and expand over chunks. No other layer builds dask graphs."""

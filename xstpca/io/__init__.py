@@ -1,0 +1,1 @@
+"""Archives, station tables and model files."""

@@ -1,0 +1,1 @@
+"""Fitted models: one shared facade and one file per family."""

@@ -1,0 +1,1 @@
+"""One algorithm per file. Arrays in, arrays out."""

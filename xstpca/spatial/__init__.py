@@ -1,0 +1,1 @@
+"""Distances, covariances, kriging and the local fields."""

@@ -4,6 +4,8 @@ Coordinates are planar, or 3-D kilometres on the sphere. Chords keep every form 
 definite on the globe, which great-circle distances do not.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -12,6 +14,20 @@ FORMS = ("exponential", "matern", "matern52", "gaussian")
 
 # exp() of anything smaller leads to subnormal numbers, which make LAPACK very slow.
 _LARGEST_EXPONENT = 150.0
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A field of variance `sill`, measured with independent noise of variance `nugget`."""
+
+    form: str
+    sill: float
+    range: float
+    nugget: float
+
+    def field(self, distance: np.ndarray) -> np.ndarray:
+        """Covariance between different measurements, even two at one position."""
+        return self.sill * correlation(distance, self.form, self.range)
 
 
 def check_form(form: str) -> None:
@@ -47,6 +63,11 @@ def correlation_derivative(distance: np.ndarray, form: str, range: float) -> np.
     if form == "matern52":
         return a * a * (1 + a) / 3 * np.exp(-a)
     return (2 if form == "gaussian" else 1) * a * np.exp(-a)
+
+
+def extent(coordinates: np.ndarray) -> float:
+    """The diagonal of the box around the points, or 1 if they coincide."""
+    return float(np.linalg.norm(np.ptp(coordinates, axis=0))) or 1.0
 
 
 def _exponent(distance: np.ndarray, form: str, range: float) -> np.ndarray:

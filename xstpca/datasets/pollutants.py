@@ -1,0 +1,199 @@
+"""Simulated multi-pollutant networks, those of Vu et al. among them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstpca.spatial.covariance import correlation, distances
+
+_TRAINING, _TEST = 400, 100
+_SPECIES = ("sulfate", "nitrate", "ammonium", "carbon", "copper", "zinc", "silicon", "calcium")
+# Regional haze, traffic and soil dust.
+_PROFILES = np.array(
+    [
+        [0.9, 0.7, 0.8, 0.2, 0.0, 0.1, 0.0, 0.0],
+        [0.0, 0.3, 0.1, 0.7, 0.8, 0.6, 0.0, 0.1],
+        [0.0, -0.1, 0.0, 0.0, 0.1, 0.1, 0.6, 0.5],
+    ]
+)
+_TYPICAL = np.array([3.0, 1.8, 1.4, 0.7, 0.005, 0.015, 0.08, 0.05])
+
+
+def pollutant_network(
+    n_stations: int = 120, n_days: int | None = None, missing: float = 0.25, seed: int = 0
+) -> xr.Dataset:
+    """Eight particle species from three sources, at stations with covariates.
+
+    Parameters
+    ----------
+    n_stations
+        Stations, scattered over about 650 km by 650 km. The cost grows linearly.
+    n_days
+        The length of a daily record, or None for one value per station and species.
+    missing
+        The share of values that is lost; in a daily record, a week at a time.
+
+    Returns
+    -------
+    Dataset
+        `concentration` (station[, time], species) with gaps, its complete `truth`, the total
+        mass `pm25`, and the covariates `traffic` (numeric) and `land_use` (categorical).
+    """
+    if n_stations < 1 or (n_days is not None and n_days < 1):
+        raise ValueError(f"n_stations and n_days must be at least 1, not {n_stations}, {n_days}.")
+    rng = np.random.default_rng(seed)
+    position = rng.uniform(size=(n_stations, 2))
+    traffic = rng.normal(size=n_stations)
+    land_use = rng.choice(["urban", "suburban", "rural"], n_stations)
+    sources = 0.5 * _waves(rng, position, 4.0) @ rng.normal(size=(64, 3)) * [1.3, 0.3, 0.7]
+    sources[:, 1] += 0.4 * traffic + 0.4 * (land_use == "urban")
+    sources[:, 2] += 0.5 * (land_use == "rural")
+    sources = sources[:, None] + (_weather(rng, position, n_days) if n_days else 0)
+    logs = sources @ _PROFILES
+    truth = _TYPICAL * np.exp(logs + 0.12 * rng.normal(size=logs.shape))
+    weeks = np.arange(n_days or 1) // 7
+    lost = _at_random(rng, (n_stations, weeks[-1] + 1, len(_SPECIES)), missing)[:, weeks]
+    dims, units = ("station", "time", "species"), {"units": "ug m-3"}
+    network = xr.Dataset(
+        {
+            "concentration": (dims, np.where(lost, np.nan, truth), units),
+            "truth": (dims, truth, units),
+            "pm25": (dims[:2], truth.sum(axis=2) + 3.0, units),
+            "traffic": ("station", traffic),
+            "land_use": ("station", land_use),
+        },
+        coords={
+            "station": [f"S{i:03d}" for i in range(n_stations)],
+            "lon": ("station", -82 + 8 * position[:, 0], {"units": "degrees_east"}),
+            "lat": ("station", 38 + 6 * position[:, 1], {"units": "degrees_north"}),
+            "time": pd.date_range("2020-01-01", periods=n_days or 1),
+            "species": list(_SPECIES),
+        },
+    )
+    return network if n_days else network.isel(time=0, drop=True)
+
+
+def three_pollutants(
+    correlated: bool = True, missing: float | str = 0.0, seed: int = 0
+) -> xr.Dataset:
+    """The three-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.1).
+
+    `correlated` chooses spatially correlated or independent noise. `missing` is a share lost
+    at random, or "mar" for gaps that depend on the covariate `r1`. There are 400 training
+    stations and 100 marked `is_test`; `truth` is `concentration` without its gaps.
+    """
+    rng = np.random.default_rng(seed)
+    position = _grid_sample(rng)
+    r1, r2, r3 = rng.normal(size=(3, len(position)))
+    truth = np.column_stack([4 * r1 + 2 * r3, 3 * r2, 2 * r1 + 4 * r2])
+    truth += rng.normal(size=truth.shape)
+    if correlated:
+        truth += 3.5 * _exponential_fields(rng, position, 3)
+    lost = _at_random(rng, truth.shape, 0.2 if missing == "mar" else missing)
+    if missing == "mar":
+        lost[:, 0] = r1 > np.quantile(r1[:_TRAINING], 0.8)
+    return _study(position, truth, lost, {"r1": r1})
+
+
+def fifteen_pollutants(scenario: int = 1, missing: float | str = 0.0, seed: int = 0) -> xr.Dataset:
+    """The 15-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.2).
+
+    Three scores drive five pollutants each. The covariates `r1` and `r2` predict the first
+    two. The third, which nothing predicts, is the weakest in `scenario` 1 and the strongest in
+    scenario 2. `missing` and the result are as in `three_pollutants`.
+    """
+    variances = {1: (10, 7.5, 5), 2: (7.5, 5, 10)}
+    if scenario not in variances:
+        raise ValueError(f"scenario must be 1 or 2, not {scenario!r}.")
+    rng = np.random.default_rng(seed)
+    position = _grid_sample(rng)
+    r1, r2, *hidden = rng.normal(size=(6, len(position)))
+    first = 5 * r1 + hidden[0] + np.sqrt(5) * _exponential_fields(rng, position, 1)[:, 0]
+    scores = np.column_stack([first, 5 * r2 + 2 * hidden[1] + np.sqrt(7.5) * hidden[2], hidden[3]])
+    scores = (scores - scores.mean(axis=0)) / scores.std(axis=0) * np.sqrt(variances[scenario])
+    truth = np.repeat(scores, 5, axis=1) / np.sqrt(5) + rng.normal(size=(len(position), 15))
+    lost = _at_random(rng, truth.shape, 0.25 if missing == "mar" else missing)
+    if missing == "mar":
+        high = r1 > np.quantile(r1[:_TRAINING], 0.6)
+        lost[:, :5] = high[:, None] & _at_random(rng, (len(position), 5), 0.75)
+    return _study(position, truth, lost, {"r1": r1, "r2": r2})
+
+
+def low_rank_pollutants(
+    n_species: int = 4,
+    rank: int = 1,
+    unmeasured: bool = False,
+    correlated: bool = False,
+    missing: float = 0.2,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The recovery study of Vu, Szpiro and Simon (section 4): X = (R_o B_o + R_u B_u + S)Vᵀ + E.
+
+    Each score is three times its own covariate (`r1`, `r2`, ...). `unmeasured` adds a hidden
+    covariate of weight 0.75, and `correlated` an exponential field of variance 1 and range 50.
+    V is random and orthonormal, and E has unit variance. These values are not the paper's.
+    The result is as in `three_pollutants`.
+    """
+    if not 1 <= rank <= n_species:
+        raise ValueError(f"rank must be between 1 and n_species ({n_species}), not {rank}.")
+    rng = np.random.default_rng(seed)
+    position = _grid_sample(rng)
+    measured, hidden = rng.normal(size=(2, len(position), rank))
+    scores = 3 * measured + 0.75 * unmeasured * hidden
+    scores += correlated * _exponential_fields(rng, position, rank)
+    loadings = np.linalg.qr(rng.normal(size=(n_species, rank)))[0]
+    truth = scores @ loadings.T + rng.normal(size=(len(position), n_species))
+    covariates = {f"r{i + 1}": column for i, column in enumerate(measured.T)}
+    return _study(position, truth, _at_random(rng, truth.shape, missing), covariates)
+
+
+def _study(
+    position: np.ndarray, truth: np.ndarray, lost: np.ndarray, covariates: dict[str, np.ndarray]
+) -> xr.Dataset:
+    is_test = np.arange(len(position)) >= _TRAINING
+    dims = ("station", "species")
+    return xr.Dataset(
+        {
+            "concentration": (dims, np.where(lost & ~is_test[:, None], np.nan, truth)),
+            "truth": (dims, truth),
+            "is_test": ("station", is_test),
+            **{name: ("station", values) for name, values in covariates.items()},
+        },
+        coords={
+            "station": np.arange(len(position)),
+            "x": ("station", position[:, 0]),
+            "y": ("station", position[:, 1]),
+            "species": [f"x{j + 1}" for j in range(truth.shape[1])],
+        },
+    )
+
+
+def _grid_sample(rng: np.random.Generator) -> np.ndarray:
+    cells = rng.choice(100 * 100, _TRAINING + _TEST, replace=False)
+    return np.column_stack(np.divmod(cells, 100)).astype(float)
+
+
+def _exponential_fields(rng: np.random.Generator, position: np.ndarray, count: int) -> np.ndarray:
+    lower = np.linalg.cholesky(correlation(distances(position), "exponential", 50.0))
+    return lower @ rng.normal(size=(len(position), count))
+
+
+def _at_random(rng: np.random.Generator, shape: tuple[int, ...], share: float | str) -> np.ndarray:
+    if isinstance(share, str) or not 0 <= share < 1:
+        raise ValueError(f"missing must be a share, at least 0 and below 1, not {share!r}.")
+    return rng.uniform(size=shape) < share
+
+
+def _waves(rng: np.random.Generator, position: np.ndarray, frequency: float) -> np.ndarray:
+    """Random plane waves (station, 64), whose random sums are smooth fields of unit variance."""
+    angles = position @ rng.normal(scale=frequency, size=(2, 32))
+    return np.hstack([np.cos(angles), np.sin(angles)]) / np.sqrt(32)
+
+
+def _weather(rng: np.random.Generator, position: np.ndarray, n_days: int) -> np.ndarray:
+    """Each source's seasons and passing episodes (station, time, source)."""
+    amplitudes = rng.normal(size=(n_days, 64, 3))
+    for day in range(1, n_days):
+        amplitudes[day] = 0.7 * amplitudes[day - 1] + np.sqrt(1 - 0.7**2) * amplitudes[day]
+    seasons = np.cos(2 * np.pi * np.arange(n_days)[:, None] / 365.25 + [3.0, 0.0, 4.0])
+    return 0.4 * np.tensordot(_waves(rng, position, 1.5), amplitudes, (1, 1)) + 0.3 * seasons

@@ -1,0 +1,1 @@
+"""The steps from a CSV or Excel file to a station Dataset."""

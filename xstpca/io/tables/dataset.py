@@ -1,0 +1,89 @@
+"""Records and sites as a CF timeSeries Dataset."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstpca.io.tables.names import listing
+from xstpca.io.tables.options import Options, Report
+from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each
+from xstpca.io.tables.values import settle
+
+_LARGEST = 8e9  # bytes of station × time × species
+_ATTRS = {
+    "station": {"long_name": "station code", "cf_role": "timeseries_id"},
+    "time": {"standard_name": "time", "axis": "T"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "x": {"standard_name": "projection_x_coordinate"},
+    "y": {"standard_name": "projection_y_coordinate"},
+    "elevation": {"standard_name": "surface_altitude"},
+    "station_name": {"long_name": "station name"},
+}
+
+
+def build_dataset(
+    records: pd.DataFrame, sites: Sites, options: Options, report: Report
+) -> xr.Dataset:
+    """One variable for each species, over sorted stations and times."""
+    matches = match_sites(records["station"].unique().tolist(), sites.frame, report)
+    stations = sorted(set(matches.values()), key=natural_order)
+    records = records.assign(station=pd.Categorical(records["station"].map(matches), stations))
+    axes = {"station": pd.Index(stations, dtype=object)}
+    if "time" in records:
+        axes["time"] = pd.Index(np.unique(records["time"]))
+    species = records["species"].unique().tolist()
+    _check_size(axes, len(species))
+    _check_spellings(species, report)
+    ds = xr.Dataset(coords={dim: (dim, axis.to_numpy(), _ATTRS[dim]) for dim, axis in axes.items()})
+    for label, column in one_row_each(sites.frame, stations).items():
+        name = "station_name" if label == "name" else _variable_name(label, [*ds.coords, *species])
+        attrs = _ATTRS.get(name, {}) | ({"units": u} if (u := sites.units.get(label)) else {})
+        values = column.to_numpy() if column.dtype.kind == "f" else column.fillna("").to_numpy(str)
+        ds.coords[name] = ("station", values, attrs)
+    for label, group in records.groupby("species", sort=False):
+        group, attrs = settle(group, label, options, report)
+        values = np.full([len(axis) for axis in axes.values()], np.nan)
+        values[tuple(axis.get_indexer(group[dim]) for dim, axis in axes.items())] = group["value"]
+        ds[_variable_name(label, ds.variables)] = (
+            tuple(axes),
+            values,
+            {"long_name": label} | attrs,
+        )
+    ds.attrs = {"Conventions": "CF-1.8", "featureType": "timeSeries" if "time" in axes else "point"}
+    if "time" not in axes:
+        del ds["station"].attrs["cf_role"]
+    return ds
+
+
+def _variable_name(label: str, taken: Collection[object]) -> str:
+    """The label, changed only as far as NetCDF and Zarr demand."""
+    name = re.sub(r"^\W|[/\\]", "_", label)
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _check_size(axes: dict[str, pd.Index], n_species: int) -> None:
+    size = 8.0 * n_species * np.prod([float(len(axis)) for axis in axes.values()])
+    if size > _LARGEST:
+        shape = " × ".join(f"{len(axis):,} {dim}s" for dim, axis in axes.items())
+        raise ValueError(
+            f"{shape} × {n_species} species would take {size / 1e9:.0f} GB. Read fewer files or "
+            "species at a time, or round the times so that stations share them."
+        )
+
+
+def _check_spellings(species: list[str], report: Report) -> None:
+    """Co is not CO, so names that look alike stay apart, but they may be slips."""
+    plain = [name.casefold().rstrip(".") for name in species]
+    if alike := [name for name, key in zip(species, plain, strict=True) if plain.count(key) > 1]:
+        report.add(
+            f"Species {listing(alike)} were kept apart.",
+            "If they are the same, spell them alike in the table.",
+        )

@@ -1,0 +1,157 @@
+"""Numbers as people type them: decimal commas, limits of detection, units and sentinels."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstpca.io.tables.options import Options
+from xstpca.io.tables.table import Table
+from xstpca.io.tables.units import is_unit
+
+_BLANK = re.compile(
+    r"|[-–—.?*/]+|n/?a|n\.a\.?|<na>|nan|null|none|missing|no ?data|invalid|#n/a|#nv|#\w+(/0)?[!?]",
+    re.IGNORECASE,
+)
+_UNDETECTED = re.compile(r"n\.?d\.?|bdl|<\s*(lod|loq|dl|mdl|rl)|not detected", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"(?P<below><=?|≤)? ?(?P<open>\()?(?P<sign>[-+–])?(?P<digits>[.,]?\d(?:[\d.,'’]| (?=\d{3}))*)"
+    r"(?P<exponent>[eE][-+]?\d+)?(?P<minus>-)?(?(open)\)) ?(?P<unit>.*)"
+)
+_GROUP_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_ANGLE = re.compile(
+    r"([NSEW])? ?(-)?(\d+(?:\.\d+)?) ?[°º:d ]? ?(?:(\d+(?:\.\d+)?) ?['′’:m ]? ?)??"
+    r"(?:(\d+(?:\.\d+)?) ?(?:\"|″|”|'')?)?? ?([NSEW])?"
+)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column, row by row. Where `below` is set, `values` is the limit, or NaN if unstated."""
+
+    values: np.ndarray
+    below: np.ndarray
+    units: np.ndarray
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell says, in one of the usual ways, that it has no value."""
+    return bool(_BLANK.fullmatch(text))
+
+
+def _match(text: str) -> re.Match[str] | None:
+    match = _NUMBER.fullmatch(text)
+    return match if match and (not match["unit"] or is_unit(match["unit"])) else None
+
+
+def is_numeric(table: Table, heading: str, options: Options, share: float = 0.5) -> bool:
+    """Whether a column has filled cells, and at least this share of them are numbers."""
+    texts, codes = table.distinct(heading)
+    counts = np.bincount(codes)
+    filled = [not is_blank(text) and text not in (options.missing or ()) for text in texts]
+    numeric = [bool(_match(text) or _UNDETECTED.fullmatch(text)) for text in texts]
+    return bool(0 < share * counts[filled].sum() <= counts[numeric].sum())
+
+
+def _decimal_mark(digits: str) -> str | None:
+    """The decimal mark that these digits prove, if any."""
+    marks = re.findall("[.,]", digits)
+    if not marks or _GROUP_OR_DECIMAL.fullmatch(digits):
+        return None
+    return marks[-1] if marks.count(marks[-1]) == 1 else {".": ",", ",": "."}[marks[-1]]
+
+
+def decimal_marks(table: Table, headings: Iterable[str]) -> set[str]:
+    """The decimal marks that the columns prove; 1,234 alone proves none."""
+    matches = (_match(text) for heading in headings for text in table.distinct(heading)[0])
+    return {mark for match in matches if match and (mark := _decimal_mark(match["digits"]))}
+
+
+def read_numbers(table: Table, heading: str, options: Options, marks: set[str]) -> Numbers:
+    """Parse a column. `marks` are the table's decimal marks, for a column that proves none."""
+    texts, codes = table.distinct(heading)
+    marks = {options.decimal} if options.decimal else decimal_marks(table, [heading]) or marks
+    missing = options.missing or ()
+    values = np.full(len(texts), np.nan)
+    below = np.zeros(len(texts), dtype=bool)
+    units = np.full(len(texts), "", dtype=object)
+    for i, text in enumerate(texts):
+        if text in missing:
+            continue
+        if match := _match(text):
+            try:
+                values[i] = _value(match, marks, options.decimal)
+            except ValueError as error:
+                table.reject(heading, text, str(error))
+            below[i], units[i] = bool(match["below"]), match["unit"]
+        elif _UNDETECTED.fullmatch(text):
+            below[i] = True
+        elif not is_blank(text):
+            table.reject(heading, text, f'is not a number. Correct it, or pass missing=["{text}"].')
+    values[np.isin(values, _numbers_among(missing))] = np.nan
+    return Numbers(values[codes], below[codes], units[codes])
+
+
+def _numbers_among(entries: Sequence[str | float]) -> list[float]:
+    numbers = []
+    for entry in entries:
+        with contextlib.suppress(ValueError):
+            numbers.append(float(entry))
+    return numbers
+
+
+def _value(match: re.Match[str], marks: set[str], chosen: str | None) -> float:
+    digits = match["digits"]
+    mark = chosen or _decimal_mark(digits)
+    if mark is None and _GROUP_OR_DECIMAL.fullmatch(digits) and not match["exponent"]:
+        if len(marks) > 1 or (not marks and "," in digits):
+            raise ValueError('may hold decimals or thousands. Pass decimal="," or decimal=".".')
+        mark = next(iter(marks), ".")
+    mark = mark or ("," if "," in digits else ".")
+    whole, _, fraction = digits.partition(mark)
+    if not re.fullmatch(r"\d*|\d{1,3}(\D\d{2,3})*\D\d{3}", whole) or re.search(r"\D", fraction):
+        raise ValueError(f'is not a number with the decimal mark "{mark}".')
+    whole = re.sub(r"\D", "", whole)
+    value = float(f"{whole}.{fraction}{match['exponent'] or ''}")
+    if not np.isfinite(value):
+        raise ValueError("is too large to be a measurement.")
+    return -value if match["sign"] in ("-", "–") or match["minus"] or match["open"] else value
+
+
+def read_degrees(table: Table, heading: str, role: str) -> np.ndarray:
+    """Latitudes or longitudes, decimal or as in 39°27'38"N."""
+    texts, codes = table.distinct(heading)
+    low, high, sides = (-90, 90, "NS") if role == "lat" else (-180, 360, "EW")
+    values = np.full(len(texts), np.nan)
+    for i, text in enumerate(texts):
+        if is_blank(text) or re.fullmatch(r"-9999*([.,]\d*)?", text):
+            continue
+        values[i] = _degrees(text.replace(",", "."), sides)
+        if not low <= values[i] <= high:
+            table.reject(
+                heading,
+                text,
+                f"is not a {'latitude' if role == 'lat' else 'longitude'} from {low} to {high}. "
+                'Name the positions with columns={"lat": ..., "lon": ...}, or "x" and "y".',
+            )
+    west = role == "lon" and re.search(r"[(\[](°|deg\w*)? ?W(est)?[)\]]", heading)
+    south = role == "lat" and re.search(r"[(\[](°|deg\w*)? ?S(outh)?[)\]]", heading)
+    return (-np.abs(values) if west or south else values)[codes]
+
+
+def _degrees(text: str, sides: str) -> float:
+    if match := _match(text):
+        with contextlib.suppress(ValueError):
+            return _value(match, {"."}, ".")
+    angle = _ANGLE.fullmatch(text)
+    if not angle or (side := angle[1] or angle[6] or sides[0]) not in sides:
+        return np.nan
+    parts = [float(part) for part in re.findall(r"\d+(?:\.\d+)?", text)]
+    if max(parts[1:], default=0) >= 60:
+        return np.nan
+    value = sum(part / 60**i for i, part in enumerate(parts))
+    return -value if angle[2] or side == sides[1] else value

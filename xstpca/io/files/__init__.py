@@ -1,0 +1,1 @@
+"""The steps from many NetCDF files or Zarr stores to one lazy Dataset."""

@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from xstpca._stored import stored
 from xstpca.basis.thin_plate import ThinPlate
 
 Columns = Mapping[str, np.ndarray]
 
 
-@dataclass(frozen=True)
+@stored("covariate_encoder")
 class CovariateEncoder:
     """Turns named covariates into uncorrelated columns of zero mean and unit variance."""
 
@@ -71,7 +71,7 @@ class CovariateEncoder:
         return np.nan_to_num(raw - self.centre) @ self.transform
 
 
-@dataclass(frozen=True)
+@stored("design")
 class Design:
     """An orthonormal basis of Z less its intercept, which extends to new places."""
 

@@ -4,17 +4,17 @@ The basis is the linear functions, then the leading eigenvectors of r²·log r b
 The knots are a sample of the stations, so the cost is linear in the number of places.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
+
+from xstpca._stored import stored
 
 _KNOTS = 400
 _BATCH = 1024
 
 
-@dataclass(frozen=True)
+@stored("thin_plate")
 class ThinPlate:
     """A basis that can be evaluated anywhere. The constant is left to the caller."""
 

@@ -1,13 +1,13 @@
 """Slow functions of time, by which spatial patterns may vary: a trend, the year and the day."""
 
-from dataclasses import dataclass
-
 import numpy as np
+
+from xstpca._stored import stored
 
 _YEAR = 365.2425
 
 
-@dataclass(frozen=True)
+@stored("time_terms")
 class TimeTerms:
     """A basis that is orthonormal over the record and includes the constant."""
 

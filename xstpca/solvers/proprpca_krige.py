@@ -7,12 +7,11 @@ The paper climbs the likelihood by EM. Here the same E-step gives the exact grad
 quasi-Newton method reaches the same fixed point in far fewer steps, each of them uphill.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import cholesky
 from scipy.optimize import OptimizeResult, minimize
 
+from xstpca._stored import stored
 from xstpca.solvers.proprpca_spline import leading_mode
 from xstpca.solvers.species_sums import table_sums
 from xstpca.spatial.covariance import (
@@ -27,7 +26,7 @@ from xstpca.spatial.kriging import simple_kriging, symmetric_inverse
 LIKELIHOOD_STATIONS = 1000
 
 
-@dataclass(frozen=True)
+@stored("krige_mode")
 class KrigeMode:
     """The parameters of one mode. The covariance's nugget is γ², the noise of each species."""
 

@@ -4,10 +4,10 @@ Coordinates are planar, or 3-D kilometres on the sphere. Chords keep every form 
 definite on the globe, which great-circle distances do not.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial.distance import cdist
+
+from xstpca._stored import stored
 
 #: From the roughest field to the smoothest. "matern" has ν = 3/2 and "matern52" has ν = 5/2.
 FORMS = ("exponential", "matern", "matern52", "gaussian")
@@ -16,7 +16,7 @@ FORMS = ("exponential", "matern", "matern52", "gaussian")
 _LARGEST_EXPONENT = 150.0
 
 
-@dataclass(frozen=True)
+@stored("covariance")
 class Covariance:
     """A field of variance `sill`, measured with independent noise of variance `nugget`."""
 

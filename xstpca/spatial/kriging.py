@@ -5,12 +5,12 @@ variance includes the nugget and they smooth, rather than repeat, the stations' 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.optimize import minimize
 
+from xstpca._stored import stored
 from xstpca.spatial import vecchia
 from xstpca.spatial.covariance import (
     Covariance,
@@ -31,7 +31,7 @@ _BOUNDS = [(np.log(1e-4), np.log(10.0)), (np.log(1e-6), np.log(1e4))]
 _STARTS = np.log([(0.03, 0.3), (0.25, 0.1), (0.25, 2.0)])
 
 
-@dataclass(frozen=True)
+@stored("kriging")
 class Kriging:
     """One variable at its stations, ready to be predicted elsewhere."""
 

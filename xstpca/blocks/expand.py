@@ -1,0 +1,177 @@
+"""Evaluate a result tile by tile, with halos, and blend the tiles where they meet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from xstpca._runtime import require_memory
+from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
+from xstpca.layout.field import Field
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How much of the data a result at one cell depends on.
+
+    By default, that cell alone, and tiles follow the chunks. ``steps`` and ``side`` fix the most
+    steps and the most rows or columns of a tile whatever the chunks, and the halos are read
+    around it. Neighbours in space are blended over half of ``halo_side`` each way.
+    """
+
+    steps: int | None = None
+    halo_steps: int = 0
+    side: int | None = None
+    halo_side: int = 0
+    whole_space: bool = False
+
+
+class Tiles:
+    """The tiles of one field under one ``Tiling``."""
+
+    def __init__(self, field: Field, tiling: Tiling) -> None:
+        self.field, self.tiling = field, tiling
+        n_steps, _, *self.sides = field.values.shape
+        steps = None
+        if tiling.steps is not None:
+            fits = n_steps <= tiling.steps + 2 * tiling.halo_steps
+            steps = even_edges(0, n_steps, n_steps if fits else tiling.steps).tolist()
+        self.edges = natural_edges(field.values, steps, tiling.whole_space)
+        if tiling.side is not None:
+            fits_whole = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
+            self.edges[1:] = [
+                even_edges(0, n, n if fits_whole else tiling.side) for n in self.sides
+            ]
+        self.wraps = field.axes.space.periodic and len(self.edges[2]) > 2
+        self.cores = dict(boxes(self.edges))
+
+    def grown(self, box: Box, steps: int, side: int) -> Box:
+        def grow(span: slice, by: int, size: int, wraps: bool = False) -> slice:
+            if wraps:
+                return slice(span.start - by, span.stop + by)
+            return slice(max(0, span.start - by), min(size, span.stop + by))
+
+        return Box(
+            grow(box.steps, steps, self.field.values.shape[0]),
+            grow(box.rows, side, self.sides[0]),
+            grow(box.columns, side, self.sides[1], self.wraps),
+        )
+
+    def with_halo(self, box: Box) -> Box:
+        return self.grown(box, self.tiling.halo_steps, self.tiling.halo_side)
+
+    def with_margin(self, box: Box) -> Box:
+        return self.grown(box, 0, self.tiling.halo_side // 2)
+
+    def neighbours(self, index: tuple[int, ...]) -> list[tuple[tuple[int, ...], Box]]:
+        """The tiles whose margins may reach this one, itself included, and where they lie."""
+        if not self.tiling.halo_side:
+            return [(index, self.cores[index])]
+        found = []
+        for down, right in product((-1, 0, 1), repeat=2):
+            turns, column = divmod(index[2] + right, len(self.edges[2]) - 1)
+            other = index[0], index[1] + down, column
+            if other in self.cores and (self.wraps or not turns):
+                box, shift = self.with_margin(self.cores[other]), turns * self.sides[1]
+                columns = slice(box.columns.start + shift, box.columns.stop + shift)
+                found.append((other, Box(box.steps, box.rows, columns)))
+        return found
+
+
+def _overlap(a: Box, b: Box) -> Box:
+    def common(p: slice, q: slice) -> slice:
+        return slice(max(p.start, q.start), min(p.stop, q.stop))
+
+    return Box(a.steps, common(a.rows, b.rows), common(a.columns, b.columns))
+
+
+def _ramp(span: slice, margin: int) -> np.ndarray:
+    position = np.arange(span.stop - span.start) + 0.5
+    rise = (np.minimum(position, position[::-1]) / (2 * margin)).clip(max=1)
+    return (rise * rise * (3 - 2 * rise)).astype(np.float32)
+
+
+def _blend(core: Box, where: list[Box], margin: int, *estimates: np.ndarray) -> np.ndarray:
+    """A weighted mean of the tiles over ``core``, each fading out towards its own edge."""
+    own = estimates[where.index(max(where, key=lambda box: _area(_overlap(box, core))))]
+    shape = core.rows.stop - core.rows.start, core.columns.stop - core.columns.start
+    total, weights = np.zeros((*own.shape[:-2], *shape), own.dtype), np.zeros(shape, own.dtype)
+    for box, estimate in zip(where, estimates, strict=True):
+        shared = _overlap(box, core)
+        source, target = shared.within(box), shared.within(core)
+        weight = np.outer(_ramp(box.rows, margin), _ramp(box.columns, margin))[source[-2:]]
+        total[target] += estimate[source] * weight
+        weights[target[-2:]] += weight
+    total /= weights
+    return total
+
+
+def _area(box: Box) -> int:
+    return int((box.rows.stop - box.rows.start) * (box.columns.stop - box.columns.start))
+
+
+def _estimate(function: Callable, raw: Any, halo: Box, kept: Box, *context: Any) -> np.ndarray:
+    return np.ascontiguousarray(function(raw, halo, *context)[kept.within(halo)])
+
+
+def _finish(function: Callable, estimate: Any, raw: Any, dtype: np.dtype, *context: Any) -> Any:
+    return function(estimate, raw, *context).astype(dtype, copy=False)
+
+
+def expand(
+    graph: Graph,
+    tiles: Tiles,
+    estimate: Callable[..., np.ndarray],
+    finish: Callable[..., np.ndarray],
+    context: Callable[[slice], Sequence[Any]],
+    *,
+    layers: int,
+    dtype: np.dtype,
+    reads: bool = True,
+    progress: bool | None = False,
+) -> Any:
+    """An array of shape (layers, time, species, row, column), lazy if ``graph`` is.
+
+    ``estimate(raw, box, *context(steps))`` gives all layers on a tile with its halo. Then
+    ``finish(blended, raw, *context(steps))`` gives them on the tile alone. Unless the result
+    ``reads`` the data, ``raw`` is None.
+    """
+    values = tiles.field.values
+    n_species = values.shape[1]
+    if not graph.lazy:
+        size = layers * values.size * dtype.itemsize
+        require_memory(size, "The result", "Chunk the input, as with .chunk(), for a lazy result.")
+
+    def raw(box: Box) -> Ref | None:
+        return graph.read(values, box.index(n_species)) if reads else None
+
+    estimates, inputs = {}, {}
+    for index, core in tiles.cores.items():
+        halo = tiles.with_halo(core)
+        around, shared = raw(halo), context(halo.steps)
+        estimates[index] = graph.add(
+            _estimate, estimate, around, halo, tiles.with_margin(core), *shared
+        )
+        own = around if halo == core or not reads else graph.add(_crop, around, core, halo)
+        inputs[index] = own, shared
+    blocks = {}
+    for index, core in tiles.cores.items():
+        others, where = zip(*tiles.neighbours(index), strict=True)
+        blended = estimates[index]
+        if len(others) > 1:
+            margin = tiles.tiling.halo_side // 2
+            blended = graph.add(_blend, core, list(where), margin, *map(estimates.get, others))
+        own, shared = inputs[index]
+        position = 0, index[0], 0, *index[1:]
+        blocks[position] = graph.add(_finish, finish, blended, own, dtype, *shared)
+    steps, rows, columns = (own.tolist() for own in tiles.edges)
+    return graph.array(blocks, [[0, layers], steps, [0, n_species], rows, columns], dtype, progress)
+
+
+def _crop(raw: np.ndarray, core: Box, halo: Box) -> np.ndarray:
+    return raw[core.within(halo)].copy()

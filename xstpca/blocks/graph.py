@@ -1,0 +1,240 @@
+"""A flat task graph, and the schedulers that run it.
+
+Arrays in memory go through the same graphs as lazy ones, on local threads.
+"""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from xstpca._runtime import progress_bar, single_blas_thread
+
+# A cluster warns about graphs of 10 MB, so larger constants travel beside the graph.
+_SCATTER_BYTES = 2_000_000
+_EAGER_BYTES = 256_000_000
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Ref:
+    """The result of a task."""
+
+    key: Hashable
+
+
+class _Call:
+    """A function with its constant arguments, hidden from dask's search for keys."""
+
+    def __init__(self, function: Callable, arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.slots = [k for k, argument in enumerate(arguments) if isinstance(argument, Ref)]
+        self.arguments = [None if isinstance(a, Ref) else a for a in arguments]
+
+    def __call__(self, *results: Any) -> Any:
+        arguments = list(self.arguments)
+        for slot, result in zip(self.slots, results, strict=True):
+            arguments[slot] = result
+        with single_blas_thread():
+            return self.function(*arguments)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _listed(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def _merged(merge: Callable[[Any, Any], Any], first: Any, *others: Any) -> Any:
+    for other in others:
+        first = merge(first, other)
+    return first
+
+
+def _cut(chunk: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
+    """A copy where the piece is small, so that the chunk can be freed."""
+    piece = np.asarray(chunk[index])
+    return piece.copy() if 2 * piece.size < chunk.size else piece
+
+
+def _assembled(counts: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0]
+    nested = np.empty(len(pieces), object)
+    nested[:] = pieces
+    return np.block(nested.reshape(counts).tolist())
+
+
+def active_client() -> Any:
+    """The ``distributed.Client`` that dask would use now, if any."""
+    distributed = sys.modules.get("distributed")
+    scheduler = dask.base.get_scheduler() if distributed else None
+    client = getattr(scheduler, "__self__", None)
+    return client if distributed and isinstance(client, distributed.Client) else None
+
+
+def edges_of(values: Any) -> list[np.ndarray]:
+    """The chunk boundaries along each axis. An array in memory is one chunk."""
+    chunks = getattr(values, "chunks", None) or [(size,) for size in values.shape]
+    return [np.cumsum([0, *sizes]) for sizes in chunks]
+
+
+def placeholder(shape: tuple[int, ...], dtype: np.dtype, lazy: bool) -> Any:
+    """An array that takes no memory, chunked along its first axis if ``lazy`` or large."""
+    if lazy or np.prod(shape, dtype=float) * dtype.itemsize > _EAGER_BYTES:
+        return da.zeros(shape, dtype=dtype, chunks=("auto", *shape[1:]))
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def _runs(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:
+    """The chunks under ``span``, which may run off either end and wrap around."""
+    runs, position = [], span.start
+    while position < span.stop:
+        start = position % edges[-1]
+        chunk = int(np.searchsorted(edges, start, side="right")) - 1
+        length = min(edges[chunk + 1] - start, span.stop - position)
+        runs.append((chunk, slice(int(start - edges[chunk]), int(start - edges[chunk] + length))))
+        position += length
+    return runs
+
+
+class Graph:
+    """Tasks in one layer. ``lazy`` graphs run on the user's scheduler, others on local threads."""
+
+    def __init__(self, label: str, lazy: bool) -> None:
+        self.label, self.lazy = label, lazy
+        self.token = uuid.uuid4().hex
+        self.tasks: dict[Hashable, Any] = {}
+        self.sources: dict[int, tuple[Any, list[np.ndarray], Ref | None]] = {}
+
+    def add(self, function: Callable, *arguments: Any, key: Hashable = None) -> Ref:
+        """A task that calls ``function``, with results in place of any ``Ref``."""
+        name = getattr(function, "__name__", "task").strip("_")
+        key = key or (f"{name}-{self.token}", len(self.tasks))
+        needs = [argument.key for argument in arguments if isinstance(argument, Ref)]
+        self.tasks[key] = (_Call(function, arguments), *needs)
+        return Ref(key)
+
+    def share(self, value: Any) -> Ref:
+        """Put ``value`` in the graph once, for many tasks to use."""
+        client = active_client() if self.lazy else None
+        if client is not None and len(pickle.dumps(value, protocol=5)) > _SCATTER_BYTES:
+            (future,) = client.scatter([_Call(_same, [value])], broadcast=True, hash=False)
+            key = (f"shared-{self.token}", len(self.tasks))
+            self.tasks[key] = (_Call.__call__, future)
+            return Ref(key)
+        return self.add(_same, value)
+
+    def collect(self, refs: Sequence[Ref]) -> Ref:
+        return self.add(_listed, *refs)
+
+    def merge(self, merge: Callable[[Any, Any], Any], refs: Sequence[Ref]) -> Ref:
+        """Merge results pairwise, in order, in a shallow tree."""
+        while len(refs) > 1:
+            starts = range(0, len(refs), _FAN_IN)
+            refs = [self.add(_merged, merge, *refs[k : k + _FAN_IN]) for k in starts]
+        return refs[0]
+
+    def read(self, values: Any, box: Sequence[slice]) -> Ref:
+        """The part of a NumPy or dask array within ``box``, from the chunks under it alone."""
+        if id(values) not in self.sources:
+            whole = self.share(values) if isinstance(values, np.ndarray) else None
+            self.sources[id(values)] = values, edges_of(values), whole
+        _, edges, whole = self.sources[id(values)]
+        runs = [_runs(own, span) for own, span in zip(edges, box, strict=True)]
+        pieces = []
+        for run in product(*runs):
+            chunk, index = zip(*run, strict=True)
+            piece = whole or Ref((values.name, *chunk))
+            sizes = [own[k + 1] - own[k] for own, k in zip(edges, chunk, strict=True)]
+            if any(span.stop - span.start < n for span, n in zip(index, sizes, strict=True)):
+                piece = self.add(_cut, piece, index)
+            pieces.append(piece)
+        if len(pieces) == 1:
+            return pieces[0]
+        return self.add(_assembled, tuple(map(len, runs)), *pieces)
+
+    def _layers(self, name: str) -> HighLevelGraph:
+        lazy = [values for values, _, whole in self.sources.values() if whole is None]
+        return HighLevelGraph.from_collections(name, self.tasks, dependencies=lazy)
+
+    def delayed(self, refs: Sequence[Ref]) -> list[Delayed]:
+        name = f"{self.label}-{self.token}"
+        layers = self._layers(name)
+        return [Delayed(ref.key, layers, layer=name) for ref in refs]
+
+    def compute(self, ref: Ref, progress: bool | None = False) -> Any:
+        if not self.lazy and len(self.tasks) < 12:
+            return dask.get(self.tasks, ref.key)
+        (result,) = self.delayed([ref])
+        if self.lazy and (client := active_client()) is not None:
+            return _on_cluster(client, result, self.label, progress)
+        with _Progress(self.label, progress):
+            return result.compute(scheduler=None if self.lazy else "threads")
+
+    def array(
+        self,
+        blocks: dict[tuple[int, ...], Ref],
+        edges: Sequence[Sequence[int]],
+        dtype: np.dtype,
+        progress: bool | None = False,
+    ) -> Any:
+        """An array whose chunk ``index`` is ``blocks[index]``: dask if lazy, else computed."""
+        if not self.lazy:
+            result = np.empty([own[-1] for own in edges], dtype)
+            writes = []
+            for index, block in blocks.items():
+                box = tuple(slice(own[k], own[k + 1]) for own, k in zip(edges, index, strict=True))
+                writes.append(self.add(result.__setitem__, box, block))
+            self.compute(self.collect(writes), progress)
+            return result
+        name = f"{self.label}-{self.token}"
+        for index, block in blocks.items():
+            self.add(_same, block, key=(name, *index))
+        chunks = tuple(tuple(int(b - a) for a, b in pairwise(own)) for own in edges)
+        return da.Array(self._layers(name), name, chunks, meta=np.empty((0,) * len(edges), dtype))
+
+
+class _Progress(Callback):
+    def __init__(self, label: str, progress: bool | None) -> None:
+        super().__init__()
+        self.label, self.progress = label, progress
+
+    def _start_state(self, tasks: Any, state: dict) -> None:
+        total = len(state["ready"]) + len(state["waiting"])
+        self.bar = progress_bar(self.progress, self.label, total)
+
+    def _posttask(self, *_: Any) -> None:
+        self.bar.update()
+
+    def _finish(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:
+    future = client.compute(result)
+    try:
+        if progress:
+            from distributed.diagnostics.progressbar import TextProgressBar
+
+            print(label, file=sys.stderr)
+            TextProgressBar([future])
+        return future.result()
+    except KeyboardInterrupt:
+        future.cancel()
+        raise

@@ -1,0 +1,208 @@
+"""Where and when the data lie, as plain arrays.
+
+Inside the package every data set has the shape (time, species, place). An absent axis has length
+one, and the places of a grid are its pixels in row-major order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from xstpca._stored import stored
+
+EARTH_RADIUS_KM = 6371.0088
+PERIOD_DAYS = {"year": 365.25, "day": 1.0}
+
+
+def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Degrees to Earth-centred km, shape (..., 3). Straight lines there are chordal distances."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*unit), axis=-1)
+
+
+@stored("space")
+class Space:
+    """Stations, of ``shape`` (n,), or a grid, of ``shape`` (rows, columns).
+
+    ``x`` and ``y`` broadcast to ``shape``; they are longitude and latitude if ``geographic``.
+    ``located`` is false where the input had no positions and they are only indices. On a
+    ``periodic`` grid the last column touches the first.
+    """
+
+    shape: tuple[int, ...]
+    x: np.ndarray
+    y: np.ndarray
+    geographic: bool = False
+    located: bool = True
+    periodic: bool = False
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.shape) == 2
+
+    def xy(self, places: np.ndarray | None = None) -> np.ndarray:
+        """The coordinates as given, shape (places, 2)."""
+        index = ... if places is None else np.unravel_index(places, self.shape)
+        pair = [np.broadcast_to(c, self.shape)[index].ravel() for c in (self.x, self.y)]
+        return np.stack(pair, axis=-1)
+
+    def points(self, places: np.ndarray | None = None) -> np.ndarray:
+        """Positions to take Euclidean distances between: planar, or km in three dimensions."""
+        xy = self.xy(places)
+        return on_sphere(xy[:, 0], xy[:, 1]) if self.geographic else xy
+
+    @cached_property
+    def _station_rank(self) -> np.ndarray:
+        x, y = self.xy().T
+        return np.argsort(np.lexsort((unwrap_longitude(x) if self.geographic else x, y)))
+
+    def rank(self, places: np.ndarray) -> np.ndarray:
+        """A number for each place that does not depend on the order of the input."""
+        return places if self.is_grid or not self.located else self._station_rank[places]
+
+    def matches(self, other: Space) -> bool:
+        """Whether both hold the same places, to a small part of their spacing."""
+        if (self.shape, self.geographic) != (other.shape, other.geographic):
+            return False
+        mine, theirs = self.points(), other.points()
+        extent = np.nanmax(mine, axis=0) - np.nanmin(mine, axis=0)
+        tolerance = 0.02 * extent.max() / max(self.shape)
+        return bool(np.allclose(mine, theirs, rtol=1e-7, atol=tolerance, equal_nan=True))
+
+
+def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
+    """Degrees east of the edge of the widest empty sector, so that no seam cuts the data."""
+    turned = np.asarray(lon, float) % 360
+    known = np.unique(turned[np.isfinite(turned)])
+    if not known.size:
+        return turned
+    gaps = np.diff(known, prepend=known[-1] - 360)
+    # Among equal gaps, as on a global grid, take the first: the meridian of 0°.
+    return (turned - known[np.argmax(gaps >= 0.75 * gaps.max())]) % 360
+
+
+@stored("time")
+class Time:
+    """The time steps, in ascending order.
+
+    With a ``calendar``, ``days`` counts from 1970-01-01 and ``years`` is the year plus the share
+    of it gone by. Without one, ``days`` holds the input's own numbers. Under ``sample_dim`` the
+    samples follow each other, far apart in ``days``: ``sample`` numbers them and ``within`` runs
+    from 0 to 1 in each.
+    """
+
+    days: np.ndarray
+    years: np.ndarray | None = None
+    calendar: str | None = None
+    sample: np.ndarray | None = None
+    within: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.days)
+
+    @property
+    def spacing(self) -> float:
+        """The usual distance between steps, in the units of ``days``."""
+        gaps = np.diff(self.days)
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+
+    def span(self, period: str) -> float:
+        """The number of years or days that the record covers; 0 without a calendar."""
+        if self.calendar is None or self.sample is not None:
+            return 0.0
+        return float(np.ptp(self.days) + self.spacing) / PERIOD_DAYS[period]
+
+    def cycles(self, period: str) -> tuple[np.ndarray, np.ndarray]:
+        """For each step, its year or its day since 1970, and its phase in [0, 1) of that."""
+        if period not in PERIOD_DAYS:
+            raise ValueError(f'period must be "year" or "day", not {period!r}.')
+        if self.years is None:
+            raise ValueError(
+                f'period="{period}" needs dates, but time holds plain numbers. Give the time '
+                'coordinate dates, or units such as "days since 2000-01-01".'
+            )
+        position = self.years if period == "year" else self.days
+        cycle = np.floor(position)
+        return cycle.astype(np.int64), position - cycle
+
+    def take(self, steps: slice | np.ndarray) -> Time:
+        def part(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[steps]
+
+        return Time(
+            self.days[steps], part(self.years), self.calendar, part(self.sample), part(self.within)
+        )
+
+
+@stored("axes")
+class Axes:
+    """All that is known of a data set apart from its values.
+
+    ``species`` holds names for messages, and has one entry where ``has_species`` is false.
+    ``domain``, ``weights`` and each covariate have shape (place,); a categorical covariate is an
+    array of strings, empty where missing. ``domain`` is None until it is known.
+    """
+
+    space: Space
+    time: Time | None
+    species: tuple[str, ...]
+    has_species: bool = False
+    domain: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1 if self.time is None else self.time.size, len(self.species), self.space.size
+
+    @property
+    def inside(self) -> np.ndarray:
+        """The domain, or every place while it is not known."""
+        return np.ones(self.space.size, bool) if self.domain is None else self.domain
+
+    def during(self, steps: slice) -> Axes:
+        return self if self.time is None else replace(self, time=self.time.take(steps))
+
+    def whole(self) -> Window:
+        return Window(slice(0, self.shape[0]), np.arange(self.space.size), self.space.shape)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A run of steps at some places. On a grid the places form a rectangle of ``shape``."""
+
+    steps: slice
+    places: np.ndarray
+    shape: tuple[int, ...]
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.steps.stop - self.steps.start)
+
+    def counted_from(self, step: int) -> Window:
+        return replace(self, steps=slice(self.steps.start - step, self.steps.stop - step))
+
+
+@dataclass(frozen=True)
+class Part:
+    """A result before it gets the user's labels.
+
+    ``roles`` names each axis of ``values``: "time", "species" and "place" stand for the input's
+    dimensions, "sample" for its ``sample_dim``, and any other name ("mode", "phase", "cycle") is
+    a new dimension, labelled by ``coords``. A "cycle" holds the numbers of ``Time.cycles`` for
+    ``period``. Axes of length one that the input lacks are dropped.
+    """
+
+    values: np.ndarray
+    roles: tuple[str, ...]
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+    period: str | None = None

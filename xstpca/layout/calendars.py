@@ -1,0 +1,100 @@
+"""Dates of any calendar as numbers, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xstpca.layout.axes import Time
+
+_EPOCH = "days since 1970-01-01"
+_GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
+
+
+def holds_dates(coordinate: xr.DataArray) -> bool:
+    if coordinate.dtype.kind == "M" or " since " in str(coordinate.attrs.get("units", "")):
+        return True
+    if coordinate.dtype.kind != "O" or coordinate.ndim > 1 or coordinate.size == 0:
+        return False
+    return isinstance(coordinate.values.flat[0], cftime.datetime)
+
+
+def read_time(coordinate: xr.DataArray) -> Time:
+    """The steps of a time coordinate, in its own order."""
+    values = np.atleast_1d(coordinate.values)
+    if coordinate.isnull().any():
+        raise ValueError(
+            f'"{coordinate.name}" has {int(coordinate.isnull().sum())} missing times. '
+            f'Drop those steps, as in ds.sel({coordinate.name}=ds["{coordinate.name}"].notnull()).'
+        )
+    if values.dtype.kind in "iuf" and holds_dates(coordinate):
+        calendar = coordinate.attrs.get("calendar", "standard")
+        try:
+            values = cftime.num2date(values, coordinate.attrs["units"], calendar)
+        except ValueError:  # "months since" names no dates in most calendars
+            return Time(values.astype(float))
+    if values.dtype.kind == "M":
+        return _from_datetime64(values)
+    if values.dtype.kind == "m":
+        return Time(values / np.timedelta64(1, "D"))
+    if values.dtype.kind in "iuf":
+        return Time(values.astype(float))
+    if isinstance(values[0], cftime.datetime):
+        return _from_cftime(values)
+    raise ValueError(
+        f'"{coordinate.name}" holds {values[0]!r}, which is neither a date nor a number. '
+        "Convert it first, for example with pandas.to_datetime."
+    )
+
+
+def _from_datetime64(values: np.ndarray) -> Time:
+    def days(dates: np.ndarray) -> np.ndarray:
+        return dates.astype("datetime64[us]").astype(np.int64) / 86_400e6
+
+    year = values.astype("datetime64[Y]")
+    share = (days(values) - days(year)) / (days(year + 1) - days(year))
+    return Time(days(values), year.astype(np.int64) + 1970 + share, "standard")
+
+
+def _from_cftime(values: np.ndarray) -> Time:
+    calendar = values[0].calendar
+
+    def days(dates: Any) -> np.ndarray:
+        return np.asarray(cftime.date2num(dates, _EPOCH, calendar), float)
+
+    years, index = np.unique([date.year for date in values], return_inverse=True)
+    first, after = (
+        days([cftime.datetime(year + k, 1, 1, calendar=calendar) for year in years])[index]
+        for k in (0, 1)
+    )
+    share = (days(values) - first) / (after - first)
+    name = "standard" if calendar in _GREGORIAN else calendar
+    return Time(days(values), years[index] + share, name)
+
+
+def dates_like(days: np.ndarray, example: xr.DataArray) -> np.ndarray:
+    """Days since 1970 as dates of the kind that ``example`` holds."""
+    if example.dtype.kind == "M":
+        return np.round(days * 86_400).astype("datetime64[s]").astype(example.dtype)
+    first = example.values.flat[0]
+    if isinstance(first, cftime.datetime):
+        return np.asarray(cftime.num2date(days, _EPOCH, first.calendar))
+    return np.asarray(cftime.num2date(days, _EPOCH, example.attrs.get("calendar", "standard")))
+
+
+def first_day(year: int, calendar: str) -> float:
+    """The first of January of ``year``, in days since 1970."""
+    calendar = "proleptic_gregorian" if calendar == "standard" else calendar
+    return float(cftime.date2num(cftime.datetime(year, 1, 1, calendar=calendar), _EPOCH, calendar))
+
+
+def repeat_for_samples(inner: Time, n_samples: int) -> Time:
+    """Lay the steps of each sample one after another, too far apart to inform each other."""
+    span = float(np.ptp(inner.days)) or 1.0
+    sample = np.repeat(np.arange(n_samples), inner.size)
+    days = np.tile(inner.days, n_samples)
+    within = (days - inner.days.min()) / span
+    return Time(days + 1e4 * span * sample, None, None, sample, within)

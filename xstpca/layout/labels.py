@@ -1,0 +1,140 @@
+"""The way back from arrays in the package's order to the user's dimensions and coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca._stored import stored
+from xstpca.layout.axes import Part
+from xstpca.layout.calendars import dates_like
+from xstpca.layout.detect import Roles
+
+# These describe the stored values of the input. On a result they could hide a filled value.
+_STALE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range", "_Unsigned")
+
+
+def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
+    """``values`` taken in ``order`` along ``axis``; by slices where that keeps chunks whole."""
+    before = (slice(None),) * axis
+    for step in (1, -1):
+        runs = np.split(order, np.flatnonzero(np.diff(order) != step) + 1)
+        if len(runs) <= 4:
+            pieces = [values[(*before, slice(run.min(), run.max() + 1))] for run in runs]
+            pieces = [piece[(*before, slice(None, None, step))] for piece in pieces]
+            return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=axis)
+    return values[(*before, order)]
+
+
+@stored("variable")
+class Variable:
+    """What a result inherits from one input variable."""
+
+    name: str | None
+    dims: tuple[str, ...]
+    dtype: str
+    attrs: dict[str, Any]
+
+    @classmethod
+    def of(cls, array: xr.DataArray, name: str | None) -> Variable:
+        attrs = {key: value for key, value in array.attrs.items() if key not in _STALE_ATTRS}
+        if "grid_mapping" in array.encoding:
+            attrs["grid_mapping"] = array.encoding["grid_mapping"]
+        dtype = "float32" if array.dtype in (np.float32, np.float16) else "float64"
+        return cls(name, tuple(map(str, array.dims)), dtype, attrs)
+
+
+@stored("labels")
+class Labels:
+    """The input without its values.
+
+    ``orders`` holds, for each dimension that was put in another order, the input's positions in
+    that order. ``as_dataset`` says that the species came as a list of variables.
+    """
+
+    roles: Roles
+    variables: tuple[Variable, ...]
+    sizes: dict[str, int]
+    coords: xr.Dataset
+    orders: dict[str, np.ndarray]
+    as_dataset: bool = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(variable.dtype for variable in self.variables))
+
+    def dims_of(self, role: str) -> tuple[str, ...]:
+        """The dimensions that one axis of a ``Part`` unfolds into."""
+        roles = self.roles
+        known = {
+            "place": roles.space,
+            "time": (roles.sample, roles.time),
+            "sample": (roles.sample,),
+            "species": ("species" if self.as_dataset else roles.species,),
+        }
+        return tuple(dim for dim in known.get(role, (role,)) if dim is not None)
+
+    def label(self, part: Part, name: str | None = None, **attrs: Any) -> xr.DataArray:
+        """``part`` with the input's dimensions, in the input's order, and their coordinates."""
+        dims: list[str] = []
+        shape: list[int] = []
+        for role, size in zip(part.roles, part.values.shape, strict=True):
+            unfolded = self.dims_of(role)
+            dims += unfolded
+            shape += [size] if len(unfolded) == 1 else [self.sizes[dim] for dim in unfolded]
+        array = self._restore(part.values.reshape(shape), dims)
+        coords: dict[str, Any] = dict(part.coords)
+        if "mode" in dims:
+            coords["mode"] = np.arange(1, array.sizes["mode"] + 1)
+        if "cycle" in coords and part.period == "day":
+            clock = self.coords[self.roles.time_coordinate]
+            coords["cycle"] = dates_like(coords["cycle"].astype(float), clock)
+        if self.as_dataset and "species" in dims:
+            coords["species"] = [variable.name for variable in self.variables]
+        own = iter([dim for dim in self.variables[0].dims if dim in dims])
+        order = [next(own) if dim in self.variables[0].dims else dim for dim in dims]
+        return array.assign_coords(coords).transpose(*order).rename(name).assign_attrs(attrs)
+
+    def unlabel(self, array: xr.DataArray, roles: tuple[str, ...]) -> Any:
+        """The values of ``array`` with one axis for each role, in the package's order."""
+        groups = [self.dims_of(role) for role in roles]
+        values = self.arrange(array, [dim for group in groups for dim in group])
+        return values.reshape([int(np.prod([array.sizes[d] for d in group])) for group in groups])
+
+    def arrange(self, array: xr.DataArray, dims: list[str]) -> Any:
+        """The values of ``array`` on ``dims``, each in the package's order."""
+        single = {dim: 0 for dim in array.dims if dim not in dims and array.sizes[dim] == 1}
+        values = array.variable.isel(single).transpose(*dims).data
+        for axis, dim in enumerate(dims):
+            if dim in self.orders:
+                values = reorder(values, axis, self.orders[dim])
+        return values
+
+    def data(
+        self, values: Any, suffix: str = "", attrs: list[Mapping] | None = None
+    ) -> xr.DataArray | xr.Dataset:
+        """Values of shape (time, species, row, column) in the very form of the input.
+
+        ``attrs``, one mapping for each variable, replace the input's.
+        """
+        dims = [*self.dims_of("time"), *filter(None, [self.roles.species]), *self.roles.space]
+        results = []
+        for k, variable in enumerate(self.variables):
+            own = values[:, k] if self.as_dataset else values
+            own = own.reshape([self.sizes[dim] for dim in dims]).astype(variable.dtype, copy=False)
+            single = [dim for dim in variable.dims if dim not in dims]
+            array = self._restore(own[(None,) * len(single)], [*single, *dims])
+            array.attrs = dict(variable.attrs if attrs is None else attrs[k])
+            array.name = f"{variable.name}{suffix}" if variable.name is not None else None
+            results.append(array.transpose(*variable.dims))
+        return xr.Dataset({r.name: r for r in results}) if self.as_dataset else results[0]
+
+    def _restore(self, values: Any, dims: list[str]) -> xr.DataArray:
+        for axis, dim in enumerate(dims):
+            if dim in self.orders:
+                values = reorder(values, axis, np.argsort(self.orders[dim]))
+        coords = self.coords.drop_dims([dim for dim in self.coords.dims if dim not in dims])
+        return xr.DataArray(values, dims=dims, coords=coords.coords)

@@ -1,0 +1,148 @@
+"""Read what belongs to places: positions, their order, the mask, weights and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstpca.layout.axes import Space, unwrap_longitude
+from xstpca.layout.detect import Roles
+from xstpca.layout.labels import Labels
+
+
+def grid_orders(ds: xr.Dataset, roles: Roles) -> dict[str, np.ndarray]:
+    """The order that makes a grid's own axes ascend, with longitude free of seams."""
+    orders = {}
+    for name in (roles.x, roles.y):
+        if len(roles.space) == 2 and name is not None and ds[name].ndim == 1:
+            values = ds[name].values
+            if roles.geographic and name == roles.x:
+                values = unwrap_longitude(values)
+            orders[str(ds[name].dims[0])] = np.argsort(values, kind="stable")
+    return orders
+
+
+def read_space(ds: xr.Dataset, labels: Labels) -> Space:
+    roles = labels.roles
+    shape = tuple(labels.sizes[dim] for dim in roles.space)
+    if roles.x is None or roles.y is None:
+        index = np.indices(shape, float, sparse=True)
+        y = index[0] if len(shape) == 2 else np.zeros(1)
+        return Space(shape, index[-1], y, located=False)
+
+    def read(name: str) -> np.ndarray:
+        dims = [dim for dim in roles.space if dim in ds[name].dims]
+        values = np.asarray(labels.arrange(ds[name], dims), float)
+        return values.reshape([labels.sizes[dim] if dim in dims else 1 for dim in roles.space])
+
+    x, y = read(roles.x), read(roles.y)
+    if roles.geographic and np.nanmax(np.abs(y)) > 90.001:
+        raise ValueError(
+            f'"{roles.y}" reaches {np.nanmax(np.abs(y)):g}, which is no latitude. If latitude and '
+            "longitude are swapped, swap them back; if they are projected, rename them y and x."
+        )
+    if len(shape) == 1 and not np.isfinite(x + y).all():
+        lost = labels.coords[roles.space[0]].values if roles.space[0] in labels.coords else None
+        lost = (np.arange(shape[0]) if lost is None else lost)[~np.isfinite(x + y)]
+        raise ValueError(
+            f"{len(lost)} stations have no position ({', '.join(map(str, lost[:5]))}). "
+            f'Supply "{roles.x}" and "{roles.y}" for them, or drop them.'
+        )
+    return Space(shape, x, y, roles.geographic, periodic=roles.geographic and _circles(x, shape))
+
+
+def _circles(lon: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether the step from the last column to the first is like any other."""
+    if len(shape) != 2 or shape[1] < 8 or lon.shape[1] == 1:
+        return False
+    row = lon[len(lon) // 2]
+    steps = (np.diff(row, append=row[0]) + 180) % 360 - 180
+    return bool(abs(steps.sum()) > 359 and abs(steps[-1]) < 1.5 * np.abs(steps[:-1]).max())
+
+
+def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarray:
+    """A variable of ``ds`` or a DataArray as one value for each place."""
+    if isinstance(given, str):
+        if given not in ds.variables:
+            raise ValueError(f'{what} "{given}" is not among {list(ds.variables)}.')
+        given = ds[given]
+    if not isinstance(given, xr.DataArray):
+        raise TypeError(f"{what} must be a name or a DataArray, not {type(given).__name__}.")
+    space = labels.roles.space
+    spare = [dim for dim in given.dims if dim not in space and given.sizes[dim] > 1]
+    if spare:
+        raise ValueError(
+            f"{what} has dimensions {given.dims}, but it may vary only along the data's {space}. "
+            f'Rename its dimensions to those, or reduce it, as in .max("{spare[0]}").'
+        )
+    for dim in space:
+        if dim in given.dims:
+            given = _aligned(given, dim, labels, what)
+    full = given.expand_dims({dim: labels.sizes[dim] for dim in space if dim not in given.dims})
+    return np.array(labels.arrange(full, list(space))).ravel()
+
+
+def _aligned(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:
+    """``array`` in the order of the data along ``dim``; an error if it lies elsewhere."""
+    if dim in array.indexes and dim in labels.coords.indexes:
+        wanted, found = labels.coords.indexes[dim], array.indexes[dim]
+        if found.equals(wanted):
+            return array
+        if found.is_unique:
+            index = found.get_indexer(wanted)
+            if (index < 0).any() and wanted.dtype.kind == found.dtype.kind == "f":
+                # The same grid, stored once in single and once in double precision.
+                near = 0.01 * np.abs(np.diff(wanted)).min() if len(wanted) > 1 else 1e-6
+                order = np.argsort(found)
+                index = found[order].get_indexer(wanted, method="nearest", tolerance=near)
+                index = np.where(index < 0, -1, order[index])
+            if (index >= 0).all():
+                return array.isel({dim: index})
+    elif array.sizes[dim] == labels.sizes[dim]:
+        return array
+    raise ValueError(
+        f'{what} is on another grid: its "{dim}" ({array.sizes[dim]} values) does not match the '
+        f"data's ({labels.sizes[dim]} values). Put it on the data's places first, as in "
+        '.reindex_like(data, method="nearest").'
+    )
+
+
+def read_mask(ds: xr.Dataset, mask: Any, labels: Labels) -> np.ndarray:
+    domain = np.nan_to_num(by_place(ds, mask, labels, "mask").astype(float)) != 0
+    if not domain.any():
+        raise ValueError("mask is zero everywhere. It must be non-zero inside the domain.")
+    return domain
+
+
+def read_weights(ds: xr.Dataset, weights: Any, labels: Labels, space: Space) -> np.ndarray:
+    if isinstance(weights, str) and weights == "coslat" and weights not in ds.variables:
+        if not space.geographic:
+            raise ValueError('weights="coslat" needs latitudes. Pass the weights as a DataArray.')
+        return np.cos(np.radians(space.xy()[:, 1])).clip(0)
+    values = np.nan_to_num(by_place(ds, weights, labels, "weights").astype(float), posinf=-1)
+    if (values < 0).any() or not values.any():
+        raise ValueError("weights must be finite, not negative, and positive somewhere.")
+    return values
+
+
+def covariate_arrays(ds: xr.Dataset, covariates: Any) -> dict[str, Any]:
+    """The ``covariates`` option as names in ``ds`` or DataArrays, by name."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, xr.Dataset):
+        return {str(name): array for name, array in covariates.data_vars.items()}
+    if isinstance(covariates, xr.DataArray):
+        return {str(covariates.name or "covariate"): covariates}
+    names: Sequence[str] = [covariates] if isinstance(covariates, str) else covariates
+    return {name: name for name in names}
+
+
+def as_covariate(values: np.ndarray) -> np.ndarray:
+    """Floats, or strings that are empty where the category is missing."""
+    if values.dtype.kind in "biuf":
+        return values.astype(float)
+    return np.where(pd.isna(values), "", values.astype(str))

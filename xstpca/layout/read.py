@@ -1,0 +1,160 @@
+"""From an xarray object to a ``Field`` and the ``Labels`` that lead back."""
+
+from __future__ import annotations
+
+from dataclasses import field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca._stored import stored
+from xstpca.layout import places
+from xstpca.layout.axes import Axes, Time
+from xstpca.layout.calendars import read_time, repeat_for_samples
+from xstpca.layout.clean import clean
+from xstpca.layout.detect import Roles, find_roles
+from xstpca.layout.field import Field
+from xstpca.layout.labels import Labels, Variable
+from xstpca.layout.scaling import Scaling
+
+UNNAMED = "data"
+_RESERVED = ("mode", "cycle", "phase")
+
+
+@stored("reading")
+class Reading:
+    """How a data set was read, so that new data can be read alike."""
+
+    names: tuple[str, ...]
+    as_dataset: bool = False
+    unnamed: bool = False
+    dims: dict[str, str] = field(default_factory=dict)
+    sample_dim: str | None = None
+    by_species: bool = False
+    quality: dict[str, float] = field(default_factory=dict)
+    total: str | None = None
+
+    def roles(self, ds: xr.Dataset) -> Roles:
+        return find_roles(ds, self.names, self.dims, self.sample_dim, self.by_species)
+
+
+def as_dataset(data: xr.Dataset | xr.DataArray, name: str | None = None) -> xr.Dataset:
+    """``data`` as a Dataset; a DataArray goes in under ``name``, or else its own."""
+    if isinstance(data, xr.DataArray):
+        return data.to_dataset(name=name or (UNNAMED if data.name is None else str(data.name)))
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
+    return data
+
+
+def read(
+    ds: xr.Dataset,
+    reading: Reading,
+    *,
+    mask: Any = None,
+    weights: Any = None,
+    covariates: Any = None,
+    pretransform: Any = None,
+    orders: dict[str, np.ndarray] | None = None,
+) -> tuple[Field, Labels]:
+    """Put the data in the package's order, reading no value of it.
+
+    ``orders`` imposes an order on some dimensions, in place of the one that would be chosen.
+    """
+    roles = reading.roles(ds)
+    if roles.levels:
+        raise ValueError(f'Select one entry of "{roles.levels[0]}" first, as with isel.')
+    arrays = [clean(ds, name, reading.quality) for name in reading.names]
+    labels = _labels(ds, arrays, reading, roles, orders or {})
+    space = places.read_space(ds, labels)
+    species = reading.names
+    if roles.species is not None:
+        names = labels.arrange(ds[roles.species], [roles.species])
+        species = tuple(str(name) for name in np.asarray(names))
+    domain = None if mask is None else places.read_mask(ds, mask, labels)
+    if domain is not None and space.is_grid:
+        domain &= np.isfinite(space.x + space.y).ravel()
+    axes = Axes(
+        space,
+        _time(ds, labels),
+        species,
+        roles.species is not None or reading.as_dataset,
+        domain,
+        None if weights is None else places.read_weights(ds, weights, labels, space),
+        {
+            name: places.as_covariate(places.by_place(ds, given, labels, f'covariate "{name}"'))
+            for name, given in places.covariate_arrays(ds, covariates).items()
+        },
+    )
+    stack = [_four_axes(array, labels) for array in arrays]
+    values = stack[0] if len(stack) == 1 else np.concatenate(stack, axis=1)
+    data = Field(values, axes, Scaling.of(pretransform, species))
+    if reading.total is not None:
+        data = _as_shares(data, ds, reading.total, labels)
+    return data, labels
+
+
+def _labels(
+    ds: xr.Dataset,
+    arrays: list[xr.DataArray],
+    reading: Reading,
+    roles: Roles,
+    imposed: dict[str, np.ndarray],
+) -> Labels:
+    first = arrays[0]
+    for dim, size in first.sizes.items():
+        if size == 0:
+            raise ValueError(f'"{first.name}" is empty along "{dim}". Check the selection.')
+        if dim in _RESERVED:
+            raise ValueError(f'Results use the dimension name "{dim}". Rename yours first.')
+    orders = places.grid_orders(ds, roles)
+    if roles.time is not None:
+        orders[roles.time] = np.argsort(read_time(ds[roles.time_coordinate]).days, kind="stable")
+    orders = {dim: o for dim, o in {**orders, **imposed}.items() if (np.diff(o) != 1).any()}
+    variables = tuple(
+        Variable.of(array, None if reading.unnamed else str(array.name)) for array in arrays
+    )
+    kept = roles.x, roles.y, roles.time_coordinate, variables[0].attrs.get("grid_mapping")
+    named = ds.set_coords([name for name in kept if name in ds.data_vars])[reading.names[0]]
+    coords = named.coords.to_dataset().drop_vars(_RESERVED, errors="ignore")
+    sizes = {str(dim): size for dim, size in first.sizes.items()}
+    return Labels(roles, variables, sizes, coords, orders, reading.as_dataset)
+
+
+def _time(ds: xr.Dataset, labels: Labels) -> Time | None:
+    roles = labels.roles
+    time = None
+    if roles.time_coordinate is not None:
+        time = read_time(ds[roles.time_coordinate])
+        time = time.take(labels.orders.get(str(roles.time), slice(None)))
+    if roles.sample is not None:
+        return repeat_for_samples(time or Time(np.zeros(1)), labels.sizes[roles.sample])
+    return time
+
+
+def _four_axes(array: xr.DataArray, labels: Labels) -> Any:
+    """The values as floats of shape (time, species, row, column)."""
+    roles = labels.roles
+    times = labels.dims_of("time")
+    values = labels.arrange(array, [*times, *filter(None, [roles.species]), *roles.space])
+    if len(times) == 2:
+        values = values.reshape(-1, *values.shape[2:])
+    present = bool(times), roles.species is not None, True, len(roles.space) == 2
+    values = values[tuple(slice(None) if has else None for has in present)]
+    return values.astype(labels.dtype, copy=False)
+
+
+def _as_shares(data: Field, ds: xr.Dataset, name: str, labels: Labels) -> Field:
+    if name not in ds.variables:
+        raise ValueError(f'total="{name}" is not among {list(ds.data_vars)}.')
+    roles = labels.roles
+    if roles.species in ds[name].dims:
+        raise ValueError(f'total="{name}" must not vary along "{roles.species}".')
+    wanted = [*labels.dims_of("time"), *roles.space]
+    total = ds[name].expand_dims({d: labels.sizes[d] for d in wanted if d not in ds[name].dims})
+    total = _four_axes(total, replace(labels, roles=replace(roles, species=None)))
+    # A total of zero gives an infinite share, which is then refused by name and count.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = data.values / total
+    return replace(data, values=shares, total=total, measured=data.values)

@@ -1,0 +1,197 @@
+"""Compare methods on the same held-out values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca._runtime import progress_bar
+from xstpca.blocks.expand import Tiles, Tiling, expand
+from xstpca.blocks.graph import Graph
+from xstpca.blocks.tiles import Box
+from xstpca.layout.axes import Axes, Part
+from xstpca.layout.clean import clean
+from xstpca.layout.labels import Labels
+from xstpca.layout.places import covariate_arrays
+from xstpca.layout.scaling import TRANSFORMS
+from xstpca.models import methods as table
+from xstpca.models.fitting import COMMON_OPTIONS, Request, fit
+from xstpca.models.study import Study
+from xstpca.validation import metrics
+from xstpca.validation.holdout import Holdout
+
+SCHEMES = ("gaps", "random", "sites", "sites-first-cycle")
+
+
+@dataclass(frozen=True)
+class _Fold:
+    """Data to fit, and the truth to score: at the same places, or at the new ones of ``at``."""
+
+    train: xr.Dataset
+    truth: xr.Dataset
+    at: xr.Dataset | None = None
+
+
+def _hidden_tile(_: None, box: Box, axes: Axes, holdout: Holdout) -> np.ndarray:
+    window = box.window(axes.space)
+    return holdout.hidden(axes, window).reshape(1, window.n_steps, -1, *(*window.shape, 1)[:2])
+
+
+def _unchanged(estimate: np.ndarray, *_: Any) -> np.ndarray:
+    return estimate
+
+
+def _hidden(study: Study, labels: Labels, holdout: Holdout, names: Sequence[str]) -> xr.Dataset:
+    graph = Graph("hidden", study.field.is_lazy)
+    shared = graph.share(study.axes), graph.share(holdout)
+    tiles = Tiles(study.field, Tiling())
+    (values,) = expand(
+        graph,
+        tiles,
+        _hidden_tile,
+        _unchanged,
+        lambda _: shared,
+        layers=1,
+        dtype=np.dtype(bool),
+        reads=False,
+    )
+    return _as_dataset(labels.data(values), names) > 0
+
+
+def _as_dataset(result: xr.DataArray | xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    return result if isinstance(result, xr.Dataset) else result.to_dataset(name=names[0])
+
+
+def _hide(ds: xr.Dataset, hidden: Mapping[Any, xr.DataArray]) -> _Fold:
+    kept = {name: ds[name].where(~own).assign_attrs(ds[name].attrs) for name, own in hidden.items()}
+    return _Fold(ds.assign(kept), ds.assign({n: ds[n].where(own) for n, own in hidden.items()}))
+
+
+def _site_folds(
+    ds: xr.Dataset, study: Study, labels: Labels, names: Sequence[str], scheme: str, n_folds: int
+) -> Iterator[_Fold]:
+    """A station's fold is its position modulo the number of folds."""
+    (dim,) = labels.roles.space
+    fold_of = xr.DataArray(np.arange(ds.sizes[dim]) % n_folds, dims=dim)
+    later = _after_first_cycle(ds, study, labels, names) if scheme == "sites-first-cycle" else None
+    for fold in range(n_folds):
+        if later is not None:
+            yield _hide(ds, dict.fromkeys(names, later & (fold_of == fold)))
+            continue
+        test = ds.isel({dim: (fold_of == fold).values})
+        at = test.drop_vars(names).drop_dims(labels.dims_of("time"), errors="ignore")
+        yield _Fold(ds.isel({dim: (fold_of != fold).values}), test, at)
+
+
+def _after_first_cycle(
+    ds: xr.Dataset, study: Study, labels: Labels, names: Sequence[str]
+) -> xr.DataArray:
+    time = study.axes.time
+    if time is None or time.calendar is None:
+        raise ValueError('scheme="sites-first-cycle" needs dates. Use scheme="sites".')
+    period = "year" if time.span("year") > 1.5 else "day"
+    cycle = labels.label(Part(time.cycles(period)[0], ("time",)))
+    seen = ds[list(names)].notnull().to_dataarray("_variable")
+    seen = seen.any([d for d in seen.dims if d not in (*labels.roles.space, labels.roles.time)])
+    return cycle > cycle.where(seen).fillna(np.inf).min(labels.roles.time)
+
+
+def _folds(request: Request, study: Study, labels: Labels, scheme: str, folds: Any) -> list[_Fold]:
+    names = request.reading.names
+    ds = request.ds.assign(
+        {name: clean(request.ds, name, request.reading.quality) for name in names}
+    )
+    by_site, space = scheme.startswith("sites"), study.axes.space
+    if by_site and space.is_grid:
+        raise ValueError(f'scheme="{scheme}" needs stations, not a grid. Use scheme="gaps".')
+    n_folds = space.size if by_site and folds == "loo" else folds
+    if not isinstance(n_folds, Integral) or n_folds < 2 or (by_site and n_folds > space.size):
+        most = f' and at most the {space.size} stations, or "loo"' if by_site else ""
+        raise ValueError(f"folds must be an integer of at least 2{most}, not {folds!r}.")
+    if by_site:
+        return list(_site_folds(ds, study, labels, names, scheme, int(n_folds)))
+    holdouts = study.folds(scheme, int(n_folds))
+    return [_hide(ds, _hidden(study, labels, own, names).data_vars) for own in holdouts]
+
+
+def _on_scale(values: xr.Dataset, study: Study, labels: Labels) -> xr.DataArray:
+    """Values after the pretransform, with the variables along one more dimension."""
+    axes, dim = study.axes, labels.roles.species
+    stacked = values.to_dataarray("_variable").astype(float)
+    species = xr.DataArray(np.arange(len(axes.species)), dims=dim or "_variable")
+    transforms = study.field.scaling.transforms
+    for name in set(filter(None, transforms)):
+        chosen = species.isin([k for k, own in enumerate(transforms) if own == name])
+        stacked = stacked.where(~chosen, TRANSFORMS[name].forward(stacked.where(chosen, 1.0)))
+    return stacked
+
+
+def _score(model: Any, fold: _Fold, request: Request, study: Study, labels: Labels) -> xr.Dataset:
+    names = list(request.reading.names)
+    if fold.at is None:
+        estimate, std = model.fill(return_std=True)
+    else:
+        estimate, std = model.predict(fold.at, return_std=True)
+    estimate, truth = _as_dataset(estimate, names), fold.truth[names]
+    if (total := request.reading.total) is not None:
+        truth = truth / fold.truth[total]
+        estimate = estimate / fold.truth[total] if fold.at is None else estimate
+    error = _on_scale(estimate, study, labels) - _on_scale(truth, study, labels)
+    std = _as_dataset(std, names).to_dataarray("_variable")
+    sums = xr.Dataset({name: f(error, std).sum() for name, f in metrics.TERMS.items()}).compute()
+    figures = metrics.conclude({name: float(sums[name]) for name in metrics.TERMS})
+    return xr.Dataset(figures)
+
+
+def _candidates(
+    methods: Any, options: Mapping[str, Any], axes: Axes
+) -> dict[str, tuple[str, dict]]:
+    """Each label's method and options. A method's own options go only to those that have them."""
+    if not isinstance(methods, Mapping):
+        methods = {name: {} for name in ([methods] if isinstance(methods, str) else methods)}
+    candidates, used = {}, set(COMMON_OPTIONS)
+    for label, own in methods.items():
+        own = dict(own)
+        method = own.pop("method", label)
+        resolved = table.choose_method(axes, {**options, **own}) if method == "auto" else method
+        known = {*COMMON_OPTIONS, *table.option_names(resolved)}
+        used |= known
+        candidates[label] = method, {k: v for k, v in options.items() if k in known} | own
+    if unknown := [name for name in options if name not in used]:
+        raise TypeError(f"No method in {list(methods)} has the option {', '.join(unknown)}.")
+    return candidates
+
+
+def cross_validate(request: Request, methods: Any, scheme: str, folds: Any) -> xr.Dataset:
+    if scheme not in SCHEMES:
+        raise ValueError(f"scheme must be one of {list(SCHEMES)}, not {scheme!r}.")
+    study, labels = request.study()
+    candidates = _candidates(methods, request.options, study.field.axes)
+    # Hiding values must not shrink the domain, and each fold needs its own part of the rest.
+    fixed: dict[str, Any] = {"mask": labels.label(Part(study.axes.inside, ("place",)))}
+    if study.axes.covariates:
+        given = covariate_arrays(request.ds, request.options["covariates"])
+        arrays = {name: own for name, own in given.items() if not isinstance(own, str)}
+        request = replace(request, ds=request.ds.assign(arrays))
+        fixed["covariates"] = list(given)
+    request = replace(request, ds=request.ds.assign(_domain=fixed["mask"]))
+    fixed |= {"mask": "_domain", "progress": False}
+    parts = _folds(request, study, labels, scheme, folds)
+    rows = []
+    with progress_bar(study.settings.progress, "validating", len(parts) * len(candidates)) as bar:
+        for method, options in candidates.values():
+            row = []
+            for fold in parts:
+                model = fit(replace(request, ds=fold.train, options=options | fixed), method)
+                row.append(_score(model, fold, request, study, labels))
+                bar.update()
+            rows.append(xr.concat(row, "fold", join="outer"))
+    result = xr.concat(rows, "method", join="outer")
+    result = result.assign_coords(method=list(candidates), fold=np.arange(len(parts)))
+    about = "Errors are on the scale of the pretransform. Coverage is that of 90% intervals."
+    return result.assign_attrs(scheme=scheme, comment=about)

@@ -1,0 +1,137 @@
+"""What a family of methods supplies. The facade does labels, scaling, chunks and saving.
+
+Everything here is on the working scale, after ``pretransform`` and ``standardize``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from xstpca.layout.axes import Axes, Part, Window
+from xstpca.layout.field import Block
+
+if TYPE_CHECKING:
+    from xstpca.blocks.expand import Tiling
+    from xstpca.models.study import Study
+
+# A figure in ``model.diagnostics``: a scalar, or (dimensions, values).
+Diagnostics = dict[str, Any]
+
+
+class Modes(ABC):
+    """A mean, components and scores. ``axes`` always describes the data that the scores fit."""
+
+    # Whether data at other places can be scored, as when components vary by species alone.
+    portable: ClassVar[bool] = False
+
+    @abstractmethod
+    def components(self, axes: Axes) -> Part:
+        """Of unit length, with the entry of largest magnitude positive."""
+
+    @abstractmethod
+    def scores(self, axes: Axes) -> Part: ...
+
+    @abstractmethod
+    def mean(self, axes: Axes) -> Part: ...
+
+    @abstractmethod
+    def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:
+        """The variance explained by each mode, and the total, which broadcasts against it."""
+
+    @abstractmethod
+    def values(self, axes: Axes, window: Window) -> np.ndarray:
+        """Mean plus modes, shape (time, species, place); NaN where nothing can be said."""
+
+    @abstractmethod
+    def summarise(self, axes: Axes, block: Block) -> Any:
+        """The sums over one block of new data that ``rescore`` needs."""
+
+    @abstractmethod
+    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
+        """The same components with scores for new data. Cells that no summary covers are gaps."""
+
+    def reach(self, axes: Axes, steps: slice) -> slice:
+        """The steps whose data decide the scores that ``steps`` use."""
+        return slice(0, axes.shape[0])
+
+    @abstractmethod
+    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
+        """The same components with given scores, laid out as ``self.scores(axes)`` would be."""
+
+    def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
+        """Mean plus modes at other places, shape ``at.shape``, and its error variance if known."""
+        raise NotImplementedError("This method cannot predict at new places.")
+
+    def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
+        """Scores at other places, and their standard errors."""
+        raise TypeError(
+            "This model's scores do not vary by place, so there are none to predict. "
+            "Use predict for values at new places."
+        )
+
+
+class Remainder(ABC):
+    """What the modes leave over: the local field, if there is one, and the size of the error."""
+
+    @abstractmethod
+    def tiling(self, axes: Axes, with_std: bool) -> Tiling:
+        """How much data around a cell ``fill`` needs."""
+
+    @abstractmethod
+    def fill(
+        self, axes: Axes, residual: Block, with_std: bool
+    ) -> tuple[np.ndarray | float, np.ndarray | None]:
+        """From a tile of data minus modes: what to add to the modes, and the error's deviation."""
+
+    @property
+    def reads_to_predict(self) -> bool:
+        return False
+
+    @abstractmethod
+    def predict(
+        self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
+    ) -> tuple[np.ndarray | float, np.ndarray]:
+        """The same at other places, given the ``variance`` from ``Modes.predict``.
+
+        If ``reads_to_predict``, ``residual`` holds all places at the steps around ``at.time``.
+        """
+
+
+@dataclass(frozen=True)
+class FittedRemainder:
+    remainder: Remainder
+    params: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The outcome of a family's fit.
+
+    ``options`` and ``n_modes`` have every "auto" resolved, so that a refit tunes nothing.
+    ``diagnostics`` must hold "converged". ``resample`` fits again to a bootstrap sample of the
+    sums. A family that tunes its own remainder returns it. ``unreached`` marks places inside the
+    domain that cannot be filled.
+    """
+
+    modes: Modes
+    options: Any
+    n_modes: int
+    diagnostics: Diagnostics
+    resample: Callable[[np.random.Generator], Modes] | None = None
+    remainder: FittedRemainder | None = None
+    unreached: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Family:
+    """``fit(study, options)``, the dataclass of its options, and the class users get back."""
+
+    fit: Callable[[Study, Any], Fitted]
+    options: type
+    model: type | None = None

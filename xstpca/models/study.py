@@ -1,0 +1,173 @@
+"""A fit in progress: the data, the common settings, and what has been read so far."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from xstpca._runtime import warn
+from xstpca.blocks.reduce import Job, reduce
+from xstpca.layout.axes import Axes
+from xstpca.layout.field import Block, Field
+from xstpca.validation import holdout, sample, survey
+from xstpca.validation.holdout import Holdout
+from xstpca.validation.survey import Survey
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of ``fit`` that every family obeys."""
+
+    n_modes: int | float | str = "auto"
+    local: bool = True
+    validation: str = "gaps"
+    random_state: int = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        n = self.n_modes
+        count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1
+        share = isinstance(n, Real) and 0 < float(n) < 1
+        if not (count or share or n == "auto"):
+            raise ValueError(
+                'n_modes must be a positive integer, a share of variance between 0 and 1, or "auto"'
+                f", not {n!r}."
+            )
+        object.__setattr__(self, "n_modes", int(n) if count else float(n) if share else n)
+        if self.validation not in holdout.SCHEMES:
+            raise ValueError(f'validation must be "gaps" or "random", not {self.validation!r}.')
+        if not isinstance(self.random_state, Integral) or self.random_state < 0:
+            raise ValueError(f"random_state must be an integer from 0, not {self.random_state!r}.")
+        if not isinstance(self.local, bool | np.bool_):
+            raise ValueError(f"local must be True or False, not {self.local!r}.")
+
+
+def warn_of_sentinels(found: Survey) -> None:
+    for value, count in found.sentinels.items():
+        warn(
+            f"{count} values equal {value:g}, which looks like a code for missing data. "
+            f"If it is, make them gaps with where(data != {value:g})."
+        )
+
+
+class Study:
+    """Every read of the data goes through ``read``, which also takes the survey and the sample.
+
+    So asking for ``survey`` first costs one pass, and asking after a ``read`` costs none.
+    """
+
+    def __init__(self, field: Field, settings: Settings, quiet: bool = False) -> None:
+        self.field, self.settings, self.quiet = field, settings, quiet
+        self._survey: Survey | None = None
+        self._sample: list[Block] | None = None
+        self._missing = np.empty((0, 0, 0), bool)
+
+    @property
+    def axes(self) -> Axes:
+        """The axes with the domain. Without a mask that takes the survey."""
+        if self.field.axes.domain is None:
+            self.read()
+        return self.field.axes
+
+    @property
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self.read()
+        assert self._survey is not None
+        return self._survey
+
+    @property
+    def sample(self) -> list[Block]:
+        """Windows of the data, in memory; all of it if ``is_small``."""
+        while self._sample is None:
+            self.read()
+        return self._sample
+
+    @property
+    def is_small(self) -> bool:
+        return sample.is_small(self.field.axes)
+
+    def read(
+        self, *jobs: Job, step_edges: Sequence[int] | None = None, whole_space: bool = False
+    ) -> list[Any]:
+        """The result of each job, from one pass over the data."""
+        axes = self.field.axes
+        extra = {}
+        if self._survey is None:
+            probes = sample.probe_windows(axes)
+            extra["tally"] = Job(survey.tally, merge=survey.merge_tallies)
+            extra["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
+        if self._sample is None and (self.is_small or axes.domain is not None):
+            windows = sample.sample_windows(axes)
+            extra["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
+        results = reduce(
+            self.field,
+            [*jobs, *extra.values()],
+            step_edges=step_edges,
+            whole_space=whole_space,
+            progress=self.settings.progress,
+        )
+        found = dict(zip(extra, results[len(jobs) :], strict=True))
+        if "sample" in found:
+            arrays = survey.paste_windows(found["sample"], windows)
+            self._sample = list(map(Block, arrays, windows))
+        if "tally" in found:
+            self._missing = np.concatenate(survey.paste_windows(found["probes"], probes))
+            self._take(survey.conclude(found["tally"], axes))
+        return results[: len(jobs)]
+
+    def _take(self, found: Survey) -> None:
+        axes = self.field.axes
+        if not found.by_step.any():
+            where = "" if axes.domain is None else " inside the mask"
+            raise ValueError(
+                f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the variable, '
+                "the selection, and any mask, valid range or quality threshold."
+            )
+        if not self.quiet:
+            warn_of_sentinels(found)
+        self._survey = found
+        if axes.domain is None:
+            domain = found.by_place.any(axis=0)
+            if axes.space.is_grid:
+                domain &= np.isfinite(axes.space.x + axes.space.y).ravel()
+            self.field = replace(self.field, axes=replace(axes, domain=domain))
+
+    def standardize(self) -> None:
+        """From now on, divide each species by its standard deviation."""
+        found = self.survey
+        # A constant species has nothing to scale, and rounding must not pass for variation.
+        scale = np.where(found.std > 1e-12 * np.abs(found.mean), found.std, 1.0)
+        self.field = replace(self.field, scaling=replace(self.field.scaling, scale=scale))
+        self._survey = replace(
+            found,
+            mean=found.mean / scale,
+            std=found.std / scale,
+            place_mean=found.place_mean / scale[:, None],
+        )
+        if self._sample is not None:
+            self._sample = [Block(b.values / scale[:, None], b.window) for b in self._sample]
+
+    def folds(self, scheme: str | None = None, n_folds: int | None = None) -> list[Holdout]:
+        """Folds that hide different values, by default under the ``validation`` setting."""
+        seed = int(self.settings.random_state)
+        if (scheme or self.settings.validation) == "random":
+            return holdout.random_folds(n_folds or holdout.RANDOM_FOLDS, seed)
+        by_step, axes = self.survey.by_step, self.axes
+        if axes.space.is_grid:
+            n_folds = n_folds or holdout.GAP_FOLDS
+            return holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed)
+        return holdout.station_folds(axes, self._missing, n_folds or holdout.RANDOM_FOLDS, seed)
+
+    def on(self, values: np.ndarray, **settings: Any) -> Study:
+        """A quiet study of other working-scale ``values`` (time, species, place) on these axes."""
+        axes = self.axes
+        shape = (*values.shape[:2], *axes.space.shape, 1)[:4]
+        plain = type(self.field.scaling).of(None, axes.species)
+        changed = replace(self.settings, progress=False, **settings)
+        return Study(Field(values.reshape(shape), axes, plain), changed, quiet=True)

@@ -66,6 +66,7 @@ SAVED_AS = {
     "preamble": "sep=;\nAir quality, 2021\nStation;all\n\n" + SEMICOLONS,
     "empty rows": SEMICOLONS.replace("\n012", "\n;;;;;;\n  \n012") + ";;;;;;\n",
     "footer": LONG + "Total,,,,,1395.25,\n\nSource: the city\n",
+    "dashes": LONG.replace("unit\n", "unit\n,,-,-,,---,\n"),
     "header repeated": LONG + LONG,
     "trailing separator": LONG.replace("\n", ",\n"),
     "typographic minus": LONG.replace(",-", ",−"),

@@ -122,7 +122,7 @@ def _is_units_row(cells: list[str]) -> bool:
 
 
 def _is_furniture(rows: pd.DataFrame, header: list[str]) -> np.ndarray:
-    """Repeats of the header, comments, totals, and lines of prose after the last row."""
+    """Repeats of the header, comments, rows of dashes, totals, and prose after the last row."""
     columns = [column for _, column in rows.items()]
     repeats = np.all([column == text for column, text in zip(columns, header, strict=True)], axis=0)
     first = columns[next(i for i, text in enumerate(header) if text)]
@@ -137,7 +137,8 @@ def _is_furniture(rows: pd.DataFrame, header: list[str]) -> np.ndarray:
     totals |= first.isin(["Total", "TOTAL", "total"]).to_numpy() & is_last & once
     comments = first.isin([text for text in first.cat.categories if text.startswith("# ")])
     footer = np.logical_and.accumulate(((filled == 1) & (first != "").to_numpy())[::-1])[::-1]
-    return repeats | totals | comments.to_numpy() | footer
+    rules = [c.isin([t for t in c.cat.categories if not t.strip("-=_:")]) for c in columns]
+    return repeats | totals | comments.to_numpy() | footer | np.all(rules, axis=0)
 
 
 def _named_columns(rows: pd.DataFrame, headings: list[str], source: str) -> dict[str, int]:

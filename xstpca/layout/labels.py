@@ -41,6 +41,7 @@ class Variable:
     @classmethod
     def of(cls, array: xr.DataArray, name: str | None) -> Variable:
         attrs = {key: value for key, value in array.attrs.items() if key not in _STALE_ATTRS}
+        attrs.pop("coordinates", None)  # xarray writes it afresh, from the result's own
         if "grid_mapping" in array.encoding:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
         dtype = "float32" if array.dtype in (np.float32, np.float16) else "float64"

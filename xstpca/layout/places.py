@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xstpca.layout.axes import Space, unwrap_longitude
+from xstpca.layout.clean import unpacked
 from xstpca.layout.detect import Roles
 from xstpca.layout.labels import Labels
 
@@ -19,7 +20,7 @@ def grid_orders(ds: xr.Dataset, roles: Roles) -> dict[str, np.ndarray]:
     orders = {}
     for name in (roles.x, roles.y):
         if len(roles.space) == 2 and name is not None and ds[name].ndim == 1:
-            values = ds[name].values
+            values = unpacked(ds[name]).values
             if roles.geographic and name == roles.x:
                 values = unwrap_longitude(values)
             orders[str(ds[name].dims[0])] = np.argsort(values, kind="stable")
@@ -36,7 +37,7 @@ def read_space(ds: xr.Dataset, labels: Labels) -> Space:
 
     def read(name: str) -> np.ndarray:
         dims = [dim for dim in roles.space if dim in ds[name].dims]
-        values = np.asarray(labels.arrange(ds[name], dims), float)
+        values = np.asarray(labels.arrange(unpacked(ds[name]), dims), float)
         return values.reshape([labels.sizes[dim] if dim in dims else 1 for dim in roles.space])
 
     x, y = read(roles.x), read(roles.y)
@@ -69,7 +70,7 @@ def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarra
     if isinstance(given, str):
         if given not in ds.variables:
             raise ValueError(f'{what} "{given}" is not among {list(ds.variables)}.')
-        given = ds[given]
+        given = unpacked(ds[given])
     if not isinstance(given, xr.DataArray):
         raise TypeError(f"{what} must be a name or a DataArray, not {type(given).__name__}.")
     space = labels.roles.space

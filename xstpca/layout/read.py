@@ -16,6 +16,7 @@ from xstpca.layout.clean import clean
 from xstpca.layout.detect import Roles, find_roles
 from xstpca.layout.field import Field
 from xstpca.layout.labels import Labels, Variable
+from xstpca.layout.ragged import on_common_times
 from xstpca.layout.scaling import Scaling
 
 UNNAMED = "data"
@@ -40,12 +41,12 @@ class Reading:
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray, name: str | None = None) -> xr.Dataset:
-    """``data`` as a Dataset; a DataArray goes in under ``name``, or else its own."""
+    """``data`` as a Dataset with no ragged series; a DataArray under ``name``, or else its own."""
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=name or (UNNAMED if data.name is None else str(data.name)))
     if not isinstance(data, xr.Dataset):
         raise TypeError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
-    return data
+    return on_common_times(data)
 
 
 def read(

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xstpca.layout.clean import clean
+from xstpca.layout.read import as_dataset
 from xstpca.models.model import Data, Model
 
 
@@ -26,13 +29,42 @@ def split_levels(
     ]
 
 
+def fit_levels(coordinate: xr.DataArray, parts: Sequence[Any], fit: Callable) -> tuple[Any, ...]:
+    """A model for each part; None for a level without data, such as one below the sea floor."""
+    models, empty = [], None
+    for label, part in zip(coordinate.values, parts, strict=True):
+        try:
+            models.append(fit(part))
+        except ValueError as error:
+            if "has no observed value" not in str(error):
+                raise ValueError(f"At {coordinate.name}={label}: {error}") from error
+            models.append(None)
+            empty = error
+    if empty is not None and all(model is None for model in models):
+        raise empty
+    return tuple(models)
+
+
 def stack_levels(results: Sequence[Any], coords: xr.Dataset, dim: str, like: Any = None) -> Any:
-    """Join the results of all levels, in the dimension order of ``like`` if that fits them."""
-    if isinstance(results[0], tuple):
-        return tuple(stack_levels(own, coords, dim, like) for own in zip(*results, strict=True))
+    """Join the results of all levels, in the dimension order of ``like`` if that fits them.
+
+    A result of None becomes NaN.
+    """
+    first = next(result for result in results if result is not None)
+    if isinstance(first, tuple):
+        split = [[own and own[k] for own in results] for k in range(len(first))]
+        return tuple(stack_levels(own, coords, dim, like) for own in split)
+    if any(result is None for result in results):
+        results = [_blank(first) if result is None else result for result in results]
     joined = xr.concat(results, dim, join="outer", coords="minimal", compat="override")
     joined = joined.assign_coords(coords.coords)
     return joined.transpose(*like) if like and set(like) == set(joined.dims) else joined
+
+
+def _blank(result: Data) -> Data:
+    if isinstance(result, xr.Dataset):
+        return result.map(_blank, keep_attrs=True)
+    return xr.full_like(result, np.nan, result.dtype if result.dtype.kind == "f" else float)
 
 
 class LevelModel:
@@ -51,7 +83,9 @@ class LevelModel:
         """The model at one position, as in ``model.isel(depth=0)``."""
         if list(position) != [self._dim]:
             raise ValueError(f"Select by {self._dim}= alone, not by {list(position)}.")
-        model: Model = self._models[position[self._dim]]
+        model: Model | None = self._models[position[self._dim]]
+        if model is None:
+            raise ValueError(f'That "{self._dim}" has no observed value, and so no model.')
         return model
 
     def sel(self, **label: Any) -> Model:
@@ -61,10 +95,32 @@ class LevelModel:
 
     def _each(self, call: str, *data: Any, **options: Any) -> Any:
         results = [
-            getattr(model, call)(*(self._at_level(own, k) for own in data), **options)
+            model and getattr(model, call)(*(self._at_level(own, k) for own in data), **options)
             for k, model in enumerate(self._models)
         ]
+        if call == "fill" and data[0] is not None:
+            self._keep_observed(results, data[0])
         return stack_levels(results, self._coords, self._dim, self._dims)
+
+    def _keep_observed(self, results: list[Any], data: Data) -> None:
+        """At a level without a model, new data come back as they are."""
+        reading = self._layout.reading
+        ds = as_dataset(data, reading.names[0])
+        first = next(result for result in results if result is not None)
+        for k in [k for k, result in enumerate(results) if result is None]:
+            level = ds.isel({self._dim: k}, drop=True)
+            own = {name: clean(level, name, reading.quality).data for name in reading.names}
+            like = first[0] if isinstance(first, tuple) else first
+            values = like.copy(data=own if reading.as_dataset else own[reading.names[0]])
+            results[k] = (values, None) if isinstance(first, tuple) else values
+
+    @property
+    def _first(self) -> Any:
+        return next(model for model in self._models if model is not None)
+
+    @property
+    def _layout(self) -> Any:
+        return self._first._layout
 
     def _at_level(self, data: Data | None, k: int) -> Data | None:
         if data is None or self._dim not in data.dims:
@@ -89,15 +145,18 @@ class LevelModel:
     @property
     def params(self) -> dict[str, Any]:
         """Each setting, as a list over the levels where they differ in it."""
-        each = [model.params for model in self._models]
+        each = [(model or self._first).params for model in self._models]
         lists = {name: [own.get(name) for own in each] for name in each[0]}
         return {k: v[0] if all(own == v[0] for own in v) else v for k, v in lists.items()}
 
     @property
     def diagnostics(self) -> xr.Dataset:
         """The single figures of each level. Its own model has the tables too."""
-        each = [model.diagnostics for model in self._models]
-        single = [ds.drop_dims([d for d in ds.dims if d not in self._dims]) for ds in each]
+
+        def figures(ds: xr.Dataset) -> xr.Dataset:
+            return ds.drop_dims([dim for dim in ds.dims if dim not in self._dims])
+
+        single = [model and figures(model.diagnostics) for model in self._models]
         stacked: xr.Dataset = stack_levels(single, self._coords, self._dim)
         return stacked
 
@@ -134,7 +193,7 @@ class LevelModel:
         results = []
         for k, model in enumerate(self._models):
             own = scores.isel({self._dim: k}, drop=True).dropna("mode", how="all")
-            results.append(model.inverse_transform(own))
+            results.append(model and model.inverse_transform(own))
         return stack_levels(results, self._coords, self._dim, self._dims)
 
     def predict(self, at: Data, *, return_std: bool = False) -> Any:
@@ -151,5 +210,5 @@ class LevelModel:
     def __repr__(self) -> str:
         return (
             f'<xstpca models for {len(self._models)} levels of "{self._dim}"; the first>\n'
-            + repr(self._models[0])
+            + repr(self._first)
         )

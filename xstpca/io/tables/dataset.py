@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xstpca._runtime import require_memory
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.options import Options, Report
 from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each
 from xstpca.io.tables.values import settle
 
-_LARGEST = 8e9  # bytes of station × time × species
 _ATTRS = {
     "station": {"long_name": "station code", "cf_role": "timeseries_id"},
     "time": {"standard_name": "time", "axis": "T"},
@@ -71,12 +71,9 @@ def _variable_name(label: str, taken: Collection[object]) -> str:
 
 def _check_size(axes: dict[str, pd.Index], n_species: int) -> None:
     size = 8.0 * n_species * np.prod([float(len(axis)) for axis in axes.values()])
-    if size > _LARGEST:
-        shape = " × ".join(f"{len(axis):,} {dim}s" for dim, axis in axes.items())
-        raise ValueError(
-            f"{shape} × {n_species} species would take {size / 1e9:.0f} GB. Read fewer files or "
-            "species at a time, or round the times so that stations share them."
-        )
+    shape = " × ".join(f"{len(axis):,} {dim}s" for dim, axis in axes.items())
+    remedy = "Read fewer files or species at once, or round the times so that stations share them."
+    require_memory(size, f"A cube of {shape} × {n_species} species", remedy)
 
 
 def _check_spellings(species: list[str], report: Report) -> None:

@@ -181,10 +181,7 @@ class Graph:
         if not self.lazy and len(self.tasks) < 12:
             return dask.get(self.tasks, ref.key)
         (result,) = self.delayed([ref])
-        if self.lazy and (client := active_client()) is not None:
-            return _on_cluster(client, result, self.label, progress)
-        with _Progress(self.label, progress):
-            return result.compute(scheduler=None if self.lazy else "threads")
+        return run(result, self.label, progress, None if self.lazy else "threads")
 
     def array(
         self,
@@ -224,6 +221,14 @@ class _Progress(Callback):
     def _finish(self, *_: Any) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
+
+
+def run(result: Delayed, label: str, progress: bool | None, scheduler: str | None = None) -> Any:
+    """Compute with a progress bar, on the active scheduler unless one is named."""
+    if scheduler is None and (client := active_client()) is not None:
+        return _on_cluster(client, result, label, progress)
+    with _Progress(label, progress):
+        return result.compute(scheduler=scheduler)
 
 
 def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:

@@ -19,7 +19,7 @@ from xstpca.layout.new_data import Layout
 from xstpca.layout.places import covariate_arrays
 from xstpca.layout.read import Reading, as_dataset, read
 from xstpca.models import methods
-from xstpca.models.levels import LevelModel, split_levels
+from xstpca.models.levels import LevelModel, fit_levels, split_levels
 from xstpca.models.model import Model, State
 from xstpca.models.modes import Fitted, FittedRemainder
 from xstpca.models.study import Settings, Study
@@ -118,7 +118,7 @@ class Request:
 def fit(request: Request, method: str) -> Model | LevelModel:
     if (levels := request.levels()) is not None:
         coordinate, parts = levels
-        models = tuple(fit(part, method) for part in parts)
+        models = fit_levels(coordinate, parts, partial(fit, method=method))
         dims = [str(dim) for dim in request.ds[request.reading.names[0]].dims]
         return LevelModel(coordinate.coords.to_dataset(), str(coordinate.dims[0]), models, dims)
     study, labels = request.study()

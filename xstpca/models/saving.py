@@ -17,7 +17,7 @@ from xstpca.models.modes import FittedRemainder
 
 def _content(model: Model | LevelModel) -> dict[str, Any]:
     if isinstance(model, LevelModel):
-        levels = [_content(own) for own in model._models]
+        levels = [own and _content(own) for own in model._models]
         return {"levels": levels, "coords": model._coords, "dim": model._dim, "dims": model._dims}
     remainder = model._remainder
     return {
@@ -31,7 +31,7 @@ def _content(model: Model | LevelModel) -> dict[str, Any]:
 
 def _model(content: dict[str, Any]) -> Model | LevelModel:
     if "levels" in content:
-        levels = [_model(own) for own in content["levels"]]
+        levels = [own and _model(own) for own in content["levels"]]
         return LevelModel(content["coords"], content["dim"], levels, content["dims"])
     state = content["state"]
     remainder = FittedRemainder(

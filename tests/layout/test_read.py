@@ -111,6 +111,8 @@ def test_bounds_and_mappings_are_not_data():
 def test_ambiguity_names_the_option():
     with pytest.raises(ValueError, match=r'no time dimension.*dims=\{"time": "day"\}'):
         read(cube().drop_vars("time").rename(time="day"))
+    with pytest.raises(ValueError, match="no time dimension"):
+        read(xr.DataArray(VALUES[0], dims=("station", "month")), None)
     with pytest.raises(ValueError, match=r'v, w\. Name one, as in var="v"'):
         read(cube().assign(w=cube().v), None)
 

@@ -64,7 +64,7 @@ def _flag(ds: xr.Dataset, flag: str, least: object, array: xr.DataArray) -> xr.D
         )
     if not set(ds[flag].dims) <= set(array.dims):
         raise ValueError(
-            f'The flag "{flag}" has dimensions {ds[flag].dims}, but "{array.name}" has {array.dims}.'
+            f'Flag "{flag}" has dimensions {ds[flag].dims}, but "{array.name}" has {array.dims}.'
         )
     return clean(ds, flag, {})
 
@@ -91,7 +91,7 @@ def _valid_range(array: xr.DataArray) -> tuple[float, float]:
             limits = limits + slack * abs(scale)
     elif stated.kind in "iu" and stated.itemsize <= 2 and stored.kind == "f" and not encoding:
         warn(
-            f'The valid range of "{array.name}", {limits[0]:g} to {limits[1]:g}, is in the units of '
+            f'The valid range of "{array.name}", {limits[0]:g} to {limits[1]:g}, is for '
             "a packing that the array no longer carries, and is not applied. Pass the variable as "
             "it was opened, or correct or delete its valid_min, valid_max and valid_range."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from xstpca._stored import stored
 from xstpca.layout.calendars import holds_dates
 
 DIM_KEYS = ("time", "station", "species", "x", "y")
+# Without dates these may be time or samples, which the user must say; they are not species.
+_PERIODS = re.compile(r"(hour|day|week|month|season|year|step)s?|doy|day_?of_?year", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -213,6 +216,7 @@ def _find_species(
         return dims["species"]
     named = _best(ds, "species", extra, "species")
     unknown = [dim for dim in extra if ds.sizes[dim] > 1 and not _is(ds, "level", dim)]
+    unknown = [dim for dim in unknown if not _PERIODS.fullmatch(dim)]
     likely = [dim for dim in unknown if expected or ds[dim].dtype.kind in "USOT"]
     if not named and len(likely) > 1:
         raise ValueError(

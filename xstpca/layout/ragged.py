@@ -100,7 +100,7 @@ def _find_samples(ds: xr.Dataset) -> _Samples | None:
         if variable.ndim != 1:
             continue
         own = str(variable.dims[0])
-        if (dim := variable.attrs.get("sample_dimension")) in ds.dims:
+        if (dim := variable.attrs.get("sample_dimension", "")) in ds.dims:
             counts = np.nan_to_num(variable.to_numpy()).astype(np.int64).clip(0)
             if (spare := ds.sizes[dim] - counts.sum()) < 0 or (spare and _is_dated(ds, dim, spare)):
                 raise ValueError(
@@ -109,7 +109,7 @@ def _find_samples(ds: xr.Dataset) -> _Samples | None:
                 )
             owners = np.repeat(np.append(np.arange(len(counts)), -1), np.append(counts, spare))
             return _Samples(own, (dim,), owners, _clock(ds, dim))
-        if (dim := variable.attrs.get("instance_dimension")) in ds.dims:
+        if (dim := variable.attrs.get("instance_dimension", "")) in ds.dims:
             owners = np.nan_to_num(variable.to_numpy(), nan=-1).astype(np.int64)
             if owners.max(initial=0) >= ds.sizes[dim]:
                 raise ValueError(

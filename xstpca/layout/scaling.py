@@ -67,7 +67,7 @@ class Scaling:
         unfit = np.zeros((2, len(self.transforms)), np.int64)
         for k, name in enumerate(self.transforms):
             own = values[:, k]
-            tests = [np.isinf] if name is None else [np.isinf, TRANSFORMS[name].rejects]
+            tests: list[_Map] = [np.isinf] if name is None else [np.isinf, TRANSFORMS[name].rejects]
             for kind, test in enumerate(tests):
                 bad = test(own)
                 unfit[kind, k] = np.count_nonzero(bad)

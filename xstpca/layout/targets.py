@@ -146,5 +146,5 @@ def at_own_times(result: Any, targets: Targets) -> Any:
     if targets.pick is None or _STEP not in result.dims:
         return result
     dim = targets.pick.dims[0]
-    points = xr.DataArray(np.arange(targets.pick.size), dims=dim)
+    points = xr.DataArray(np.arange(targets.pick.size), dims=[dim])
     return result.isel({_STEP: targets.pick, dim: points})

@@ -1,0 +1,86 @@
+"""Where the command's work runs: threads, local worker processes, or a running cluster."""
+
+from __future__ import annotations
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from dask.utils import parse_bytes
+
+_LEAST_MEMORY = 300e6  # a worker with the libraries loaded, before any data
+
+
+@contextmanager
+def computing(args: Namespace) -> Iterator[None]:
+    """Make the scheduler that the flags ask for the active one."""
+    if args.scheduler and (args.workers or args.memory_limit or args.threads):
+        raise ValueError(
+            "--scheduler uses a cluster as it is. Omit --workers, --threads and --memory-limit."
+        )
+    # Rechunking peer to peer would hold the whole result before the first write.
+    with dask.config.set({"array.rechunk.method": "tasks"}), ExitStack() as stack:
+        if args.scheduler or args.workers or args.memory_limit:
+            stack.enter_context(_cluster(args))
+        elif args.threads:
+            stack.enter_context(dask.config.set(num_workers=args.threads))
+        yield
+
+
+@contextmanager
+def _cluster(args: Namespace) -> Iterator[None]:
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError('Workers need distributed: pip install "xstpca[cluster]".') from None
+    with ExitStack() as stack:
+        if args.scheduler:
+            stack.enter_context(_connect(distributed, args.scheduler))
+        else:
+            cluster = stack.enter_context(_start(distributed, args))
+            stack.enter_context(distributed.Client(cluster))
+        try:
+            yield
+        except distributed.KilledWorker:
+            raise MemoryError(
+                "The workers keep dying, most likely for lack of memory. Give each of them more."
+            ) from None
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    try:
+        client = distributed.Client(address, timeout="10s")
+    except (OSError, ValueError):
+        raise OSError(
+            f"No dask scheduler answers at {address}. An address looks like tcp://host:8786."
+        ) from None
+    return client
+
+
+def _start(distributed: Any, args: Namespace) -> Any:
+    threads = args.threads or 1
+    return distributed.LocalCluster(
+        n_workers=args.workers or max(1, (os.cpu_count() or 1) // threads),
+        threads_per_worker=threads,
+        memory_limit=_bytes(args.memory_limit) if args.memory_limit else "auto",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _bytes(size: str) -> int:
+    try:
+        n_bytes = parse_bytes(size)
+    except ValueError:
+        n_bytes = 0
+    if n_bytes < _LEAST_MEMORY:
+        raise ValueError(
+            f'--memory-limit takes a size of 300MB or more, such as 2GB, not "{size}".'
+        )
+    return n_bytes

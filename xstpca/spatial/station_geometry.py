@@ -1,0 +1,77 @@
+"""Orders, neighbours and groups of stations that do not depend on how the input lists them."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+# Lengths are compared at this share of the network's extent, so that ties stay ties in any unit.
+_RESOLUTION = 1e-9
+
+
+def extent(coordinates: np.ndarray) -> float:
+    """Diagonal of the box around `coordinates` (station, axis); 1 if they all coincide."""
+    if len(coordinates) == 0:
+        return 1.0
+    return float(np.linalg.norm(np.ptp(coordinates, axis=0))) or 1.0
+
+
+def canonical_order(coordinates: np.ndarray, *ties: np.ndarray) -> np.ndarray:
+    """Indices that sort stations by position, and those that share one by the keys `ties`."""
+    return np.lexsort((*ties[::-1], *_rounded(coordinates).T[::-1]))
+
+
+def nearest(coordinates: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
+    """Indices (point, at most `count`) of the closest stations, closest first.
+
+    Among stations equally far away, the one listed first comes first.
+    """
+    count = min(count, len(coordinates))
+    # A few more than needed, so that a tie at the edge is settled here and not by the tree.
+    asked = min(count + 8, len(coordinates))
+    distance, index = KDTree(coordinates).query(points, k=np.arange(1, asked + 1))
+    steps = np.round(distance / (_RESOLUTION * extent(coordinates)))
+    order = np.lexsort((index, steps), axis=1)[:, :count]
+    return np.take_along_axis(index, order, axis=1).astype(np.int32)
+
+
+def coinciding(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each point the index of the one station that stands on it, or -1 (none, or several)."""
+    distance, index = KDTree(coordinates).query(points, k=[1, 2])
+    # Wide enough for positions that went through single precision.
+    on_spot = distance <= 1e-6 * extent(coordinates)
+    return np.where(on_spot[:, 0] & ~on_spot[:, 1], index[:, 0], -1)
+
+
+def compact_groups(coordinates: np.ndarray, size: int) -> list[np.ndarray]:
+    """Indices of groups of at most `size` neighbouring stations, by halving the longest side."""
+    rounded = _rounded(coordinates)
+    groups, pending = [], [np.arange(len(coordinates))]
+    while pending:
+        members = pending.pop()
+        if len(members) <= size:
+            groups.append(np.sort(members))
+            continue
+        axis = np.argmax(np.ptp(rounded[members], axis=0))
+        members = members[np.lexsort((members, rounded[members, axis]))]
+        pending += [members[len(members) // 2 :], members[: len(members) // 2]]
+    return groups
+
+
+def typical_spacing(coordinates: np.ndarray) -> float:
+    """Median distance from a position to the next distinct one."""
+    distinct = coordinates[np.unique(_rounded(coordinates), axis=0, return_index=True)[1]]
+    if len(distinct) < 2:
+        return 1.0
+    return float(np.median(KDTree(distinct).query(distinct[:: 1 + len(distinct) // 4096], [2])[0]))
+
+
+def spread_evenly(total: int, count: int) -> np.ndarray:
+    """At most `count` distinct indices below `total`, without a period that data could share."""
+    if total <= count:
+        return np.arange(total)
+    golden = (5**0.5 - 1) / 2
+    return np.unique((np.arange(1, count + 1) * golden % 1 * total).astype(np.int64))
+
+
+def _rounded(coordinates: np.ndarray) -> np.ndarray:
+    corner = coordinates.min(axis=0) if len(coordinates) else 0.0
+    return np.round((coordinates - corner) / (_RESOLUTION * extent(coordinates)))

@@ -1,6 +1,7 @@
 """Seeded simulated data with a known truth, the papers' simulations among them."""
 
 from xstpca.datasets.cubes import lake
+from xstpca.datasets.networks import air_quality_network, king_network
 from xstpca.datasets.pollutants import (
     fifteen_pollutants,
     low_rank_pollutants,
@@ -9,7 +10,9 @@ from xstpca.datasets.pollutants import (
 )
 
 __all__ = [
+    "air_quality_network",
     "fifteen_pollutants",
+    "king_network",
     "lake",
     "low_rank_pollutants",
     "pollutant_network",

@@ -1,0 +1,330 @@
+"""The plain low-rank methods: pca, softimpute, dineof, ppca and ippca."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from xstpca._runtime import require_memory
+from xstpca.layout.axes import Axes
+from xstpca.models import lowrank_exact as exact
+from xstpca.models.lowrank_copy import WorkingCopy, require_room_for_copy
+from xstpca.models.lowrank_matrix import Folding, Unfolding, is_by_species, require_room_for_modes
+from xstpca.models.lowrank_modes import step_positions
+from xstpca.models.lowrank_resample import Resampler, sums_of_copy
+from xstpca.models.lowrank_search import Search, Solver, rank_for_share, score_variances
+from xstpca.models.lowrank_strips import strips_of
+from xstpca.models.modes import Diagnostics, Family, Fitted
+from xstpca.models.study import Study
+from xstpca.solvers.dineof import TimeFilter, dineof
+from xstpca.solvers.imputation import Stopping, soft_impute, unshrunk
+from xstpca.solvers.ippca import ippca
+from xstpca.solvers.ppca import ppca
+from xstpca.solvers.scoring import Solution
+from xstpca.solvers.tiles import TiledMatrix, with_mean
+
+_FILTERS = (0.0, 0.003, 0.01, 0.03, 0.1)
+_STRONGEST_FILTER = 0.25
+# Held-out errors settle long before the modes do.
+_SEARCH_TOLERANCE = 3e-3
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(value))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of ``pca`` and ``ippca``.
+
+    Parameters
+    ----------
+    sample_dim
+        A dimension whose entries are the units. All other dimensions are then features.
+    tolerance
+        Stop once an iteration moves the estimate by less than this share of the data's deviation.
+    max_iter
+        The most iterations at any one rank.
+    """
+
+    sample_dim: str | None = None
+    tolerance: float = 1e-4
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        if not _is_number(self.tolerance) or not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
+
+    @property
+    def stopping(self) -> Stopping:
+        return Stopping(self.tolerance, self.max_iter)
+
+    def for_search(self) -> Any:
+        return replace(self, tolerance=max(self.tolerance, _SEARCH_TOLERANCE))
+
+
+@dataclass(frozen=True)
+class PpcaOptions(Options):
+    """As for ``pca``, but it stops once the log-likelihood per value gains under tolerance²."""
+
+    tolerance: float = 1e-3
+
+
+@dataclass(frozen=True)
+class SoftImputeOptions(Options):
+    """Those of ``pca``, and ``penalty``: what is taken off each singular value.
+
+    "auto" is the smallest penalty that leaves ``n_modes``.
+    """
+
+    penalty: float | str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.penalty != "auto" and not (_is_number(self.penalty) and float(self.penalty) >= 0):
+            raise ValueError(f'penalty must be "auto" or a number from 0, not {self.penalty!r}.')
+
+
+@dataclass(frozen=True)
+class DineofOptions(Options):
+    """Those of ``pca``, and ``time_filter``: from 0 (none) to 0.25, or "auto" by validation."""
+
+    tolerance: float = 3e-3
+    time_filter: float | str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.time_filter
+        if given != "auto" and not (_is_number(given) and 0 <= float(given) <= _STRONGEST_FILTER):
+            raise ValueError(
+                f'time_filter must be "auto" or from 0 to {_STRONGEST_FILTER}, not {given!r}.'
+            )
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """A working copy, and where its rows lie in time if they are steps."""
+
+    study: Study
+    copy: WorkingCopy
+    at: np.ndarray | None
+
+    @classmethod
+    def read(cls, study: Study, method: str, unfolding: Unfolding | None = None) -> _Problem:
+        require_room_for_copy(study.field, method)
+        unfolding = unfolding or _unfold(study, method)
+        copy, time = WorkingCopy.read(study, unfolding), unfolding.axes.time
+        _check_rank(study, copy.matrix.shape)
+        by_step = unfolding.by_step and time is not None
+        return cls(study, copy, step_positions(time, time.spacing) if by_step and time else None)
+
+    @property
+    def seed(self) -> int:
+        return int(self.study.settings.random_state)
+
+    def search(self) -> Search:
+        return Search.of(self.study, self.copy, self.at)
+
+    def rank(self, solver: Solver) -> tuple[int, Diagnostics]:
+        n_modes = self.study.settings.n_modes
+        if isinstance(n_modes, int):
+            return n_modes, {}
+        if isinstance(n_modes, float):
+            return rank_for_share(solver, self.copy.matrix, n_modes, self.at), {}
+        search = self.search()
+        return search.best(solver, search.ranks())[1], search.table()
+
+    def solve(self, solver: Solver, rank: int) -> Solution:
+        require_room_for_modes(self.copy.unfolding, rank)
+        return solver(self.copy.matrix, rank, None)[1]
+
+    def conclude(self, solution: Solution, options: Options, table: Diagnostics) -> Fitted:
+        matrix, unfolding = self.copy.matrix, self.copy.unfolding
+        scores = solution.scores(matrix, self.at)
+        variances = score_variances(matrix, scores)
+        order = np.argsort(-variances, kind="stable")
+        solution, scores, variances = solution.reordered(order), scores[:, order], variances[order]
+        left_over = matrix.error(*with_mean(solution.mean, scores, solution.components))
+        left_over *= matrix.shape[1] / matrix.count.sum()
+        total = max(matrix.total_variance(), float(variances.sum()) + left_over)
+        everywhere = np.zeros((unfolding.shape[0], len(order)))
+        everywhere[self.copy.rows] = scores
+        folding = Folding(unfolding, matrix.count > 0)
+        sums = partial(sums_of_copy, self.copy, solution, scores)
+        diagnostics = {
+            "converged": solution.converged,
+            "n_iterations": len(solution.objective),
+            "objective": (("iteration",), np.array(solution.objective)),
+        }
+        return Fitted(
+            folding.modes(solution, everywhere, variances, total),
+            options,
+            len(order),
+            diagnostics | solution.figures | table,
+            Resampler(folding, solution, variances, total, sums),
+        )
+
+
+def _unfold(study: Study, method: str) -> Unfolding:
+    axes = study.field.axes
+    if not is_by_species(axes):
+        _check_by_place(axes, method)
+    return Unfolding.of(study.axes, study.survey)
+
+
+def _check_by_place(axes: Axes, method: str) -> None:
+    if axes.time is None:
+        raise ValueError(
+            f'method="{method}" needs several species, several time steps or a sample_dim, and '
+            "this is a single map. Use smooth to fill it."
+        )
+    if axes.covariates:
+        raise ValueError(
+            f'method="{method}" uses covariates only to krige the scores of several species, and '
+            "here the components go by place. Leave covariates out."
+        )
+
+
+def _check_rank(study: Study, shape: tuple[int, int]) -> None:
+    n_modes, most = study.settings.n_modes, min(shape[0] - 1, shape[1])
+    if most < 1:
+        raise ValueError("Only one unit holds values, and modes need at least two. Give more data.")
+    if isinstance(n_modes, int) and n_modes > most:
+        raise ValueError(
+            f"n_modes={n_modes} is too many: {shape[0]} observed units of {shape[1]} features "
+            f"have at most {most}. Ask for fewer."
+        )
+
+
+def _fit_exactly(study: Study, unfolding: Unfolding, options: Options) -> Fitted:
+    filled = study.survey.by_step.reshape(-1, unfolding.n_phases * study.axes.shape[1]).any(axis=1)
+    if unfolding.by_species:
+        filled = np.outer(filled, unfolding.seen).ravel()
+    shape = int(filled.sum()), unfolding.shape[1]
+    _check_rank(study, shape)
+    exact.require_room(unfolding.shape)
+    with strips_of(study, unfolding, exact.wants_whole_rows(unfolding), filled) as strips:
+        choose = exact.rank_chooser(study.settings.n_modes, shape)
+        found = exact.decompose(strips, unfolding, filled, choose)
+    variances, total = found.squares / (shape[0] - 1), found.total / (shape[0] - 1)
+    folding = Folding(unfolding, np.ones(shape[1], bool))
+    return Fitted(
+        folding.modes(found.solution, found.scores, variances, total),
+        options,
+        len(variances),
+        {"converged": True, "n_iterations": 0},
+        Resampler(folding, found.solution, variances, total, found.sums),
+    )
+
+
+def _fit_with(problem: _Problem, solver: Callable[..., Any], options: Options) -> Fitted:
+    """``solver(options, seed, matrix, rank, start)`` at the rank that ``n_modes`` stands for."""
+    rank, table = problem.rank(partial(solver, options.for_search(), problem.seed))
+    solution = problem.solve(partial(solver, options, problem.seed), rank)
+    return problem.conclude(solution, options, table)
+
+
+def _pca(options: Options, seed: int, matrix: TiledMatrix, rank: int, start: Any) -> tuple:
+    state, solution = soft_impute(matrix, rank, None, options.stopping, start, seed)
+    return state, unshrunk(solution)
+
+
+def _softimpute(
+    options: SoftImputeOptions, seed: int, matrix: TiledMatrix, rank: int, start: Any
+) -> tuple:
+    penalty = None if options.penalty == "auto" else float(options.penalty)
+    return soft_impute(matrix, rank, penalty, options.stopping, start, seed)
+
+
+def _ippca(options: Options, seed: int, matrix: TiledMatrix, rank: int, start: Any) -> tuple:
+    return ippca(matrix, rank, options.stopping, start, seed)
+
+
+def _ppca(options: Options, seed: int, matrix: TiledMatrix, rank: int, _: Any) -> tuple:
+    require_memory(
+        16.0 * (rank + 1) ** 2 * len(matrix.count),
+        f'method="ppca" with {rank} modes',
+        'Ask for fewer modes, or use method="ippca".',
+    )
+    return None, ppca(matrix, rank, options.stopping, seed)
+
+
+def fit_pca(study: Study, options: Options) -> Fitted:
+    unfolding = _unfold(study, "pca")
+    if unfolding.complete:
+        return _fit_exactly(study, unfolding, options)
+    return _fit_with(_Problem.read(study, "pca", unfolding), _pca, options)
+
+
+def fit_softimpute(study: Study, options: SoftImputeOptions) -> Fitted:
+    problem = _Problem.read(study, "softimpute")
+    if options.penalty != "auto" and study.settings.n_modes == "auto":
+        most = min(problem.copy.matrix.max_rank, exact.MOST_MODES)
+        solution = problem.solve(partial(_softimpute, options, problem.seed), most)
+        return problem.conclude(solution, options, {})
+    fitted = _fit_with(problem, _softimpute, options)
+    return replace(fitted, options=replace(options, penalty=fitted.diagnostics["penalty"]))
+
+
+def fit_ippca(study: Study, options: Options) -> Fitted:
+    return _fit_with(_Problem.read(study, "ippca"), _ippca, options)
+
+
+def fit_ppca(study: Study, options: PpcaOptions) -> Fitted:
+    return _fit_with(_Problem.read(study, "ppca"), _ppca, options)
+
+
+def fit_dineof(study: Study, options: DineofOptions) -> Fitted:
+    time = study.field.axes.time
+    by_step = not is_by_species(study.field.axes) and time is not None and time.sample is None
+    if not by_step and options.time_filter not in ("auto", 0):
+        raise ValueError(
+            "time_filter needs units that are time steps: one variable, and no sample_dim. "
+            "Leave it out."
+        )
+    problem = _Problem.read(study, "dineof")
+
+    def solver(strength: float, stopping: Stopping) -> Solver:
+        smooth = TimeFilter(strength, problem.at) if strength and problem.at is not None else None
+        return lambda matrix, rank, start: dineof(
+            matrix, rank, stopping, start, problem.seed, smooth
+        )
+
+    quick = options.for_search().stopping
+    if options.time_filter == "auto" and by_step:
+        strength, rank, table = _choose_filter(problem, partial(solver, stopping=quick))
+    else:
+        strength = 0.0 if options.time_filter == "auto" else float(options.time_filter)
+        rank, table = problem.rank(solver(strength, quick))
+    solution = problem.solve(solver(strength, options.stopping), rank)
+    return problem.conclude(solution, replace(options, time_filter=strength), table)
+
+
+def _choose_filter(
+    problem: _Problem, solver: Callable[[float], Solver]
+) -> tuple[float, int, Diagnostics]:
+    """Strengthen the filter for as long as the held-out error falls."""
+    search = problem.search()
+    auto = problem.study.settings.n_modes == "auto"
+    ranks = search.ranks() if auto else [problem.rank(solver(0.0))[0]]
+    best = (np.inf, 0.0, ranks[0])
+    for strength in _FILTERS:
+        error, rank = search.best(solver(strength), ranks, time_filter=strength)
+        if error >= best[0]:
+            break
+        best = error, strength, rank
+    return best[1], best[2], search.table()
+
+
+PCA = Family(fit_pca, Options)
+SOFTIMPUTE = Family(fit_softimpute, SoftImputeOptions)
+DINEOF = Family(fit_dineof, DineofOptions)
+PPCA = Family(fit_ppca, PpcaOptions)
+IPPCA = Family(fit_ippca, Options)

@@ -102,7 +102,9 @@ class Study:
             probes = sample.probe_windows(axes)
             extra["tally"] = Job(survey.tally, merge=survey.merge_tallies)
             extra["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
-        if self._sample is None and (self.is_small or axes.domain is not None):
+        # Patches of a large grid are placed where the domain is, so they must wait for it.
+        placed = self.is_small or not axes.space.is_grid or axes.domain is not None
+        if self._sample is None and placed:
             windows = sample.sample_windows(axes)
             extra["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
         results = reduce(

@@ -1,11 +1,11 @@
 """The design matrix Z: covariates and thin-plate splines, made orthonormal at the stations."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.basis.thin_plate import ThinPlate
 
@@ -23,7 +23,12 @@ class CovariateEncoder:
 
     @classmethod
     def fit(
-        cls, columns: Columns, n_places: int, screen: bool = False, n_components: int | None = None
+        cls,
+        columns: Columns,
+        n_places: int,
+        screen: bool = False,
+        n_components: int | None = None,
+        quiet: bool = False,
     ) -> "CovariateEncoder":
         """Learn the encoding from one array (place,) per covariate.
 
@@ -45,12 +50,12 @@ class CovariateEncoder:
         scale = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
         transform = _whitening(centred / scale)[:, :n_components] / scale[:, None]
         if transform.shape[1] > n_places // 2:
-            warnings.warn(
-                f"The covariates span {transform.shape[1]} columns, too many for {n_places} "
-                f"stations, so their {n_places // 3} leading components are used. "
-                "Set covariate_components to choose the number.",
-                stacklevel=2,
-            )
+            if not quiet:
+                warn(
+                    f"The covariates span {transform.shape[1]} columns, too many for {n_places} "
+                    f"stations, so their {n_places // 3} leading components are used. "
+                    "Set covariate_components to choose the number."
+                )
             transform = transform[:, : n_places // 3]
         return cls(names, levels, centre, transform * np.sqrt(n_places))
 
@@ -100,8 +105,8 @@ class Design:
 
 
 def default_splines(n_places: int) -> int:
-    """Ten functions at the papers' size, fewer for small networks and up to 50 for large ones."""
-    return int(min(max(10, np.sqrt(n_places) / 2), max(n_places // 3, 3), 50))
+    """Ten functions at the papers' size, fewer for small networks and up to 30 for large ones."""
+    return int(min(max(10, np.sqrt(n_places) / 2), max(n_places // 3, 3), 30))
 
 
 def _whitening(columns: np.ndarray) -> np.ndarray:
@@ -167,15 +172,13 @@ def _check_column(name: str, values: np.ndarray, levels: tuple[str, ...]) -> Non
         )
     missing = _missing(values)
     if missing.any():
-        warnings.warn(
+        warn(
             f'Covariate "{name}" is missing at {missing.sum()} of {missing.size} places, where '
-            "its average is used. Fill it in to use other values.",
-            stacklevel=3,
+            "its average is used. Fill it in to use other values."
         )
     unseen = sorted(set(_levels(values)) - set(levels))
     if unseen:
-        warnings.warn(
+        warn(
             f'Covariate "{name}" has categories that no station had: {", ".join(unseen[:8])}. '
-            f"They count as average. Recode them as one of {', '.join(levels[:8])} to avoid that.",
-            stacklevel=3,
+            f"They count as average. Recode them as one of {', '.join(levels[:8])} to avoid that."
         )

@@ -137,15 +137,60 @@ def _score(model: Any, fold: _Fold, request: Request, study: Study, labels: Labe
         estimate, std = model.fill(return_std=True)
     else:
         estimate, std = model.predict(fold.at, return_std=True)
-    estimate, truth = _as_dataset(estimate, names), fold.truth[names]
-    if (total := request.reading.total) is not None:
-        truth = truth / fold.truth[total]
-        estimate = estimate / fold.truth[total] if fold.at is None else estimate
+    estimate, truth = _as_dataset(estimate, names), _truth(fold, request)
+    if (total := request.reading.total) is not None and fold.at is None:
+        estimate = estimate / fold.truth[total]
     error = _on_scale(estimate, study, labels) - _on_scale(truth, study, labels)
     std = _as_dataset(std, names).to_dataarray("_variable")
     sums = xr.Dataset({name: f(error, std).sum() for name, f in metrics.TERMS.items()}).compute()
     figures = metrics.conclude({name: float(sums[name]) for name in metrics.TERMS})
-    return xr.Dataset(figures)
+    return xr.Dataset(figures).merge(_score_modes(model, fold, request, study, labels))
+
+
+def _score_modes(
+    model: Any, fold: _Fold, request: Request, study: Study, labels: Labels
+) -> xr.Dataset:
+    """Kriged scores against those that the held-out stations' own data give, and their values."""
+    if fold.at is None or not model._modes.portable:
+        return xr.Dataset()
+    try:
+        kriged = model.predict_scores(fold.at)
+    except TypeError:  # this model's scores do not vary by place
+        return xr.Dataset()
+    names = list(request.reading.names)
+    seen = fold.truth[names].notnull().to_dataarray("_variable")
+    true = model.transform(fold.truth).where(seen.any(set(seen.dims) - set(kriged.dims)))
+    true, kriged = (own.astype(float) for own in xr.align(true, kriged))
+    others = [dim for dim in true.dims if dim != "mode"]
+    figures = {"mse": (kriged - true) ** 2, "_mean": true, "_square": true**2}
+    result = xr.Dataset({name: own.mean(others) for name, own in figures.items()})
+    result["_count"] = true.count(others)
+    covariates = {name: fold.at[name].variable for name in study.axes.covariates}
+    rebuilt = _as_dataset(model.inverse_transform(kriged.assign_coords(covariates)), names)
+    error = _on_scale(rebuilt, study, labels) - _on_scale(_truth(fold, request), study, labels)
+    result["reconstruction_mse"] = (error**2).mean()
+    return result.reset_coords(drop=True).compute()
+
+
+def _with_r2(result: xr.Dataset) -> xr.Dataset:
+    """R² against the variance over all folds, since one station alone has none."""
+    if "mse" not in result:
+        return result
+    weights = result["_count"].fillna(0)
+    mean, square = (result[name].weighted(weights).mean("fold") for name in ("_mean", "_square"))
+    variance = square - mean**2
+    r2 = 1 - result["mse"] / variance.where(variance > 0)
+    return result.drop_vars(["_mean", "_square", "_count"]).assign(r2=r2)
+
+
+def _truth(fold: _Fold, request: Request) -> xr.Dataset:
+    truth, total = fold.truth[list(request.reading.names)], request.reading.total
+    return truth if total is None else truth / fold.truth[total]
+
+
+def _stack(parts: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
+    """Figures that a part lacks, such as those of a further mode, become NaN."""
+    return xr.concat(parts, dim, data_vars="all", join="outer")
 
 
 def _candidates(
@@ -190,8 +235,8 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any) -> x
                 model = fit(replace(request, ds=fold.train, options=options | fixed), method)
                 row.append(_score(model, fold, request, study, labels))
                 bar.update()
-            rows.append(xr.concat(row, "fold", join="outer"))
-    result = xr.concat(rows, "method", join="outer")
+            rows.append(_with_r2(_stack(row, "fold")))
+    result = _stack(rows, "method")
     result = result.assign_coords(method=list(candidates), fold=np.arange(len(parts)))
     about = "Errors are on the scale of the pretransform. Coverage is that of 90% intervals."
     return result.assign_attrs(scheme=scheme, comment=about)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import require_memory
+from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes
 from xstpca.models import lowrank_exact as exact
 from xstpca.models.lowrank_copy import WorkingCopy, require_room_for_copy
@@ -31,7 +34,7 @@ from xstpca.solvers.tiles import TiledMatrix, with_mean
 _FILTERS = (0.0, 0.003, 0.01, 0.03, 0.1)
 _STRONGEST_FILTER = 0.25
 # Held-out errors settle long before the modes do.
-_SEARCH_TOLERANCE = 3e-3
+_SEARCH_TOLERANCE = 1e-2
 
 
 def _is_number(value: Any) -> bool:
@@ -47,13 +50,13 @@ class Options:
     sample_dim
         A dimension whose entries are the units. All other dimensions are then features.
     tolerance
-        Stop once an iteration moves the estimate by less than this share of the data's deviation.
+        Stop once an iteration moves the estimate by less than this share of the residual.
     max_iter
         The most iterations at any one rank.
     """
 
     sample_dim: str | None = None
-    tolerance: float = 1e-4
+    tolerance: float = 3e-4
     max_iter: int = 1000
 
     def __post_init__(self) -> None:
@@ -96,7 +99,7 @@ class SoftImputeOptions(Options):
 class DineofOptions(Options):
     """Those of ``pca``, and ``time_filter``: from 0 (none) to 0.25, or "auto" by validation."""
 
-    tolerance: float = 3e-3
+    tolerance: float = 2e-2
     time_filter: float | str = "auto"
 
     def __post_init__(self) -> None:
@@ -156,7 +159,7 @@ class _Problem:
         total = max(matrix.total_variance(), float(variances.sum()) + left_over)
         everywhere = np.zeros((unfolding.shape[0], len(order)))
         everywhere[self.copy.rows] = scores
-        folding = Folding(unfolding, matrix.count > 0)
+        folding = _folding(self.study, unfolding, matrix.count > 0)
         sums = partial(sums_of_copy, self.copy, solution, scores)
         diagnostics = {
             "converged": solution.converged,
@@ -177,6 +180,14 @@ def _unfold(study: Study, method: str) -> Unfolding:
     if not is_by_species(axes):
         _check_by_place(axes, method)
     return Unfolding.of(study.axes, study.survey)
+
+
+def _folding(study: Study, unfolding: Unfolding, known: np.ndarray) -> Folding:
+    columns = {name: own[unfolding.seen] for name, own in study.axes.covariates.items()}
+    with warnings.catch_warnings(action="ignore") if study.quiet else nullcontext():
+        encoder = CovariateEncoder.fit(columns, int(unfolding.seen.sum()))
+        encoder.require(columns)
+    return Folding(unfolding, known, encoder)
 
 
 def _check_by_place(axes: Axes, method: str) -> None:
@@ -214,7 +225,7 @@ def _fit_exactly(study: Study, unfolding: Unfolding, options: Options) -> Fitted
         choose = exact.rank_chooser(study.settings.n_modes, shape)
         found = exact.decompose(strips, unfolding, filled, choose)
     variances, total = found.squares / (shape[0] - 1), found.total / (shape[0] - 1)
-    folding = Folding(unfolding, np.ones(shape[1], bool))
+    folding = _folding(study, unfolding, np.ones(shape[1], bool))
     return Fitted(
         folding.modes(found.solution, found.scores, variances, total),
         options,

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xstpca._runtime import require_memory
+from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.field import Block
 from xstpca.models.lowrank_modes import PlaceModes, SpeciesModes, inverse_distance, place_scale
@@ -133,10 +134,11 @@ class Unfolding:
 
 @dataclass(frozen=True)
 class Folding:
-    """Turns solutions into modes. Columns that are not ``known`` are taken from their neighbours."""
+    """Turns solutions into modes. Columns that are not ``known`` follow their neighbours."""
 
     unfolding: Unfolding
     known: np.ndarray
+    encoder: CovariateEncoder
 
     def modes(
         self, solution: Solution, scores: np.ndarray | None, variances: np.ndarray, total: float
@@ -153,6 +155,7 @@ class Folding:
                 solution.scoring,
                 variances,
                 total,
+                self.encoder,
             )
         scale = place_scale(axes)[:, None]
         shape = (unfolding.n_phases, *axes.shape[1:], -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,12 +13,16 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xstpca._stored import stored
+from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Part, Time, Window
 from xstpca.layout.field import Block
 from xstpca.models.modes import Modes
+from xstpca.models.species_kriging import ScoreKriging
 from xstpca.solvers.scoring import Scoring, normal_equations
 
 _NEIGHBOURS = 6
+_BY_ROW = ("time", "place", "mode")
+_ONE_FIT = threading.Lock()
 
 
 def place_scale(axes: Axes) -> np.ndarray:
@@ -54,14 +59,14 @@ class SpeciesModes(Modes):
     scoring: Scoring
     variances: np.ndarray
     total: float
-    kriging: Any = None
+    encoder: CovariateEncoder
 
     def components(self, axes: Axes) -> Part:
         return Part(self.patterns.T, ("mode", "species"))
 
     def scores(self, axes: Axes) -> Part:
         shown = np.where(axes.inside[:, None], self.amplitudes, np.nan)
-        return Part(shown, ("time", "place", "mode"))
+        return Part(shown, _BY_ROW)
 
     def mean(self, axes: Axes) -> Part:
         return Part(self.centre, ("species",))
@@ -92,6 +97,29 @@ class SpeciesModes(Modes):
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         return replace(self, amplitudes=scores)
+
+    def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
+        scores, variance = self._kriged(axes, at)
+        return self._expand(scores), self.patterns**2 @ variance.transpose(0, 2, 1)
+
+    def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
+        scores, variance = self._kriged(axes, at)
+        return Part(scores, _BY_ROW), Part(np.sqrt(variance), _BY_ROW)
+
+    @cached_property
+    def _kriging(self) -> list[tuple[ScoreKriging, np.ndarray]]:
+        """Filled on first use, since most fits never predict."""
+        return []
+
+    def _kriged(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
+        with _ONE_FIT:
+            if not self._kriging:
+                # A row without values has scores of exactly zero, and says nothing of its place.
+                observed = self.amplitudes.any(axis=2, keepdims=True) | (not self.amplitudes.any())
+                scores = np.where(observed, self.amplitudes, np.nan)
+                self._kriging.append((ScoreKriging.fit(axes, scores, self.encoder), scores))
+        kriging, scores = self._kriging[0]
+        return kriging.predict(axes, scores, at)
 
 
 @stored("lowrank_by_place")

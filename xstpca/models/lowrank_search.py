@@ -22,7 +22,7 @@ _RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 26, 32, 40, MOST_MODES)
 _PATIENCE = 2
 # A further mode must take this share off the error.
 _WORTHWHILE = 0.002
-_ENOUGH_HIDDEN, _MOST_FOLDS = 5000, 5
+_ENOUGH_HIDDEN, _MOST_FOLDS, _FOLD_VALUES = 5000, 5, 2_000_000
 
 
 @dataclass
@@ -37,14 +37,18 @@ class Search:
     @classmethod
     def of(cls, study: Study, copy: WorkingCopy, at: np.ndarray | None) -> Search:
         # Clouds hide all species of a pixel at once, and such a row says nothing of the rank.
-        clouds = copy.unfolding.by_species and study.axes.space.is_grid
+        grid = study.axes.space.is_grid
+        scheme = "random" if grid and copy.unfolding.by_species else study.settings.validation
+        # Values under one cloud err together, so no count of them is enough.
+        enough = np.inf if grid and scheme == "gaps" else _ENOUGH_HIDDEN
+        affordable = int(np.clip(_FOLD_VALUES // np.prod(copy.matrix.shape), 1, _MOST_FOLDS))
         folds, hidden = [], 0.0
-        for holdout in study.folds("random" if clouds else None)[:_MOST_FOLDS]:
+        for holdout in study.folds(scheme):
             kept, held = copy.split(holdout)
             if held.count.any() and kept.max_rank >= 1:
                 folds.append((kept, held))
                 hidden += held.count.sum()
-            if hidden >= _ENOUGH_HIDDEN:
+            if hidden >= enough or len(folds) == affordable:
                 break
         if not folds:
             raise ValueError("There are too few values to validate on. Pass n_modes as an integer.")

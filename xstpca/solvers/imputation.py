@@ -19,6 +19,8 @@ from xstpca.solvers.tiles import Tile, TiledMatrix, with_mean
 _SPARE_VECTORS, _FIRST_STEPS = 8, 3
 # With as many modes as columns no next singular value sets SoftImpute's penalty.
 _SMALLEST_PENALTY = 1e-3
+# Squared moves are differences of inner products, so below this share they are noise.
+_ROUNDING = 1e-12
 
 Factors = tuple[np.ndarray, np.ndarray]
 
@@ -46,7 +48,7 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop when a round moves the estimate by under ``tolerance`` of the data's deviation."""
+    """Stop when a round moves the estimate by under ``tolerance`` of the residual's size."""
 
     tolerance: float
     max_iter: int
@@ -90,7 +92,7 @@ def impute(
     current = ahead = start.estimate
     basis = _first_basis(matrix, rank, start.spectrum, seed)
     steps = _FIRST_STEPS if start.spectrum is None else 1
-    limit = stopping.tolerance**2 * matrix.total_variance() * (matrix.shape[0] - 1)
+    total = matrix.total_variance() * (matrix.shape[0] - 1)
     objective, run, converged = [], 0, False
     while not converged and len(objective) < stopping.max_iter:
         filled = _Filled(matrix, ahead)
@@ -101,7 +103,8 @@ def impute(
         new = with_mean(spectrum.mean, scores, basis[:, :rank])
         moved, along = _progress(new, ahead, current, matrix.weights)
         objective.append(float(np.sqrt(filled.error / matrix.count.sum())))
-        converged = bool(moved <= limit or not limit)
+        limit = max(stopping.tolerance**2 * filled.error, _ROUNDING * total)
+        converged = bool(moved <= limit or not total)
         run = 0 if along < 0 else run + 1
         ahead = _extrapolate(new, current, max(run - 1, 0) / (run + 2))
         current, steps = new, 1

@@ -1,5 +1,6 @@
 """Seeded simulated data with a known truth, the papers' simulations among them."""
 
+from xstpca.datasets.cosines import cosine_fields
 from xstpca.datasets.cubes import lake
 from xstpca.datasets.networks import air_quality_network, king_network
 from xstpca.datasets.pollutants import (
@@ -11,6 +12,7 @@ from xstpca.datasets.pollutants import (
 
 __all__ = [
     "air_quality_network",
+    "cosine_fields",
     "fifteen_pollutants",
     "king_network",
     "lake",

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
@@ -184,8 +182,8 @@ def _unfold(study: Study, method: str) -> Unfolding:
 
 def _folding(study: Study, unfolding: Unfolding, known: np.ndarray) -> Folding:
     columns = {name: own[unfolding.seen] for name, own in study.axes.covariates.items()}
-    with warnings.catch_warnings(action="ignore") if study.quiet else nullcontext():
-        encoder = CovariateEncoder.fit(columns, int(unfolding.seen.sum()))
+    encoder = CovariateEncoder.fit(columns, int(unfolding.seen.sum()), quiet=study.quiet)
+    if not study.quiet:
         encoder.require(columns)
     return Folding(unfolding, known, encoder)
 

@@ -13,6 +13,7 @@ from xstpca.solvers import pca
 from xstpca.solvers.scoring import Scoring, Solution
 
 MOST_MODES = 50
+BASIS_VALUES = 4_000_000
 # Cross-products in flight while they are merged.
 _COPIES = 12
 
@@ -82,7 +83,7 @@ def decompose(
     rank = choose(cross)
     require_room_for_modes(unfolding, rank)
     # The bootstrap turns the modes within these directions: all of them, unless the data are large.
-    spare = max(rank + 20, min(300, 4_000_000 // max(n_rows, n_columns)))
+    spare = max(rank + 20, min(300, BASIS_VALUES // max(n_rows, n_columns)))
     width = rank if unfolding.by_species else min(max_rank, spare)
     squares, vectors = pca.leading(cross, width)
     if whole_rows:

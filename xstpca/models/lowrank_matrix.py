@@ -14,6 +14,7 @@ from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.field import Block
 from xstpca.models.lowrank_modes import PlaceModes, SpeciesModes, inverse_distance, place_scale
+from xstpca.solvers.pca import positive_signs
 from xstpca.solvers.scoring import Solution
 from xstpca.validation.survey import Survey
 
@@ -147,7 +148,7 @@ class Folding:
         unfolding, axes = self.unfolding, self.unfolding.axes
         scores = np.empty((0, len(variances))) if scores is None else scores
         if unfolding.by_species:
-            signs = _signs(solution.components)
+            signs = positive_signs(solution.components)
             return SpeciesModes(
                 unfolding.offset[:, 0] + solution.mean,
                 solution.components * signs,
@@ -168,7 +169,7 @@ class Folding:
             both = (self._neighbours @ both.reshape(-1, both.shape[-1])).reshape(shape)
         components = (both[..., 1:] * scale).reshape(-1, len(variances))
         lengths = np.maximum(np.linalg.norm(components, axis=0), 1e-150)
-        factor = lengths * _signs(components)
+        factor = lengths * positive_signs(components)
         time = axes.time
         assert time is not None
         return PlaceModes(
@@ -214,10 +215,3 @@ def require_room_for_modes(unfolding: Unfolding, rank: int) -> None:
         f"Holding {rank} modes of {n_rows:,} units by {n_columns:,} features",
         'Ask for fewer modes, or use method="smc" for species and "fpca" for a single variable.',
     )
-
-
-def _signs(components: np.ndarray) -> np.ndarray:
-    """What makes the largest entry of each column positive. Of near ties, the first counts."""
-    sizes = np.abs(components)
-    largest = np.argmax(sizes >= (1 - 1e-9) * sizes.max(axis=0), axis=0)
-    return np.where(components[largest, np.arange(components.shape[1])] < 0, -1.0, 1.0)

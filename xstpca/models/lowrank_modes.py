@@ -98,6 +98,9 @@ class SpeciesModes(Modes):
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         return replace(self, amplitudes=scores)
 
+    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
+        self.encoder.require(columns)
+
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
         scores, variance = self._kriged(axes, at)
         return self._expand(scores), self.patterns**2 @ variance.transpose(0, 2, 1)

@@ -117,6 +117,13 @@ def rank_above_noise(squares: np.ndarray, shape: tuple[int, int]) -> int:
     return max(1, int(np.sum(squares > threshold)))
 
 
+def positive_signs(components: np.ndarray) -> np.ndarray:
+    """What makes the largest entry of each column positive. Of near ties, the first counts."""
+    sizes = np.abs(components)
+    largest = np.argmax(sizes >= (1 - 1e-9) * sizes.max(axis=0), axis=0)
+    return np.where(components[largest, np.arange(components.shape[1])] < 0, -1.0, 1.0)
+
+
 def align(components: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order and signs that best match columns to those of ``reference``."""
     overlap = reference.T @ components

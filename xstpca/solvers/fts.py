@@ -81,7 +81,9 @@ class Trends:
         new = np.full(len(points), -1)
         for k, (lines, fit) in enumerate(zip(self.lines, self.fits, strict=True)):
             sources = stations[self.members]
-            fields[..., k] = krige_fields(lines, sources, fit.form, fit.parameters, points, new)
+            fields[..., k] = krige_fields(
+                lines, sources, fit.kriging_form, fit.kriging_parameters, points, new
+            )
         return fields
 
     def expected(
@@ -118,7 +120,7 @@ def fit_trends(
         lines = Lines.through(observed, t)
         fit = fit_fields(lines, stations[members], candidates.forms, candidates.nuggets)
         fields[..., k] = krige_fields(
-            lines, stations[members], fit.form, fit.parameters, stations, own
+            lines, stations[members], fit.kriging_form, fit.kriging_parameters, stations, own
         )
         all_lines.append(lines)
         fits.append(fit)

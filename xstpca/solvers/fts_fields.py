@@ -19,6 +19,9 @@ EXACT_UP_TO = 400
 
 _GROUP_SIZE, _GROUPS = 160, 8
 _RANGES = np.array([False, True, False, False, True, False, False])
+_HELD = np.arange(len(_RANGES)) == 1  # the intercepts' range, in its profile
+_WITH_PRIOR = np.isin(np.arange(len(_RANGES)), (0, 2))
+_PROFILE_STEP = 0.6
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 
 
@@ -42,7 +45,8 @@ class FieldFit:
     """The chosen model, its estimates and standard errors, and the AIC of each model tried.
 
     `aic` is (form, slope, nugget) in the order of `FORMS`, `SLOPES` and (without, with), and NaN
-    for a model that was not tried.
+    for a model that was not tried. `kriging_form` and `kriging_parameters` are the same model where
+    the data single it out, and a more cautious one where they do not.
     """
 
     form: str
@@ -50,6 +54,8 @@ class FieldFit:
     nugget: bool
     parameters: np.ndarray
     errors: np.ndarray
+    kriging_form: str
+    kriging_parameters: np.ndarray
     aic: np.ndarray
     converged: bool
 
@@ -145,6 +151,9 @@ def fit_fields(
                 fits[structure] = _minimise(problem, structure, _revived(fits[fullest].logs))
     best = min(fits, key=lambda structure: round(aic(structure), 6))
     parameters = np.exp(fits[best].logs) * best.free * problem.units
+    # Rough forms and full models were tried first. Others extrapolate more boldly, so for
+    # kriging they have to win clearly.
+    cautious = next(tried for tried in fits if aic(tried) <= aic(best) + 2)
     table = np.full((len(FORMS), len(SLOPES), 2), np.nan)
     for tried in fits:
         table[FORMS.index(tried.form), SLOPES.index(tried.slope), int(tried.nugget)] = aic(tried)
@@ -152,6 +161,8 @@ def fit_fields(
         *best,
         parameters=parameters,
         errors=parameters * _log_errors(problem, best, fits[best].logs),
+        kriging_form=cautious.form,
+        kriging_parameters=_averaged(problem, cautious, fits[cautious]) * problem.units,
         aic=table,
         converged=fits[best].converged,
     )
@@ -172,23 +183,56 @@ def _revived(logs: np.ndarray) -> np.ndarray:
     return np.where(_RANGES, logs, np.maximum(logs, logs[NOISE] + np.log(0.05)))
 
 
-def _minimise(problem: _Problem, structure: Structure, start: np.ndarray) -> _Optimum:
-    """Newton steps on the average information, within the bounds and a shrinking trust box."""
+def _averaged(problem: _Problem, structure: Structure, best: _Optimum) -> np.ndarray:
+    """An approximate posterior mean: the profile of the intercepts' range, weighted by its height.
+
+    Among a few dozen stations the likelihood is flat, and its peak follows the accident of a few
+    close pairs. With many stations the peak is sharp, and this returns it.
+    """
+    profile = [_minimise(problem, structure, _revived(best.logs), profile=True)]
+    for direction, end in ((-1, problem.spacing / 2), (1, 4.0)):
+        last = profile[0]
+        while last.deviance < profile[0].deviance + 8:
+            start = last.logs + direction * _PROFILE_STEP * _HELD
+            if direction * (start[1] - np.log(end)) > 0:
+                break
+            last = _minimise(problem, structure, start, profile=True)
+            profile.append(last)
+    deviances = np.array([own.deviance for own in profile])
+    weights = np.exp((deviances.min() - deviances) / 2)
+    return weights @ np.exp([own.logs for own in profile]) / weights.sum() * structure.free
+
+
+def _minimise(
+    problem: _Problem, structure: Structure, start: np.ndarray, profile: bool = False
+) -> _Optimum:
+    """Newton steps on the average information, within the bounds and a shrinking trust box.
+
+    For a `profile` the intercepts' range is held, and their standard deviations get flat priors.
+    """
     free, logs, box = structure.free, np.clip(start, problem.lower, problem.upper), _LONGEST_STEP
-    value, gradient, curvature = problem.derivatives(structure, logs)
+    lower = np.where(_HELD & profile, logs - 1e-9, problem.lower)
+    upper = np.where(_HELD & profile, logs + 1e-9, problem.upper)
+    prior = (_WITH_PRIOR & free & profile).astype(float)
+
+    def objective(logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, curvature = problem.derivatives(structure, logs)
+        return value - prior @ logs, gradient - prior[free], curvature + np.diag(prior[free])
+
+    value, gradient, curvature = objective(logs)
     for _ in range(80):
         root = np.linalg.cholesky(curvature + np.diag(1e-8 * np.diag(curvature) + 1e-7))
         bounds = (
-            np.maximum((problem.lower - logs)[free], -box),
-            np.minimum((problem.upper - logs)[free], box),
+            np.maximum((lower - logs)[free], -box),
+            np.minimum((upper - logs)[free], box),
         )
         step = lsq_linear(root.T, -np.linalg.solve(root, gradient), bounds, method="bvls").x
         promised = -gradient @ step - step @ curvature @ step / 2
-        if promised < 2e-3:
+        if promised < (0.05 if profile else 2e-3):
             return _Optimum(logs, value, True)
         trial = logs.copy()
         trial[free] += step
-        found = problem.derivatives(structure, trial)
+        found = objective(trial)
         if value - found[0] < promised / 4:
             box = np.abs(step).max() / 3
         elif value - found[0] > promised / 2:

@@ -4,11 +4,14 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _PACKAGE = str(Path(__file__).parent) + os.sep
@@ -69,6 +72,15 @@ def single_blas_thread() -> Iterator[None]:
             _BlasUsers.count -= 1
             if _BlasUsers.count == 0:
                 _BlasUsers.limiter.restore_original_limits()
+
+
+def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """``function`` of each item, on threads. It pays where the work is in compiled loops."""
+    workers = min(len(items), os.cpu_count() or 1, 4)
+    if workers < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(function, items))
 
 
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:

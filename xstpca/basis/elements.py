@@ -101,7 +101,11 @@ def evaluation(
     weights[weights < 1e-7] = 0
     weights /= weights.sum(axis=1, keepdims=True)
     matrix = sparse.csr_array(
-        (weights.ravel(), triangles[cell].ravel().astype(np.int32), np.arange(len(at) + 1, dtype=np.int32) * 3),
+        (
+            weights.ravel(),
+            triangles[cell].ravel().astype(np.int32),
+            np.arange(len(at) + 1, dtype=np.int32) * 3,
+        ),
         shape=(len(at), len(points)),
     )
     matrix.eliminate_zeros()

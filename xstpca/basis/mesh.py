@@ -118,7 +118,9 @@ def _coordinates(space: Space, nodes: np.ndarray) -> np.ndarray:
         lines = [np.unwrap(x[0], period=360) if space.geographic else x[0], y[:, 0]]
         steps = [abs(line[1] - line[0]) for line in lines if len(line) > 1] or [1.0]
         lines = [_extended(line, steps[0]) for line in lines]
-        east, north = (np.interp(nodes[:, k] + 1, np.arange(len(c)), c) for k, c in enumerate(lines))
+        east, north = (
+            np.interp(nodes[:, k] + 1, np.arange(len(c)), c) for k, c in enumerate(lines)
+        )
         if space.geographic:
             north = _short_of_poles(north, steps[-1])
         return np.column_stack([east, north])

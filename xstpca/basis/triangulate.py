@@ -25,7 +25,9 @@ def _shore(polygon: shapely.Polygon, spacing: float) -> tuple[np.ndarray, np.nda
 def _lattice(polygon: shapely.Polygon, spacing: float) -> np.ndarray:
     """The multiples of ``spacing`` inside the polygon and clear of its shore."""
     low, high = np.reshape(polygon.bounds, (2, 2)) / spacing
-    x, y = np.meshgrid(*(np.arange(np.ceil(a), b) * spacing for a, b in zip(low, high, strict=True)))
+    x, y = np.meshgrid(
+        *(np.arange(np.ceil(a), b) * spacing for a, b in zip(low, high, strict=True))
+    )
     inner = polygon.buffer(-0.45 * spacing, join_style="mitre")
     keep = shapely.contains_xy(inner, x, y)
     return np.column_stack([x[keep], y[keep]])

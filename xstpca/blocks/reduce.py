@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,11 +58,13 @@ class Store:
 
     def sum(self, function: Callable[..., Any], *shared: Any) -> Any:
         """The sum of ``function(item, *shared)``, added up before it travels."""
+        if self.client is None:
+            return functools.reduce(add, (function(item, *shared) for item in self.items))
         terms = self.map(function, *shared).items
-        while self.client is not None and len(terms) > 1:
+        while len(terms) > 1:
             groups = [terms[k : k + 8] for k in range(0, len(terms), 8)]
             terms = [self.client.submit(_total, *group, pure=False) for group in groups]
-        return _total(*terms) if self.client is None else terms[0].result()
+        return terms[0].result()
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,8 @@ def _unpacked(call: _Packed, item: Any, *twin: Any) -> Any:
     return call.function(item, *call.shared, *twin)
 
 
-def _total(first: Any, *others: Any) -> Any:
-    for other in others:
-        first = add(first, other)
-    return first
+def _total(*terms: Any) -> Any:
+    return functools.reduce(add, terms)
 
 
 def _reduce_block(raw: np.ndarray, box: Box, context: tuple[Axes, Scaling, list[Job]]) -> list:

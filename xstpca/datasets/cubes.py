@@ -53,7 +53,7 @@ def lake(
     time = pd.date_range("2010-01-01", periods=12 * n_years, freq="MS") + pd.Timedelta(days=14)
     v, u = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
     water, shape = _lake_mask(u, v), (len(time), size, size)
-    season = 2 * np.pi * np.asarray(time.dayofyear)[:, None, None] / 365.25
+    season = 2 * np.pi * np.asarray(time.day_of_year)[:, None, None] / 365.25
     truth = 297 + 0.8 * u + 1.2 * np.cos(season - 0.8 * v)
     for pattern in (0.6 * np.ones_like(u), 0.5 * np.sin(2 * v + u), 0.35 * np.cos(3 * u) * v):
         truth = truth + _smooth_noise(rng, shape[:1], (1.5,))[:, None, None] * pattern

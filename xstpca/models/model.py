@@ -17,7 +17,8 @@ from xstpca.layout.axes import Part
 from xstpca.layout.field import Field
 from xstpca.layout.labels import Labels
 from xstpca.layout.new_data import Layout, read_like, read_scores
-from xstpca.layout.targets import at_own_times, read_targets
+from xstpca.layout.places import as_covariate
+from xstpca.layout.targets import Targets, at_own_times, read_targets
 from xstpca.models import predict
 from xstpca.models.evaluate import Context, blank_field, evaluate, transform
 from xstpca.models.modes import Diagnostics, FittedRemainder, Modes
@@ -196,6 +197,15 @@ class Model:
         field = blank_field(replace(self._layout, axes=new.field.axes), lazy)
         return self._reconstruct(field, new.labels, modes)
 
+    def _targets(self, at: Data) -> Targets:
+        targets = read_targets(at, self._layout)
+        covariates = dict(zip(self._axes.covariates, targets.columns[2:], strict=True))
+        if covariates and all(isinstance(own, np.ndarray) for own in covariates.values()):
+            self._modes.check_covariates(
+                {k: as_covariate(v.ravel()) for k, v in covariates.items()}
+            )
+        return targets
+
     def predict(self, at: Data, *, return_std: bool = False) -> Any:
         """Values at other places.
 
@@ -207,7 +217,7 @@ class Model:
         return_std
             Return ``(values, std)``, as for ``fill``.
         """
-        targets = read_targets(at, self._layout)
+        targets = self._targets(at)
         results = predict.predict(targets, self._context(None, return_std), self._field, None)
         labelled = self._labelled(targets.labels, *results)
         if return_std:
@@ -216,7 +226,7 @@ class Model:
 
     def predict_scores(self, at: Data, *, return_std: bool = False) -> Any:
         """Scores at other places, by universal kriging; with ``return_std``, and their errors."""
-        targets = read_targets(at, self._layout)
+        targets = self._targets(at)
         context = Context(self._axes, self._layout.scaling, self._modes)
         parts = predict.predict_scores(targets, context, None)
         scores, std = (

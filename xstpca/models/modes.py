@@ -63,6 +63,9 @@ class Modes(ABC):
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         """The same components with given scores, laid out as ``self.scores(axes)`` would be."""
 
+    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:  # noqa: B027
+        """Raise or warn now about covariates that a lazy prediction would meet later."""
+
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
         """Mean plus modes at other places, shape ``at.shape``, and its error variance if known."""
         raise NotImplementedError("This method cannot predict at new places.")

@@ -13,6 +13,7 @@ from xstpca.models.levels import LevelModel
 from xstpca.models.methods import family_of
 from xstpca.models.model import Model
 from xstpca.models.modes import FittedRemainder
+from xstpca.models.rotation import Rotated, RotatedModel
 
 
 def _content(model: Model | LevelModel) -> dict[str, Any]:
@@ -37,7 +38,8 @@ def _model(content: dict[str, Any]) -> Model | LevelModel:
     remainder = FittedRemainder(
         content["remainder"], content["remainder_params"], content["remainder_diagnostics"]
     )
-    return (family_of(state.method).model or Model)(state, remainder, content["observations"])
+    kind = RotatedModel if isinstance(state.modes, Rotated) else family_of(state.method).model
+    return (kind or Model)(state, remainder, content["observations"])
 
 
 def save(model: Model | LevelModel, path: str | os.PathLike, overwrite: bool) -> None:

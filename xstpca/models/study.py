@@ -63,6 +63,7 @@ class Study:
 
     def __init__(self, field: Field, settings: Settings, quiet: bool = False) -> None:
         self.field, self.settings, self.quiet = field, settings, quiet
+        self.passes = 0
         self._survey: Survey | None = None
         self._sample: list[Block] | None = None
         self._missing = np.empty((0, 0, 0), bool)
@@ -97,6 +98,7 @@ class Study:
     ) -> list[Any]:
         """The result of each job, from one pass over the data."""
         axes = self.field.axes
+        self.passes += 1
         extra = {}
         if self._survey is None:
             probes = sample.probe_windows(axes)

@@ -138,7 +138,8 @@ def read_scores(
         name: (v.dims, np.broadcast_to(np.zeros((), v.dtype), [sizes[d] for d in v.dims]), v.attrs)
         for name, v in zip(fitted.reading.names, labels.variables, strict=True)
     }
-    plain = replace(fitted, reading=replace(fitted.reading, quality={}, total=None))
+    reading = replace(fitted.reading, quality={}, total=None)
+    plain = replace(fitted, reading=reading, axes=replace(fitted.axes, covariates={}))
     new = read_like(coords.assign(blanks), plain, portable)
     return new, np.asarray(new.labels.unlabel(scores, like.roles), float)
 

@@ -1,0 +1,250 @@
+"""Values at places: pixels of any grid, or stations, at their true shape."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from xstpca.basis.mesh import _continued
+from xstpca.layout.axes import Space, on_sphere, unwrap_longitude
+from xstpca.layout.labels import Labels
+from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
+
+OUTSIDE = "0.82"
+# A panel has fewer dots than this along a side, so a finer grid is thinned.
+_MOST_PIXELS = 1500
+
+
+def east_text(lon: float, _: Any = None) -> str:
+    lon = round((lon + 180) % 360 - 180, 6)
+    return f"{abs(lon):g}°" + ("" if lon in (0, 180, -180) else "E" if lon > 0 else "W")
+
+
+def north_text(lat: float, _: Any = None) -> str:
+    lat = round(lat, 6)
+    return f"{abs(lat):g}°" + ("" if lat == 0 else "N" if lat > 0 else "S")
+
+
+def without_seam(lon: np.ndarray) -> np.ndarray:
+    """Longitudes as given, unless that would cut the data in two."""
+    turned = unwrap_longitude(lon)
+    if np.nanmax(lon) - np.nanmin(lon) <= 1.05 * (np.nanmax(turned) - np.nanmin(turned)):
+        return lon
+    return np.asarray(turned - np.nanmin(turned) + lon.flat[np.nanargmin(turned)])
+
+
+def _edges(centres: np.ndarray, axis: int = 0) -> np.ndarray:
+    centres = np.moveaxis(centres, axis, 0)
+    if len(centres) == 1:
+        return np.moveaxis(np.concatenate([centres - 0.5, centres + 0.5]), 0, axis)
+    padded = np.concatenate(
+        [2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]]
+    )
+    return np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis)
+
+
+class Map:
+    """Draws arrays of shape (place,). Stations without positions are drawn along a line."""
+
+    def __init__(self, space: Space, inside: np.ndarray, labels: Labels) -> None:
+        self.space, self.inside, self.labels = space, inside, labels
+        self.is_line = not space.located and not space.is_grid
+        self.x = without_seam(space.x) if space.geographic else space.x
+        self.xy = Space(space.shape, self.x, space.y).xy()
+
+    @cached_property
+    def _kept(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns that are drawn: the domain's box, with one more on each side."""
+        inside, kept = self.inside.reshape(self.space.shape), []
+        for axis, size in enumerate(self.space.shape):
+            order = np.arange(size)
+            if axis == 1 and self.x.shape == (1, size):
+                order = np.argsort(self.x[0], kind="stable")
+            used = np.flatnonzero(inside.any(axis=1 - axis)[order])
+            order = order[max(0, used[0] - 1) : used[-1] + 2]
+            kept.append(order[:: -(-len(order) // _MOST_PIXELS)])
+        return kept[0], kept[1]
+
+    def _pixels(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values.reshape(*self.space.shape, *values.shape[1:])[np.ix_(*self._kept)])
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        """Shape (rows + 1, columns + 1, 2)."""
+        centres = self._pixels(self.xy)
+        curved = self.space.geographic and min(self.x.shape) > 1
+        points = on_sphere(centres[..., 0], centres[..., 1]) if curved else centres
+        if (lost := np.isnan(points).any(axis=-1)).any():
+            points = _continued(points, lost)
+        corners = _edges(_edges(points, 0), 1)
+        if curved:
+            x, y, z = np.moveaxis(corners, -1, 0)
+            corners = np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1))
+            corners[..., 0] = self.nearby(corners[..., 0])
+        if self.space.geographic:
+            corners[..., 1] = corners[..., 1].clip(-90, 90)
+        return corners
+
+    def nearby(self, lon: np.ndarray) -> np.ndarray:
+        """Longitudes within half a turn of the map's middle."""
+        middle = (np.nanmin(self.x) + np.nanmax(self.x)) / 2
+        return np.asarray((lon - middle + 180) % 360 - 180 + middle)
+
+    def polygons(self, corners: np.ndarray) -> np.ndarray:
+        """Shapes (n, corner, 2) on this map, each kept whole where the seam runs through it."""
+        if not self.space.geographic:
+            return corners
+        first = self.nearby(corners[:, :1, 0])
+        lon = (corners[..., 0] - first + 180) % 360 - 180 + first
+        return np.stack([lon, corners[..., 1]], axis=-1)
+
+    @cached_property
+    def extent(self) -> np.ndarray:
+        """The lowest and the highest (x, y) in view."""
+        if self.space.is_grid:
+            seen = np.pad(self._pixels(self.inside), ((0, 1), (0, 1)))
+            seen |= np.roll(seen, 1, 0)
+            seen |= np.roll(seen, 1, 1)
+            points = self._corners[seen] if seen.any() else self._corners.reshape(-1, 2)
+            return np.array([points.min(axis=0), points.max(axis=0)])
+        low, high = self.xy[self.inside].min(axis=0), self.xy[self.inside].max(axis=0)
+        longest = (high - low).max() or 1.0
+        margin = np.maximum(0.07 * longest, (0.4 * longest - (high - low)) / 2)
+        return np.array([low - margin, high + margin])
+
+    @property
+    def aspect(self) -> float:
+        """A degree of latitude against one of longitude, in the middle of the map."""
+        middle = np.clip(self.extent[:, 1].mean(), -80, 80)
+        return float(1 / np.cos(np.radians(middle))) if self.space.geographic else 1.0
+
+    def size(self, area: float = 7.0) -> tuple[float, float]:
+        """Inches for a panel of about ``area``."""
+        width, height = np.diff(self.extent, axis=0)[0]
+        ratio = 0.7 if self.is_line else float(np.clip(height * self.aspect / width, 0.3, 2.2))
+        return (area / ratio) ** 0.5, (area * ratio) ** 0.5
+
+    def panels(self, count: int, ax: Any, beside: float = 0.1) -> Panels:
+        width, height = self.size(15.0 if count == 1 else 7.0)
+        most = 2 if width > 1.6 * height else 3
+        return Panels.wrapped(count, (width + beside, height + 0.35), ax, most, layout=self.layout)
+
+    @property
+    def layout(self) -> str:
+        return "constrained" if self.is_line else "compressed"
+
+    def draw(self, ax: Axes, values: np.ndarray, colours: Colours, faint: Any = None) -> None:
+        """Gaps are white pixels or crosses. Places that are ``faint`` are stippled or small."""
+        values = np.where(self.inside, values, np.nan)
+        style = {"norm": colours.norm, "cmap": colours.cmap}
+        if not self.space.is_grid:
+            self._stations(ax, values, style, faint)
+            return
+        if np.isnan(values[self.inside]).any():
+            self.draw_domain(ax)
+        self._cells(ax, values, style)
+        if faint is not None:
+            every = -(-max(map(len, self._kept)) // 40)
+            dots = self._pixels(self.xy)[::every, ::every][self._pixels(faint)[::every, ::every]]
+            ax.plot(*dots.T, ".", color="0.2", markersize=1.5)
+
+    def draw_domain(self, ax: Axes) -> None:
+        self._cells(ax, np.where(self.inside, 0.0, np.nan), {"cmap": ListedColormap(["white"])})
+
+    def _cells(self, ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
+        corners, values = self._corners, self._pixels(values)
+        ax.set_facecolor(OUTSIDE)
+        jump = max(np.abs(np.diff(corners[..., 0], axis=k)).max() for k in (0, 1))
+        if not self.space.geographic or jump < 180:
+            x, y = np.moveaxis(corners, -1, 0)
+            ax.pcolormesh(x, y, np.ma.masked_invalid(values), rasterized=True, **style)
+            return
+        known = np.isfinite(values)
+        around = corners[:-1, :-1], corners[:-1, 1:], corners[1:, 1:], corners[1:, :-1]
+        cells = self.polygons(np.stack([own[known] for own in around], axis=1))
+        look = {"edgecolors": "none", "antialiased": False, "rasterized": True}
+        ax.add_collection(PolyCollection(list(cells), array=values[known], **look, **style))
+
+    def _stations(self, ax: Axes, values: np.ndarray, style: dict[str, Any], faint: Any) -> None:
+        known, count = np.isfinite(values), int(self.inside.sum())
+        x, y = self.xy[:, 0], values if self.is_line else self.xy[:, 1]
+        size = float(np.clip(2600 / count, 3, 48))
+        if not self.is_line:
+            gaps = self.inside & ~known
+            ax.plot(x[gaps], y[gaps], "x", color=GREY, markersize=0.6 * size**0.5, zorder=0.5)
+        sizes = size if faint is None else np.where(faint, size / 4, 1.3 * size)[known]
+        rim = {"edgecolors": "0.25", "linewidths": 0.4 if count < 1000 else 0}
+        ax.scatter(
+            x[known], y[known], sizes, values[known], rasterized=count > 5000, **rim, **style
+        )
+
+    def frame(self, ax: Axes, left: bool = True, bottom: bool = True) -> None:
+        """Limits, aspect and ticks; labels only on the sides named."""
+        if self.is_line:
+            tidy(ax)
+            ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+            ax.set_xlabel(f"{literal(self.labels.roles.space[0])} (position)" if bottom else "")
+            return
+        ax.set(xlim=self.extent[:, 0], ylim=self.extent[:, 1], aspect=self.aspect)
+        sides = zip((ax.xaxis, ax.yaxis), (east_text, north_text), (bottom, left), strict=True)
+        for k, (axis, degrees, labelled) in enumerate(sides):
+            wide = self.space.geographic and np.ptp(self.extent[:, k]) > 100
+            steps = [1, 3, 6, 9, 10] if wide else [1, 2, 5, 10]
+            count = max(2, int(self.size()[k] / (0.55 if k else 0.7)) + int(wide))
+            axis.set_major_locator(MaxNLocator(count, steps=steps, min_n_ticks=2))
+            if self.space.geographic:
+                axis.set_major_formatter(FuncFormatter(degrees))
+            else:
+                name, factor = self._planar_axis(k)
+                axis.set_major_formatter(FuncFormatter(lambda at, _, f=factor: f"{at * f:.8g}"))
+                axis.set_label_text(name if labelled else "")
+        ax.tick_params(labelleft=left, labelbottom=bottom, labelsize="small")
+
+    def _planar_axis(self, k: int) -> tuple[str, float]:
+        """The label of x or y, and the factor on its ticks: long distances read best in km."""
+        roles = self.labels.roles
+        name = (roles.x, roles.y)[k] or roles.space[1 - k]
+        coords = self.labels.coords
+        units = str(coords[name].attrs.get("units", "")) if name in coords else ""
+        if units in ("m", "metre", "meter", "metres", "meters") and np.abs(self.extent).max() > 1e4:
+            return quantity(name, "km"), 1e-3
+        return quantity(name, units), 1.0
+
+    def frame_all(self, panels: Panels) -> None:
+        for ax in panels.axes:
+            self.frame(ax, panels.is_left(ax), panels.is_bottom(ax))
+
+    def several(self, values: np.ndarray, titles: Sequence[str], label: str, ax: Any) -> Panels:
+        """A map for each row of ``values``, on one scale that is centred on zero."""
+        panels, colours = self.panels(len(values), ax), Colours.diverging(values)
+        for k, own in enumerate(panels.axes):
+            self.draw(own, values[k], colours)
+            own.set_title(titles[k], fontsize="medium")
+        self.frame_all(panels)
+        colours.bar(panels.axes, label)
+        return panels
+
+    def each(
+        self,
+        values: np.ndarray,
+        titles: Sequence[str],
+        labels: Sequence[str],
+        ax: Any,
+        faint: Any = None,
+    ) -> Panels:
+        """The same with a scale for each map."""
+        panels = self.panels(len(values), ax, beside=1.0 if len(values) > 1 else 0.1)
+        for k, own in enumerate(panels.axes):
+            colours = Colours.diverging(values[k])
+            self.draw(own, values[k], colours, None if faint is None else faint[k])
+            own.set_title(titles[k], fontsize="medium")
+            colours.bar(own, labels[k])
+        self.frame_all(panels)
+        return panels

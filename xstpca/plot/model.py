@@ -1,0 +1,134 @@
+"""The figures that ``model.plot`` offers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xstpca.models.model import Data, Model
+from xstpca.plot import checks, fills, shares, trends
+from xstpca.plot import modes as mode_plots
+from xstpca.plot.subject import Subject
+
+Ax = Axes | Sequence[Axes] | None
+Numbers = int | Sequence[int] | None
+Names = str | Sequence[str] | None
+
+
+class ModelPlots:
+    """Figures of a model. Each call returns its matplotlib ``Figure``.
+
+    ``modes`` count from 1, and ``species`` and ``time`` are labels, as for ``sel``. ``ax`` is one
+    Axes for each panel; given a single one, the defaults narrow to what fits in it. ``data`` stands
+    in for the fitted data, which a loaded model of a grid lacks.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return f"<xstpca plots: {', '.join(name for name in vars(ModelPlots) if name[0] != '_')}>"
+
+    def components(
+        self,
+        modes: Numbers = None,
+        *,
+        species: Names = None,
+        phases: float | Sequence[float] | None = None,
+        ax: Ax = None,
+    ) -> Figure:
+        """The leading components: maps, curves through the cycle, or loadings by species.
+
+        Maps that change through a cycle are shown at four ``phases``, which are shares of the
+        cycle from 0 to 1.
+        """
+        return mode_plots.components(Subject.of(self._model), modes, species, phases, ax)
+
+    def scores(
+        self, modes: Numbers = None, *, species: str | None = None, time: Any = None, ax: Ax = None
+    ) -> Figure:
+        """The leading scores: series, maps, or both where they vary by place and time.
+
+        With ``time``, a label or a slice, maps alone: the mean over the steps or cycles it selects.
+        """
+        return mode_plots.scores(Subject.of(self._model), modes, species, time, ax)
+
+    def scree(self, *, species: Names = None, ax: Axes | None = None) -> Figure:
+        """The share of the variance that each mode explains, and their running sum."""
+        return mode_plots.scree(Subject.of(self._model), species, ax)
+
+    def fill(
+        self,
+        data: Data | None = None,
+        *,
+        time: Any = None,
+        species: str | None = None,
+        sample: Any = None,
+        ax: Ax = None,
+    ) -> Figure:
+        """Maps of the observed values, the filled ones, and their standard deviation.
+
+        A list for ``time`` gives a row for each entry. Among the steps that a label selects, by
+        default all, one with about half of its values missing is shown. ``sample`` is a label of
+        ``sample_dim``.
+        """
+        return fills.fill(Subject.of(self._model, data), time, species, sample, ax)
+
+    def profile(
+        self,
+        place: Any = None,
+        *,
+        data: Data | None = None,
+        time: Any = None,
+        species: str | None = None,
+        sample: Any = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """One place through time: observed and filled values, and the 90% band for a new one.
+
+        ``place`` is a station's label, or a position (x, y) or (longitude, latitude). ``time`` is
+        a slice or a label such as "2015"; by default a long record shows its middle 800 steps.
+        """
+        return fills.profile(Subject.of(self._model, data), place, time, species, sample, ax)
+
+    def gaps(self, data: Data | None = None, *, ax: Ax = None) -> Figure:
+        """The share of values missing by place, time and species. It reads all the data once."""
+        return fills.gaps(Subject.of(self._model, data), ax)
+
+    def validation(self, *, ax: Ax = None) -> Figure:
+        """The held-out error of the settings tried, the error to expect, and convergence."""
+        return checks.validation(Subject.of(self._model), ax)
+
+    def mesh(self, *, ax: Axes | None = None) -> Figure:
+        """The triangles of an fpca model, over its domain or its stations."""
+        return checks.mesh(Subject.of(self._model), ax)
+
+    def trends(
+        self, at: Data | None = None, *, modes: Numbers = None, species: Names = None, ax: Ax = None
+    ) -> Figure:
+        """Maps of the change per cycle of an fts model, or per year of fpca with ``detrend``.
+
+        For fts, ``at`` gives other points or a grid, as for ``predict``, and ``modes`` shows the
+        slopes of those modes' scores.
+        """
+        return trends.trends(Subject.of(self._model), at, modes, species, ax)
+
+    def shares(
+        self,
+        regions: str | xr.DataArray | None = None,
+        *,
+        data: Data | None = None,
+        time: Any = None,
+        species: Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Pies of the species' filled means by region and season, with the total as their area.
+
+        ``regions`` labels each place: a DataArray, or the name of a coordinate or covariate.
+        ``time`` limits the means to a slice or a label such as "2015".
+        """
+        return shares.shares(Subject.of(self._model, data), regions, species, time, ax)

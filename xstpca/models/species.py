@@ -13,8 +13,6 @@ from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import Space
 from xstpca.layout.field import Field
-from xstpca.layout.places import as_covariate
-from xstpca.layout.targets import read_targets
 from xstpca.models import species_methods as methods
 from xstpca.models.evaluate import blank_field
 from xstpca.models.model import Data, Model
@@ -43,29 +41,6 @@ class SpeciesModel(Model):
             field = self._field or blank_field(self._layout, lazy=False)
             return self._reconstruct(field, self._labels, modes)
         return super().reconstruct(n_modes)
-
-    def predict(self, at: Data, *, return_std: bool = False) -> Any:
-        self._check_covariates(at)
-        return super().predict(at, return_std=return_std)
-
-    def predict_scores(self, at: Data, *, return_std: bool = False) -> Any:
-        self._check_covariates(at)
-        return super().predict_scores(at, return_std=return_std)
-
-    predict.__doc__ = Model.predict.__doc__
-    predict_scores.__doc__ = Model.predict_scores.__doc__
-
-    def _check_covariates(self, at: Data) -> None:
-        """Name odd covariates once, rather than in each batch. Of lazy ones, only the type."""
-        if isinstance(self._modes, SpeciesModes):
-            given = read_targets(at, self._layout).columns[2:]
-            columns = {
-                name: as_covariate(
-                    own.ravel() if isinstance(own, np.ndarray) else np.zeros(0, own.dtype)
-                )
-                for name, own in zip(self._axes.covariates, given, strict=True)
-            }
-            self._modes.trend.basis.encoder.require(columns)
 
 
 def fit(solve: Solver, study: Study, options: Options) -> Fitted:

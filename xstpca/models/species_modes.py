@@ -18,7 +18,7 @@ from xstpca.basis.time_terms import REACH
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.field import Block
 from xstpca.models.modes import Modes
-from xstpca.models.species_kriging import ScoreKriging, encoded
+from xstpca.models.species_kriging import ScoreKriging, days_of, encoded
 from xstpca.models.species_trend import Trend, expand
 from xstpca.solvers.proprpca_krige import KrigeMode, impute
 from xstpca.solvers.softimpute import ridge_scores
@@ -164,9 +164,16 @@ class SpeciesModes(Modes):
     def with_scores(self, axes: Axes, scores: np.ndarray) -> SpeciesModes:
         return replace(self, projected=scores, filling=scores)
 
+    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
+        self.trend.basis.encoder.require(columns)
+
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
+        return self.trend.unseen_variance(axes, days_of(axes)[window.steps])
+
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
         if self.local:
-            return self.trend.values(axes, at.whole(), at), None
+            unseen = self.trend.unseen_variance(axes, days_of(at))
+            return self.trend.values(axes, at.whole(), at), np.broadcast_to(unseen, at.shape)
         scores, variance = self._kriged(axes, at)
         return (
             expand(self.centre, self.loadings, scores),

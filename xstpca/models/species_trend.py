@@ -64,6 +64,13 @@ class Trend:
     def values(self, axes: Axes, window: Window, at: Axes | None = None) -> np.ndarray:
         return expand(self.mean, self.components, self.scores(axes, window, at))
 
+    def unseen_variance(self, axes: Axes, days: np.ndarray) -> np.ndarray | float:
+        """What is unknown (time, species, 1) at times when no station measured anything."""
+        if self.series is None or self.steps is None:
+            return 0.0
+        variance = self.series.bridge(days_of(axes), self.steps, days)[1]
+        return (variance @ self.components**2)[:, :, None]
+
     def step_sums(self, axes: Axes, block: Block) -> np.ndarray:
         """Counts, then sums of what the smooth terms leave: shape (2, time, species)."""
         left = block.values - expand(self.mean, self.components, self._smooth(axes, block.window))

@@ -14,6 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+_CACHED_PLACES = 2048
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -132,8 +134,12 @@ def table_field(coefficients: np.ndarray, spatial: np.ndarray) -> np.ndarray:
 
 def _gram(pair_weights: np.ndarray, spatial: np.ndarray, m: int) -> np.ndarray:
     k = spatial.shape[1]
-    gram = np.empty((m, k, m, k))
-    for a in range(m):
-        for b in range(a + 1):
-            gram[a, :, b] = gram[b, :, a] = (spatial.T * pair_weights[a * m + b]) @ spatial
+    gram = np.zeros((m, k, m, k))
+    for first in range(0, len(spatial), _CACHED_PLACES):
+        places = slice(first, first + _CACHED_PLACES)
+        rows = spatial[places]
+        for a in range(m):
+            for b in range(a + 1):
+                gram[a, :, b] += (rows.T * pair_weights[a * m + b, places]) @ rows
+                gram[b, :, a] = gram[a, :, b]
     return gram.reshape(m * k, m * k)

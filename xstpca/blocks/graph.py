@@ -9,6 +9,7 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
@@ -87,6 +88,13 @@ def active_client() -> Any:
     return client if distributed and isinstance(client, distributed.Client) else None
 
 
+def scattered(client: Any, value: Any) -> Any:
+    """``value`` as a future on every worker, if it is too large for a graph; otherwise None."""
+    if len(pickle.dumps(value, protocol=5)) <= _SCATTER_BYTES:
+        return None
+    return client.scatter([value], broadcast=True, hash=False)[0]
+
+
 def edges_of(values: Any) -> list[np.ndarray]:
     """The chunk boundaries along each axis. An array in memory is one chunk."""
     chunks = getattr(values, "chunks", None) or [(size,) for size in values.shape]
@@ -132,8 +140,7 @@ class Graph:
     def share(self, value: Any) -> Ref:
         """Put ``value`` in the graph once, for many tasks to use."""
         client = active_client() if self.lazy else None
-        if client is not None and len(pickle.dumps(value, protocol=5)) > _SCATTER_BYTES:
-            (future,) = client.scatter([_Call(_same, [value])], broadcast=True, hash=False)
+        if client is not None and (future := scattered(client, _Call(_same, [value]))) is not None:
             key = (f"shared-{self.token}", len(self.tasks))
             self.tasks[key] = (_Call.__call__, future)
             return Ref(key)
@@ -232,13 +239,17 @@ def run(result: Delayed, label: str, progress: bool | None, scheduler: str | Non
 
 
 def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:
+    from distributed import wait
+
     future = client.compute(result)
     try:
-        if progress:
-            from distributed.diagnostics.progressbar import TextProgressBar
-
-            print(label, file=sys.stderr)
-            TextProgressBar([future])
+        # The scheduler knows the share that is done; this bar only shows that work goes on.
+        with progress_bar(progress, f"{label} on the cluster") as bar:
+            bar.bar_format = "{desc}: {elapsed}"
+            while not future.done():
+                with suppress(TimeoutError):
+                    wait(future, timeout=0.5)
+                bar.update()
         return future.result()
     except KeyboardInterrupt:
         future.cancel()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xstpca.blocks.graph import Graph, Ref, active_client
+from xstpca.blocks.graph import Graph, Ref, active_client, scattered
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.field import Field, to_working_scale
@@ -48,7 +48,8 @@ class Store:
         rows = zip(self.items, *([beside.items] if beside else []), strict=True)
         if self.client is None:
             return Store([function(item, *shared, *twin) for item, *twin in rows])
-        sent = self.client.submit(_packed, _Packed(function, shared), pure=False)
+        call = _Packed(function, shared)
+        sent = scattered(self.client, call) or self.client.submit(_packed, call, pure=False)
         futures = [self.client.submit(_unpacked, sent, *row, pure=False) for row in rows]
         return Store(futures, self.client)
 

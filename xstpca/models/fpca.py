@@ -33,7 +33,7 @@ class Options:
     mesh: Mesh | None = None
     detrend: bool = False
     shrink: bool | str = "auto"
-    tol: float = 3e-4
+    tol: float | None = None
     max_iter: int = 300
 
     def __post_init__(self) -> None:
@@ -47,7 +47,7 @@ class Options:
             raise ValueError(f'shrink must be "auto", True or False, not {self.shrink!r}.')
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
-        if not isinstance(self.tol, Real) or not self.tol > 0:
+        if self.tol is not None and not (isinstance(self.tol, Real) and self.tol > 0):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
         given_smoothing(self.smoothing)
 
@@ -63,7 +63,8 @@ def given_smoothing(smoothing: Any) -> tuple[float, ...]:
         or not (np.isfinite(values) & (values > 0)).all()
     ):
         raise ValueError(
-            f'smoothing must be "auto", a positive number λ_D, or a pair (λ_D, λ_T), not {smoothing!r}.'
+            'smoothing must be "auto", a positive number λ_D, or a pair (λ_D, λ_T), '
+            f"not {smoothing!r}."
         )
     return tuple(map(float, values))
 
@@ -185,6 +186,10 @@ def fit(study: Study, options: Options) -> Fitted:
     tuner = Tuner(shrink, options.detrend, bench, settings.progress)
     with tuner.bar:
         choice = _tune(tuner, starts, free) if tuned else starts[0][0]
+        # An iteration over single steps is cheap, so those are taken further.
+        options = replace(
+            options, tol=options.tol or (1e-3 if choice.design.shape[0] > 1 else 1e-5)
+        )
         path = Path(choice.design, reduced.sums, shrink, options.detrend)
         if isinstance(n_modes, float):
             modes = _fit_share(path, choice, n_modes, options, study.quiet)

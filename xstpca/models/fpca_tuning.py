@@ -20,11 +20,13 @@ _TIME = (1e-6, 1e-4, 1e-2, 1.0, 1e2, 1e4)
 # Trial fits only have to rank the settings.
 _TOLERANCE, _MAX_ITER = 2e-3, 30
 _GAIN = 3e-3
+# The local field can hide a lack of modes, so their error without it gets a small say too.
+_MODES_ALONE = 0.15
 
 
 @dataclass(frozen=True)
 class Choice:
-    """One unit's settings. The smoothing is ``space`` and ``time`` times ``Design.unit_smoothing``."""
+    """One unit's settings. ``space`` and ``time`` multiply ``Design.unit_smoothing``."""
 
     design: Design
     rank: int
@@ -60,17 +62,17 @@ class Tuner:
 
     def loss(self, choice: Choice) -> float:
         modes, reduced = self.modes(choice), choice.design.reduced
-        if self.bench is None:
-            pairs = zip(reduced.folds, modes, strict=True)
-            rows = np.concatenate([errors(fold.hidden, own, reduced.axes) for fold, own in pairs])
-        else:
+        pairs = zip(reduced.folds, modes, strict=True)
+        rows = np.concatenate([errors(fold.hidden, own, reduced.axes) for fold, own in pairs])
+        alone = stepwise_loss(rows)
+        if self.bench is not None:
             rows = self.bench.score(self.bench.residuals(lambda case: modes[case.fold]))
             rows[..., 1] /= reduced.baseline.scale**2
         count, error = rows.sum(axis=0).T
         rmse = np.sqrt(error @ reduced.baseline.scale**2 / max(count.sum(), 1e-300))
         self.tried.append((choice, float(rmse)))
         self.bar.update()
-        return stepwise_loss(rows)
+        return float(stepwise_loss(rows) ** (1 - _MODES_ALONE) * alone**_MODES_ALONE)
 
     def improve(self, choice: Choice, ranks: list[int], smoothing: bool, rounds: int) -> Choice:
         """Search the ``ranks``, and the smoothing if it is free."""
@@ -129,7 +131,7 @@ def _best_rank(loss: partial[float], ranks: list[int], rank: int) -> int:
 def first_choice(design: Design, ranks: list[int], smoothing: tuple[float, float] | None) -> Choice:
     """Where the search starts: a few modes, smoothed over about one element."""
     rank = max([own for own in ranks if own <= 3] or ranks[:1])
-    choice = Choice(design, rank, 1.0, 1e-2)
+    choice = Choice(design, rank, 1.0, 1e-4)
     if smoothing is None:
         return choice
     space, time = np.divide(smoothing, design.unit_smoothing)

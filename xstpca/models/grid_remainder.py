@@ -142,7 +142,7 @@ class Bench:
         choice: dict[str, float] | None,
         others: list | None = None,
     ) -> list[np.ndarray]:
-        """Variable k's errors at each case's hidden cells; of the modes alone without ``choice``."""
+        """Variable k's errors at each case's hidden cells. No ``choice`` means no field."""
         if choice is None:
             return [own.held[k] for own in found]
         settings = _settings(choice)
@@ -212,6 +212,11 @@ class Bench:
             )
             yield case.tile.situation(list(anomalies), k, scales[k].spread).table(case.hidden[:, k])
 
+    def _steps(self, k: int) -> np.ndarray:
+        """The step of each of variable k's hidden cells."""
+        own = (np.nonzero(c.hidden[:, k])[0] + c.block.window.steps.start for c in self.cases)
+        return np.concatenate([np.zeros(0, int), *own])
+
     def conclude(self, found: list[Residuals], overall: np.ndarray, local: bool) -> FittedRemainder:
         """The remainder for the modes whose residuals have the moments ``overall``."""
         survey, time = self.study.survey, self.axes.time
@@ -222,7 +227,9 @@ class Bench:
         for k, scale in enumerate(scales):
             usual = float(np.median(scale.spread))
             errors = self.errors(found, k, self.choices[k] if local else None, others)
-            model, measured = _error_model(list(self._tables(found, k, doubts)), errors, usual)
+            model, measured = _error_model(
+                list(self._tables(found, k, doubts)), errors, self._steps(k), usual
+            )
             models.append(model)
             figures.append(measured)
             held = np.nan_to_num(np.concatenate([[usual], *self.errors(found, k, None)]))
@@ -263,12 +270,12 @@ class Bench:
 
 
 def _error_model(
-    tables: list[np.ndarray], errors: list[np.ndarray], usual: float
+    tables: list[np.ndarray], errors: list[np.ndarray], steps: np.ndarray, usual: float
 ) -> tuple[GridErrors, dict[str, float]]:
     error = np.concatenate([np.zeros(0), *errors])
     known = np.isfinite(error)
     table = np.concatenate(tables)[known] if tables else np.zeros((0, 0))
-    model = fit_errors(table, error[known], usual)
+    model = fit_errors(table, error[known], steps[known], usual)
     return model, metrics.measure(error[known], model.std_of(table) if tables else error)
 
 

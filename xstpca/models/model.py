@@ -199,11 +199,14 @@ class Model:
 
     def _targets(self, at: Data) -> Targets:
         targets = read_targets(at, self._layout)
-        covariates = dict(zip(self._axes.covariates, targets.columns[2:], strict=True))
-        if covariates and all(isinstance(own, np.ndarray) for own in covariates.values()):
-            self._modes.check_covariates(
-                {k: as_covariate(v.ravel()) for k, v in covariates.items()}
+        # Of a lazy covariate only the type can be checked without computing it.
+        columns = {
+            name: as_covariate(
+                own.ravel() if isinstance(own, np.ndarray) else np.zeros(0, own.dtype)
             )
+            for name, own in zip(self._axes.covariates, targets.columns[2:], strict=True)
+        }
+        self._modes.check_covariates(columns)
         return targets
 
     def predict(self, at: Data, *, return_std: bool = False) -> Any:

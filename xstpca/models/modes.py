@@ -63,6 +63,10 @@ class Modes(ABC):
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         """The same components with given scores, laid out as ``self.scores(axes)`` would be."""
 
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
+        """Error variance of ``values`` that no residual shows, as at a step without any data."""
+        return 0.0
+
     def check_covariates(self, columns: dict[str, np.ndarray]) -> None:  # noqa: B027
         """Raise or warn now about covariates that a lazy prediction would meet later."""
 

@@ -169,7 +169,7 @@ class Study:
         return holdout.station_folds(axes, self._missing, n_folds or holdout.RANDOM_FOLDS, seed)
 
     def on(self, values: np.ndarray, **settings: Any) -> Study:
-        """A quiet study of other working-scale ``values`` (time, species, place) on these axes."""
+        """A quiet study of other ``values`` (time, species, place), on the working scale."""
         axes = self.axes
         shape = (*values.shape[:2], *axes.space.shape, 1)[:4]
         plain = type(self.field.scaling).of(None, axes.species)

@@ -16,7 +16,7 @@ from xstpca.solvers.mesh_sums import Blocks, Sums, Units
 from xstpca.solvers.roughness import Majoriser
 
 _GUARD = 2  # vectors beyond the rank, which keep the last mode from being confused with the next
-_SETTLING = 4  # iterations in which a new rank finds its subspace and its threshold
+_SETTLING = 3  # iterations in which a new rank finds its subspace and its threshold
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Problem:
     def _step(
         self, now: _Iterate, before: _Iterate, momentum: float, rank: int, threshold: float | None
     ) -> _Iterate:
-        """Minimise the majoriser at a point ahead of ``now``; ``threshold=None`` chooses it anew."""
+        """Minimise the majoriser at a point ahead of ``now``. No ``threshold`` means a new one."""
         residual, terms = now.residual, [(now.solution.scores, now.weighted)]
         if momentum:
             residual = residual.map(_ahead, momentum, beside=before.residual)
@@ -194,6 +194,8 @@ class Problem:
         now = self._at(solution, self.system.data_part(solution.coefficients), np.inf)
         for _ in range(settling):
             now = self._step(now, now, 0.0, rank, None)
+        if now.weighted.shape[1] > 1:  # with a time basis, guard vectors cost more than they save
+            now = replace(now, solution=replace(now.solution, basis=now.solution.basis[:, :rank]))
         before, history, run, calm = now, [now.objective], 0, 0
         # Data that the modes fit exactly would otherwise never seem to settle.
         floor = 1e-4 * float((now.solution.scores**2).sum()) + 1e-300
@@ -212,7 +214,7 @@ class Problem:
         return replace(now.solution, objective=tuple(history), converged=calm >= 2)
 
     def ascend(self, solution: Solution, rank: int, tolerance: float, max_iter: int) -> Solution:
-        """The paper's recursion: each rank starts from the one before, which needs no polish."""
-        while 2 * (step := max(1, 2 * solution.rank)) <= rank + 1 and step < rank:
-            solution = self.solve(solution, step, 1e-2, 4)
+        """The paper's recursion: each rank starts from a lower one, which needs no polish."""
+        while (step := max(1, 3 * solution.rank)) < rank - 1:
+            solution = self.solve(solution, step, tolerance, 0)
         return self.solve(solution, rank, tolerance, max_iter)

@@ -93,7 +93,7 @@ class Dynamics:
     noise: float
 
     def scores(self, info: np.ndarray, days: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """Conditional means, with messages passed ``REACH`` steps each way for all steps at once."""
+        """Conditional means. Messages pass ``REACH`` steps each way, for all steps at once."""
         usual, spread = design @ self.seasonal, np.sqrt(self.variance)
         own = info / self.noise
         own[..., -1] -= (own[..., :-1] @ usual[..., None])[..., 0]

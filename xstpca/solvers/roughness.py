@@ -8,18 +8,18 @@ The Kronecker products are never formed. Coefficients have shape (..., time basi
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from xstpca.basis.elements import Elements
 from xstpca.basis.splines import Splines
 from xstpca.solvers.mesh_sums import Units
 
-Solve = Callable[[np.ndarray], np.ndarray]
+Solve = Callable[[np.ndarray], None]
 _MOST_ENVELOPE = 3_000_000
 
 
@@ -54,27 +54,30 @@ class SpatialPenalty:
         )
 
     @cached_property
-    def _mass_solve(self) -> Solve:
-        return splu(self.mass.tocsc()).solve
+    def _mass_factors(self) -> SuperLU:
+        return splu(self.mass.tocsc())
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_mass_solve"}
+        return {name: value for name, value in vars(self).items() if name != "_mass_factors"}
 
     def apply(self, coefficients: np.ndarray) -> np.ndarray:
         if self.lumped:
             return _on_nodes(self._matrix, coefficients)
         rows = coefficients.reshape(-1, coefficients.shape[-1])
-        result = self.stiffness @ self._mass_solve(self.stiffness @ rows.T)
+        result = self.stiffness @ self._mass_factors.solve(self.stiffness @ rows.T)
         return np.ascontiguousarray(result.T).reshape(coefficients.shape)
 
     @cached_property
     def _envelope(self) -> tuple[np.ndarray, np.ndarray]:
         """An order of the nodes that keeps rows short, and where each row starts."""
+        from xstpca.solvers.envelope_kernels import LANES
+
         links = abs(self.stiffness) + abs(self.gram)
         order = reverse_cuthill_mckee(sparse.csr_matrix(links), symmetric_mode=True)
         pattern = sparse.csr_array((links @ links)[order][:, order])
         first = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1])
-        return order, np.append(0, np.cumsum(np.arange(len(order)) - first + 1))
+        widths = -((first - np.arange(len(order))) // LANES) * LANES
+        return order.astype(np.int64), np.append(0, np.cumsum(widths + 1))
 
     def _packed(self, matrix: sparse.csr_array) -> np.ndarray:
         order, starts = self._envelope
@@ -86,27 +89,19 @@ class SpatialPenalty:
         return packed
 
     def factor(self, data: sparse.csr_array, weights: list[tuple[float, float]]) -> list[Solve]:
-        """For each pair (a, b), a solver of a·data + b·K for right-hand sides (row, node)."""
+        """For each pair (a, b), a solver of a·data + b·K that overwrites its (row, node) input."""
         if not self.lumped or self._envelope[1][-1] > _MOST_ENVELOPE:
             return [self._saddle_point(a * data, b) for a, b in weights]
-        from xstpca.solvers import mesh_kernels
+        from xstpca.solvers import envelope_kernels
 
         order, starts = self._envelope
-        rank, packed = np.argsort(order), (self._packed(data), self._packed(self._matrix))
-
-        def solver(a: float, b: float) -> Solve:
+        packed = self._packed(data), self._packed(self._matrix)
+        solvers: list[Solve] = []
+        for a, b in weights:
             rows = a * packed[0] + b * packed[1]
-            mesh_kernels.factor_envelope(rows, starts)
-
-            def solve(rhs: np.ndarray) -> np.ndarray:
-                x = np.zeros((-(-len(rhs) // 4) * 4, len(order)))
-                np.take(rhs, order, axis=1, out=x[: len(rhs)], mode="clip")
-                mesh_kernels.solve_envelope(rows, starts, x)
-                return x[: len(rhs)].take(rank, axis=1)
-
-            return solve
-
-        return [solver(a, b) for a, b in weights]
+            envelope_kernels.factor(rows, starts)
+            solvers.append(partial(envelope_kernels.solve, rows, starts, order))
+        return solvers
 
     def _saddle_point(self, data: sparse.csr_array, weight: float) -> Solve:
         """K is dense under a consistent mass matrix, so R₀⁻¹R₁c is solved for beside c."""
@@ -114,7 +109,11 @@ class SpatialPenalty:
         link = np.sqrt(weight / area) * self.stiffness
         system = sparse.block_array([[data, link], [link, -self.mass / area]], format="csc")
         factors, n = splu(system), data.shape[0]
-        return lambda rhs: factors.solve(np.vstack([rhs.T, np.zeros_like(rhs.T)]))[:n].T
+
+        def solve(rhs: np.ndarray) -> None:
+            rhs[...] = factors.solve(np.vstack([rhs.T, np.zeros_like(rhs.T)]))[:n].T
+
+        return solve
 
 
 def time_bound(units: Units, mass: np.ndarray) -> np.ndarray:
@@ -160,8 +159,9 @@ class Majoriser:
         """Â⁻¹ for each of the leading entries of ``rhs``."""
         result = _on_time(self._vectors.T, rhs)
         for k, solve in enumerate(self._solvers):
-            own = result[:, k]
-            own[...] = solve(own.reshape(-1, own.shape[-1])).reshape(own.shape)
+            rows = np.ascontiguousarray(result[:, k])
+            solve(rows.reshape(-1, rows.shape[-1]))
+            result[:, k] = rows
         return _on_time(self._vectors, result)
 
     def _time_penalty(self, coefficients: np.ndarray) -> np.ndarray:

@@ -19,9 +19,9 @@ FARTHEST = 64
 _KNOTS = np.log2([1, 2, 4, 8, 16, 32, FARTHEST])
 _RISES = len(_KNOTS) - 1
 # For the intercept, each doubling of distance, and the features after `distance` in `Situation`.
-_PRIOR = np.array([0.0, *[0.1] * _RISES, 0.0, 0.5, 0.3, 0.0])
-_BOUNDS = [(None, None), *[(0.01, 1.0)] * _RISES, (0.0, 2.0), (0.0, 1.5), (0.0, 1.0), (-2.0, 0.0)]
-_MOST_VALUES = 30_000
+_PRIOR = np.array([0.0, *[0.1] * _RISES, 0.0, 0.7, 0.3, 0.3, 0.0])
+_BOUNDS = [(None, None), *[(0.01, 1)] * _RISES, (0, 2), (0, 1.5), (0, 1), (0, 1), (-2, 0)]
+_MOST_VALUES, _FEW_STEPS = 30_000, 20
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,19 @@ class Situation:
 
     ``distance`` is log₂ of the pixels to the nearest observation, and ``isolation`` from 0 to 1
     says how far the steps before and after are from having one. ``spread`` and ``unrest`` are the
-    logs of the residuals' usual size at the pixel and at the step. ``company`` is the share of the
-    other variables that are observed.
+    logs of the residuals' usual size at the pixel and at the step, and ``grain`` that of their
+    differences between pixels. ``company`` is the share of the other variables that are observed.
     """
 
     distance: np.ndarray
     isolation: np.ndarray
     spread: np.ndarray
     unrest: np.ndarray
+    grain: np.ndarray
     company: np.ndarray
 
     def rest(self) -> list[np.ndarray]:
-        return [self.isolation, self.spread, self.unrest, self.company]
+        return [self.isolation, self.spread, self.unrest, self.grain, self.company]
 
     def table(self, chosen: np.ndarray) -> np.ndarray:
         """The features of the ``chosen`` cells, shape (cell, feature)."""
@@ -73,11 +74,17 @@ def situation(
     isolation[1:] -= strength * nearness[:-1] / 2
     isolation[:-1] -= strength * nearness[1:] / 2
     isolation *= ~gaps * np.float32(-0.5) + 1
-    count = gaps.shape[1] - gaps.sum(axis=1)
-    # Few pixels say little of a step, so they are pooled with the usual level of 0.8.
-    usual = 0.05 * count.max() + 2
-    unrest = (np.nansum(np.abs(residual), axis=1) + 0.8 * usual) / (count + usual)
-    return Situation(distance, isolation, np.log(spread), np.log(unrest / 0.8)[:, None], company)
+    maps = residual.reshape(-1, *shape)
+    across = np.diff(maps, axis=2 if shape[1] > 1 else 1).reshape(len(maps), -1)
+    return Situation(distance, isolation, np.log(spread), _size(residual), _size(across), company)
+
+
+def _size(values: np.ndarray) -> np.ndarray:
+    """The log of each step's mean magnitude. A step with few values leans on the others."""
+    magnitude = np.abs(values)
+    count, total = (magnitude >= 0).sum(axis=1), np.fmax(magnitude, 0).sum(axis=1, dtype=float)
+    usual, weight = (total.sum() + 1) / (count.sum() + 2), 0.05 * count.max() + 2
+    return np.asarray(np.log((total + weight * usual) / (count + weight))[:, None])
 
 
 @stored("grid-errors")
@@ -102,20 +109,10 @@ def interval_scale(errors: np.ndarray) -> float:
     return float(np.quantile(np.abs(errors), 0.9) / Z90)
 
 
-def fit_errors(table: np.ndarray, errors: np.ndarray, fallback: float) -> GridErrors:
-    """Fit by Laplace likelihood, which outliers do not sway; then scale to 90% coverage.
-
-    With next to no held-out values, the deviation is about ``fallback`` at a middling distance.
-    """
-    weights = _PRIOR.copy()
-    size = interval_scale(errors) if len(errors) >= 10 else 0.0
-    if not size > 0:
-        weights[0] = np.log(max(fallback, 1e-30)) - 0.2
-        return GridErrors(weights)
-    stride = -(-len(errors) // _MOST_VALUES)
-    features, sizes = table[::stride], np.abs(errors[::stride]) / size
-    centre = np.append(0, features[:, 1:].mean(axis=0))
-    centred, pull = features - centre, np.append(0, np.full(len(weights) - 1, 0.02))
+def _laplace_fit(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Weights by Laplace likelihood, which outliers do not sway, drawn a little to the prior."""
+    centre = np.append(0, table[:, 1:].mean(axis=0))
+    centred, pull = table - centre, np.append(0, np.full(len(_PRIOR) - 1, 0.02))
 
     def cost(own: np.ndarray) -> tuple[float, np.ndarray]:
         log = centred @ own
@@ -124,7 +121,30 @@ def fit_errors(table: np.ndarray, errors: np.ndarray, fallback: float) -> GridEr
         return float(value), centred.T @ (1 - ratio) / len(log) + pull * apart
 
     limits = {"ftol": 1e-14, "gtol": 1e-9}
-    weights = optimize.minimize(cost, weights, jac=True, bounds=_BOUNDS, options=limits).x
+    weights = optimize.minimize(cost, _PRIOR, jac=True, bounds=_BOUNDS, options=limits).x
     weights[0] -= centre @ weights
-    weights[0] += np.log(interval_scale(errors / np.exp(table @ weights)))
+    return np.asarray(weights)
+
+
+def fit_errors(
+    table: np.ndarray, errors: np.ndarray, steps: np.ndarray, fallback: float
+) -> GridErrors:
+    """Fit to held-out ``errors``, then scale to 90% coverage.
+
+    Errors within one of the ``steps`` move together, so where those are few, each is judged by a
+    fit to the others. With next to no errors, the deviation is about ``fallback``.
+    """
+    size = interval_scale(errors) if len(errors) >= 10 else 0.0
+    if not size > 0:
+        weights = np.where(np.arange(len(_PRIOR)) <= _RISES, _PRIOR, 0)
+        weights[0] = np.log(max(fallback, 1e-30))
+        return GridErrors(weights)
+    stride = -(-len(errors) // _MOST_VALUES)
+    table, sizes, steps = table[::stride], np.abs(errors[::stride]) / size + 1e-3, steps[::stride]
+    weights = _laplace_fit(table, sizes)
+    log, groups = table @ weights, np.unique(steps)
+    for group in groups if 3 <= len(groups) <= _FEW_STEPS else ():
+        own = steps == group
+        log[own] = table[own] @ _laplace_fit(table[~own], sizes[~own])
+    weights[0] += np.log(size * interval_scale(sizes / np.exp(log)))
     return GridErrors(weights)

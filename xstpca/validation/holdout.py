@@ -12,6 +12,7 @@ from xstpca.layout.axes import Axes, Window
 
 SCHEMES = ("gaps", "random")
 RANDOM_FOLDS, GAP_FOLDS = 10, 4
+_LONG_RECORD = 30
 
 
 class Holdout(Protocol):
@@ -98,46 +99,56 @@ def cloud_folds(
 ) -> list[Holdout]:
     """Folds that each cover some of the clearer steps with the real gaps in ``missing``.
 
-    ``missing`` holds some steps of the grid, shape (step, species, place). Where they offer too
-    few gaps, these are moved about, or made up.
+    ``missing`` holds some steps of the grid, shape (step, species, place). A short record has few
+    gaps, much alike, so there they are moved about. Data without gaps get made-up ones.
     """
     rng = np.random.default_rng(seed)
-    n_steps = len(by_step)
-    observed = by_step.sum(axis=1)
+    observed, short = by_step.sum(axis=1), len(by_step) < _LONG_RECORD
     gaps = missing & axes.inside
     share = gaps.sum(axis=(1, 2)) / (gaps.shape[1] * axes.inside.sum())
-    clear = np.flatnonzero(observed >= max(1, np.quantile(observed[observed > 0], 0.4)))
-    # Hiding whole steps of a short record would leave too little to learn from.
-    donors = np.flatnonzero((share >= 0.05) & (share <= (1.0 if n_steps >= 30 else 0.9)))
-    if len(donors) and share[donors].min() > 0.9:
-        donors = donors[:0]
+    least = 0.3 * observed.max() if short else np.quantile(observed[observed > 0], 0.4)
+    clear = np.flatnonzero(observed >= least)
+    partial = (share >= 0.05) & (share <= 0.9)
+    as_they_lie = not short and partial.sum() >= 4 and len(clear) >= n_folds
+    donors = np.flatnonzero(share >= 0.05 if as_they_lie else partial)
+    donors = donors[np.argsort(share[donors], kind="stable")]
     folds: list[Holdout] = []
     for fold in range(n_folds):
         steps = clear[fold::n_folds] if len(clear) > fold else clear[[fold % len(clear)]]
-        if len(donors) >= 4 and len(clear) >= n_folds:
-            # Spread over the range of cloud cover, so that a fold is typical of the record.
-            ranks = (rng.permutation(len(steps)) + rng.random(len(steps))) / len(steps)
-            chosen = donors[np.argsort(share[donors], kind="stable")][
-                (ranks * len(donors)).astype(int)
-            ]
-            used, rows = np.unique(chosen, return_inverse=True)
+        # Spread over the range of cloud cover, so that a fold is typical of the record.
+        count = len(steps) if as_they_lie else min(len(steps), max(4, len(missing)))
+        ranks = (rng.permutation(count) + rng.random(count)) / count
+        chosen = (ranks * len(donors)).astype(int)
+        if as_they_lie:
+            used, rows = np.unique(donors[chosen], return_inverse=True)
             patterns = gaps[used]
         else:
-            count = min(len(steps), max(4, len(missing)))
-            patterns = np.stack([_new_gaps(axes, gaps[donors], rng) for _ in range(count)])
-            rows = np.arange(len(steps)) % count
+            made = [
+                _moved(axes, gaps[donors[k]], rng) if len(donors) else _blobs(axes, rng)
+                for k in chosen
+            ]
+            patterns, rows = np.stack(made), np.arange(len(steps)) % count
         cover = dict(zip(steps.tolist(), rows.tolist(), strict=True))
         folds.append(CloudHoldout(cover, np.packbits(patterns, axis=2)))
     return folds
 
 
-def _new_gaps(axes: Axes, real: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Real gaps at another place, or, without any, blobs over a third of the domain."""
-    shape, n_species = axes.space.shape, len(axes.species)
-    if len(real):
-        pattern = real[rng.integers(len(real))].reshape(-1, *shape)
-        shift = [rng.integers(size // 5, size - size // 5) for size in shape]
-        return np.roll(pattern, shift, axis=(1, 2)).reshape(n_species, -1)
+def _moved(axes: Axes, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The gaps of one step, continued over the land, at another place."""
+    shape = axes.space.shape
+    land = ~axes.inside.reshape(shape)
+    rows, columns = ndimage.distance_transform_edt(
+        land, return_distances=False, return_indices=True
+    )
+    shift = [rng.integers(size // 5, size - size // 5) for size in shape]
+    return np.roll(gaps.reshape(-1, *shape)[:, rows, columns], shift, axis=(1, 2)).reshape(
+        gaps.shape
+    )
+
+
+def _blobs(axes: Axes, rng: np.random.Generator) -> np.ndarray:
+    """Smooth patches over a third of the domain, different for each species."""
+    (rows, columns), n_species = axes.space.shape, len(axes.species)
     noise = rng.standard_normal((n_species, 8, 8))
-    blobs = ndimage.zoom(noise, (1, shape[0] / 8, shape[1] / 8), order=1).reshape(n_species, -1)
+    blobs = ndimage.zoom(noise, (1, rows / 8, columns / 8), order=1).reshape(n_species, -1)
     return blobs > np.quantile(blobs[:, axes.inside], 2 / 3, axis=1, keepdims=True)

@@ -47,6 +47,9 @@ FORMS = {
     "depth of one": lambda: cube().expand_dims(depth=[0.5], axis=1),
     "2-D positions": curvilinear,
     "numeric time": numeric_time,
+    "text dates": lambda: cube().assign_coords(time=cube().time.dt.strftime("%F")),
+    "python dates": lambda: cube().assign_coords(time=cube().indexes["time"].date),
+    "periods": lambda: cube().assign_coords(time=cube().indexes["time"].to_period("D")),
     "chunked": lambda: cube().isel(lat=slice(None, None, -1)).chunk(time=3, lon=2),
 }
 
@@ -80,6 +83,11 @@ def test_calendars_keep_their_own_year(calendar):
     np.testing.assert_allclose(phases, [0, 0.5, 0, 0.5], atol=0.005)
 
 
+def test_zoned_times_count_in_utc():
+    ds = cube().assign_coords(time=cube().indexes["time"].tz_localize("Etc/GMT+6"))
+    np.testing.assert_array_equal(read(ds)[0].axes.time.days % 1, 0.25)
+
+
 def test_projected_axes_outrank_latitudes():
     ds = curvilinear().assign_coords(
         i=("i", 1e3 * np.arange(5), {"standard_name": "projection_x_coordinate", "units": "m"}),
@@ -99,6 +107,8 @@ def test_multiindex_is_a_set_of_stations():
     field, labels = read(stacked)
     assert field.axes.space.xy()[1].tolist() == [-10, 1]
     xr.testing.assert_identical(labels.data(field.values), stacked.v)
+    with pytest.raises(ValueError, match="unstack"):
+        read(cube().stack(cell=("time", "lat", "lon")))
 
 
 def test_bounds_and_mappings_are_not_data():

@@ -19,7 +19,7 @@ from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import is_zarr, require_zarr
 
 _STORED_VALUES = 2**20  # in one stored chunk
-_KEPT_ENCODING = ("units", "calendar", "dtype", "scale_factor", "add_offset", "_FillValue")
+_CLOCK = ("units", "calendar", "dtype")
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -79,10 +79,8 @@ def _begin(ds: xr.Dataset, draft: Path, zarr: bool) -> Any:
     """Write all but the lazy values, and return the task that writes those."""
     ds = ds.copy()
     for name, variable in ds.variables.items():
-        kept = _KEPT_ENCODING if variable.dtype.kind != "O" or "units" in variable.encoding else ()
-        variable.encoding = {
-            key: variable.encoding[key] for key in kept if key in variable.encoding
-        }
+        kept = _CLOCK if "units" in variable.encoding else ()
+        variable.encoding = {k: value for k, value in variable.encoding.items() if k in kept}
         if name in ds.dims:  # CF allows no gaps in an axis
             variable.encoding["_FillValue"] = None
     for name, array in ds.data_vars.items():

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import datetime
+import re
+from contextlib import suppress
 from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstpca.layout.axes import Time
 
 _EPOCH = "days since 1970-01-01"
+_ISO = re.compile(r"\d{4}-\d\d")
 _GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
 
 
@@ -19,15 +24,29 @@ def holds_dates(coordinate: xr.DataArray) -> bool:
         return True
     if coordinate.dtype.kind != "O" or coordinate.ndim > 1 or coordinate.size == 0:
         return False
-    return isinstance(coordinate.values.flat[0], cftime.datetime)
+    return isinstance(coordinate.values.flat[0], cftime.datetime | datetime.date | pd.Period)
+
+
+def _as_numpy(coordinate: xr.DataArray) -> np.ndarray:
+    """Dates in pandas' and Python's forms, and ISO text, as datetime64; zoned ones in UTC."""
+    if isinstance(coordinate.dtype, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(np.ravel(coordinate.data)).tz_convert(None).to_numpy()
+    values = np.atleast_1d(coordinate.values)
+    first = values.flat[0]
+    if isinstance(first, pd.Period):
+        return pd.PeriodIndex(values).to_timestamp().to_numpy()
+    if isinstance(first, datetime.date) or (isinstance(first, str) and _ISO.match(first)):
+        with suppress(ValueError):
+            return pd.to_datetime(values, utc=True, format="ISO8601").tz_convert(None).to_numpy()
+    return values
 
 
 def read_time(coordinate: xr.DataArray) -> Time:
     """The steps of a time coordinate, in its own order."""
-    values = np.atleast_1d(coordinate.values)
-    if coordinate.isnull().any():
+    values = _as_numpy(coordinate)
+    if n_missing := pd.isna(values).sum():
         raise ValueError(
-            f'"{coordinate.name}" has {int(coordinate.isnull().sum())} missing times. '
+            f'"{coordinate.name}" has {n_missing} missing times. '
             f'Drop those steps, as in ds.sel({coordinate.name}=ds["{coordinate.name}"].notnull()).'
         )
     if values.dtype.kind in "iuf" and holds_dates(coordinate):
@@ -77,9 +96,9 @@ def _from_cftime(values: np.ndarray) -> Time:
 
 def dates_like(days: np.ndarray, example: xr.DataArray) -> np.ndarray:
     """Days since 1970 as dates of the kind that ``example`` holds."""
-    if example.dtype.kind == "M":
-        return np.round(days * 86_400).astype("datetime64[s]").astype(example.dtype)
-    first = example.values.flat[0]
+    first = _as_numpy(example).flat[0]
+    if isinstance(first, np.datetime64):
+        return np.round(days * 86_400).astype("datetime64[s]").astype(first.dtype)
     if isinstance(first, cftime.datetime):
         return np.asarray(cftime.num2date(days, _EPOCH, first.calendar))
     return np.asarray(cftime.num2date(days, _EPOCH, example.attrs.get("calendar", "standard")))

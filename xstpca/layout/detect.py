@@ -238,6 +238,14 @@ def _check_overrides(ds: xr.Dataset, name: str, dims: Mapping[str, str]) -> None
             )
 
 
+def _check_stacking(ds: xr.Dataset, dims: Sequence[str]) -> None:
+    """Time stacked with anything else would pass for so many more stations."""
+    for dim in dims:
+        levels = getattr(ds.indexes.get(dim), "names", ())
+        if len(levels) > 1 and any(holds_dates(ds[level]) for level in levels if level in ds):
+            raise ValueError(f'"{dim}" stacks {", ".join(levels)}. Pass data.unstack("{dim}").')
+
+
 def find_roles(
     ds: xr.Dataset,
     names: Sequence[str],
@@ -255,6 +263,7 @@ def find_roles(
     listing = f"(it has {', '.join(own)})"
     if sample_dim is not None and sample_dim not in own:
         raise ValueError(f'sample_dim="{sample_dim}" is not a dimension of "{name}" {listing}.')
+    _check_stacking(ds, own)
     free = [dim for dim in own if dim not in (sample_dim, dims.get("species"))]
     others = ds.drop_vars(names)
     positions = find_positions(others, free, dims)

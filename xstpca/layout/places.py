@@ -44,7 +44,8 @@ def read_space(ds: xr.Dataset, labels: Labels) -> Space:
     if roles.geographic and np.nanmax(np.abs(y)) > 90.001:
         raise ValueError(
             f'"{roles.y}" reaches {np.nanmax(np.abs(y)):g}, which is no latitude. If latitude and '
-            "longitude are swapped, swap them back; if they are projected, rename them y and x."
+            "longitude are swapped, swap them back; if they are projected, name them y and x "
+            "and take the degrees out of their attributes."
         )
     if len(shape) == 1 and not np.isfinite(x + y).all():
         lost = labels.coords[roles.space[0]].values if roles.space[0] in labels.coords else None

@@ -1,0 +1,118 @@
+"""Real worker processes on loopback. Every process here is started by the tests."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import xstpca
+
+OPTIONS = {"n_modes": 2, "smoothing": 1, "period": None, "local": False}
+QUICK = "--n-modes 2 --smoothing 1 --period none --no-local"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def test_workers_give_the_same_answer(client, folder, lake):
+    filled, std = dask.compute(*xstpca.open_archive("in").chunk(time=5).stpca.fill(return_std=True))
+    expected = lake.stpca.fill(return_std=True)
+    np.testing.assert_allclose(filled, expected[0], rtol=1e-6)
+    np.testing.assert_allclose(std, expected[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.zarr", "out --per-file"])
+def test_the_command_uses_a_running_cluster(cluster, folder, command, lake, output):
+    before = cluster.scheduler.n_tasks
+    line = f"fill in {QUICK} --scheduler {cluster.scheduler_address} -o {output}"
+    assert command(line)[0] == 0
+    assert cluster.scheduler.n_tasks > before
+    result = xstpca.open_archive(output.split()[0]).lswt
+    np.testing.assert_allclose(result, lake.stpca.fill(**OPTIONS), rtol=1e-6)
+
+
+def test_a_large_model_makes_no_large_graph(client):
+    """Its components alone are above the size at which distributed warns."""
+    rng = dask.array.random.default_rng(0)
+    values = rng.normal(size=(12, 500, 500), chunks=(4, -1, -1)).astype("float32")
+    data = xr.DataArray(values, {"time": np.arange(12.0)}, ("time", "y", "x"))
+    model = data.where(data < 1).stpca.fit(method="pca", n_modes=6, local=False)
+    assert model.components().size * 8 > 10e6
+    assert np.isfinite(model.fill().isel(time=3).compute()).all()
+
+
+def test_a_worker_dies_during_the_fit(client, lake, tmp_path):
+    def die_once(block, block_id=None):
+        if block_id[0] == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").write_text(str(os.getpid()))
+            os._exit(1)
+        return block
+
+    workers = client.run(os.getpid).values()
+    values = lake.lswt.chunk(time=4).data
+    fragile = lake.lswt.copy(data=values.map_blocks(die_once, meta=values._meta))
+    model = fragile.stpca.fit(**OPTIONS)
+    assert int((tmp_path / "died").read_text()) in workers
+    expected = lake.lswt.stpca.fit(**OPTIONS)
+    np.testing.assert_allclose(model.components(), expected.components(), atol=1e-6)
+    np.testing.assert_allclose(model.fill(), expected.fill(), rtol=1e-6)
+
+
+# The command, with reads that hang as on a stalled disk: it must not wait for them.
+STALLED = """
+import pathlib, sys, time
+from xstpca.cli import main
+from xstpca.io.files import stack
+
+def stall(*_):
+    pathlib.Path("reading").touch()
+    time.sleep(600)
+
+stack.read_raw = stall
+if __name__ == "__main__":
+    sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.parametrize("flags", [[], ["--workers", "1"]])
+def test_ctrl_c_stops_the_command_and_leaves_nothing(folder, command, flags):
+    command(f"fit in {QUICK} -o model.nc")
+    Path("stalled.py").write_text(STALLED)
+    line = [sys.executable, "stalled.py", "fill", "in", "--model", "model.nc", "-o", "out.nc"]
+    with subprocess.Popen(
+        [*line, *flags],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        try:
+            while not Path("reading").exists() and process.poll() is None:
+                time.sleep(0.05)
+            assert list(folder.glob(".out.nc.*"))
+            os.killpg(process.pid, signal.SIGINT)  # as a terminal does: to its workers too
+            errors = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert (process.returncode, errors) == (130, "xstpca: interrupted.\n")
+    assert not list(folder.glob("*out.nc*"))

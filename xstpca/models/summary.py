@@ -121,7 +121,7 @@ def _data(model: Model) -> str:
 
 def _time(model: Model) -> str:
     labels = model._labels
-    if labels.roles.time_coordinate is None:
+    if labels.roles.time_coordinate not in labels.coords:
         return ""
     clock = labels.coords[labels.roles.time_coordinate]
     values = np.atleast_1d(clock.values)

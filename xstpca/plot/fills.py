@@ -11,14 +11,14 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from xstpca.layout.scaling import TRANSFORMS
-from xstpca.models.summary import date_text, model_units
+from xstpca.models.summary import model_units
 from xstpca.plot.panels import BLUE, Colours, Panels, name_ticks, plain_log_ticks, quantity, tidy
 from xstpca.plot.subject import Subject, as_list
 from xstpca.validation.metrics import Z90
 
 # Steps looked at to choose one to show: a short run of lazy data, or a spread of data in memory.
 _LAZY_STEPS, _EAGER_STEPS = 6, 200
-_PROFILE_STEPS = 800
+_PROFILE_STEPS = 400
 
 
 def _flat(values: Any) -> np.ndarray:
@@ -57,12 +57,12 @@ def fill(subject: Subject, time: Any, species: Any, sample: Any, ax: Any) -> Fig
     seen, filled, std = map(_flat, dask.compute(*layers))
     chart, inside = subject.map, subject.layout.axes.inside
     width, height = chart.size()
-    size = 3 * (width + 0.1) + 0.7, len(steps) * (height + 0.35) + 1.3
+    size = 3 * (width + 0.25) + 1.0, len(steps) * (height + 0.35) + 1.3
     panels = Panels.of(len(steps), 3, size, ax, layout=chart.layout)
     logs = subject.layout.scaling.transforms[kind] in ("log", "log10")
     colours, errors = Colours.sequential(filled[:, inside], logs), Colours.from_zero(std)
     for k, row in enumerate(panels.grid):
-        when = date_text(subject.times[steps[k] - first]) if subject.has_time else ""
+        when = subject.time_text(steps[k] - first) if subject.has_time else ""
         titles = ", ".join(filter(None, ["Observed", when])), "Filled", "Expected error"
         maps = zip(row, (seen, filled, std), (colours, colours, errors), titles, strict=True)
         for own, values, scale, title in maps:
@@ -157,11 +157,11 @@ def gaps(subject: Subject, ax: Any) -> Figure:
         max(height, min(0.17 * len(axes.species), 10)) + 0.9,
     )
     panels = Panels.of(1, len(widths), size, ax, width_ratios=widths)
-    colours, first = Colours(Normalize(0, 100), "magma_r"), panels.axes[0]
+    colours, first = Colours(Normalize(0, 100), "YlOrBr"), panels.axes[0]
     chart.draw(first, 100 * by_place.ravel(), colours)
     chart.frame(first)
-    colours.bar(first, "Missing [%]")
-    first.set_title("By place", fontsize="medium")
+    colours.bar(first, "")
+    first.set_title("By place [%]", fontsize="medium")
     if has_time:
         _gaps_in_time(subject, panels.axes[1], by_step.mean(axis=(0, 2)))
     if has_species:

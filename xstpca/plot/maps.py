@@ -32,6 +32,10 @@ def north_text(lat: float, _: Any = None) -> str:
     return f"{abs(lat):g}°" + ("" if lat == 0 else "N" if lat > 0 else "S")
 
 
+def units_of(labels: Labels, name: str) -> str:
+    return str(labels.coords[name].attrs.get("units", "")) if name in labels.coords else ""
+
+
 def without_seam(lon: np.ndarray) -> np.ndarray:
     """Longitudes as given, unless that would cut the data in two."""
     turned = unwrap_longitude(lon)
@@ -176,7 +180,9 @@ class Map:
         known, count = np.isfinite(values), int(self.inside.sum())
         x, y = self.xy[:, 0], values if self.is_line else self.xy[:, 1]
         size = float(np.clip(2600 / count, 3, 48))
-        if not self.is_line:
+        if self.is_line:
+            ax.update_datalim([(0, style["norm"].vmin), (len(x) - 1, style["norm"].vmax)])
+        else:
             gaps = self.inside & ~known
             ax.plot(x[gaps], y[gaps], "x", color=GREY, markersize=0.6 * size**0.5, zorder=0.5)
         sizes = size if faint is None else np.where(faint, size / 4, 1.3 * size)[known]
@@ -196,8 +202,8 @@ class Map:
         sides = zip((ax.xaxis, ax.yaxis), (east_text, north_text), (bottom, left), strict=True)
         for k, (axis, degrees, labelled) in enumerate(sides):
             wide = self.space.geographic and np.ptp(self.extent[:, k]) > 100
-            steps = [1, 3, 6, 9, 10] if wide else [1, 2, 5, 10]
-            count = max(2, int(self.size()[k] / (0.55 if k else 0.7)) + int(wide))
+            steps = [1, 3, 6, 9, 10] if wide else [1, 2, 4, 5, 10]
+            count = max(2, int(self.size()[k] / (0.5 if k else 0.62)) + int(wide))
             axis.set_major_locator(MaxNLocator(count, steps=steps, min_n_ticks=2))
             if self.space.geographic:
                 axis.set_major_formatter(FuncFormatter(degrees))
@@ -211,8 +217,7 @@ class Map:
         """The label of x or y, and the factor on its ticks: long distances read best in km."""
         roles = self.labels.roles
         name = (roles.x, roles.y)[k] or roles.space[1 - k]
-        coords = self.labels.coords
-        units = str(coords[name].attrs.get("units", "")) if name in coords else ""
+        units = units_of(self.labels, name)
         if units in ("m", "metre", "meter", "metres", "meters") and np.abs(self.extent).max() > 1e4:
             return quantity(name, "km"), 1e-3
         return quantity(name, units), 1.0

@@ -91,7 +91,7 @@ class ModelPlots:
         """One place through time: observed and filled values, and the 90% band for a new one.
 
         ``place`` is a station's label, or a position (x, y) or (longitude, latitude). ``time`` is
-        a slice or a label such as "2015"; by default a long record shows its middle 800 steps.
+        a slice or a label such as "2015"; by default a long record shows its middle 400 steps.
         """
         return fills.profile(Subject.of(self._model, data), place, time, species, sample, ax)
 

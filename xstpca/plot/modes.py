@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from xstpca.layout.axes import Part
-from xstpca.models.summary import date_text
 from xstpca.plot.clocks import phase_axis, phase_text
 from xstpca.plot.panels import (
     BLUE,
@@ -88,7 +87,7 @@ def _facets(
     """Maps by row and column, each row on a scale of its own."""
     chart = subject.map
     width, height = chart.size(5.0)
-    size = len(columns) * (width + 0.1) + 1.7, len(rows) * (height + 0.12) + 0.6
+    size = len(columns) * (width + 0.2) + 2.0, len(rows) * (height + 0.12) + 0.6
     panels = Panels.of(len(rows), len(columns), size, ax, layout=chart.layout)
     for axes, maps, name in zip(panels.grid, values, rows, strict=True):
         colours = Colours.diverging(maps)
@@ -162,7 +161,7 @@ def scores(subject: Subject, modes: Any, species: Any, time: Any, ax: Any) -> Fi
     else:
         units, when = _units_at(subject, part, time)
         means = _mean(values[units][..., chosen], axis=0).T
-        panels = subject.map.several(means, [title + when for title in titles], label, ax)
+        panels = subject.map.each(means, [own + when for own in titles], [label] * len(means), ax)
     panels.heading(heading)
     return panels.figure
 
@@ -172,12 +171,20 @@ def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     return np.asarray(np.nansum(values, axis=axis) / np.where(count, count, np.nan))
 
 
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The 10th, 50th and 90th percentile of each row."""
+    found, known = np.full((3, len(values)), np.nan), np.isfinite(values)
+    percentile: Any = np.percentile if known.all() else np.nanpercentile
+    found[:, known.any(axis=1)] = percentile(values[known.any(axis=1)], [10, 50, 90], axis=1)
+    return found
+
+
 def _units_at(subject: Subject, part: Part, time: Any) -> tuple[Any, str]:
     """The steps or cycles that ``time`` selects, and words for them to end a title."""
     if time is None:
         return slice(None), ", mean" if len(arranged_units(part)) > 1 else ""
     steps, clock = subject.steps(time), subject.layout.axes.time
-    ends = [date_text(own) for own in subject.times[steps[[0, -1]]]]
+    ends = [subject.time_text(step) for step in steps[[0, -1]]]
     if part.period is not None and clock is not None:
         steps = np.flatnonzero(np.isin(part.coords["cycle"], clock.cycles(part.period)[0][steps]))
         ends = [own[: 4 if part.period == "year" else 10] for own in ends]
@@ -231,12 +238,13 @@ def _maps_and_series(
         chart.frame(left, bottom=panels.is_bottom(left))
         colours.bar(left, "")
         left.set_title(f"{titles[k]}, mean", fontsize="medium")
-        scored = np.nan_to_num(values[:, np.isfinite(means), k])
-        low, middle, high = np.percentile(scored, [10, 50, 90], axis=1)
+        low, middle, high = _spread(values[:, np.isfinite(means), k])
         x = subject.unit_axis(right, part)
         right.fill_between(x, low, high, color=BLUE, alpha=0.25, linewidth=0)
         right.plot(x, middle, color=BLUE, **_line(len(x)))
         right.set_ylabel(label)
+        if not panels.is_bottom(right):
+            right.set_xlabel("")
         tidy(right, zero=True)
     panels.grid[0, 1].set_title("Median and central 80% of places", fontsize="medium")
     return panels

@@ -63,6 +63,8 @@ class Panels:
             return cls._given(ax, rows * columns, rows)
         layout.setdefault("layout", "constrained")
         figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, **layout)
+        engine: Any = figure.get_layout_engine()
+        engine.set(w_pad=0.09, h_pad=0.06)
         return cls(figure, grid, True)
 
     @classmethod
@@ -74,7 +76,7 @@ class Panels:
             return cls._given(ax, count, 1)
         rows = -(-count // most)
         columns = -(-count // rows)
-        whole = columns * size[0] + 1.3, rows * size[1] + 0.6
+        whole = columns * (size[0] + 0.1) + 1.6, rows * size[1] + 0.6
         panels = cls.of(rows, columns, whole, None, **layout)
         for k in range(count, rows * columns):
             panels.grid.flat[k].remove()
@@ -141,7 +143,7 @@ class Colours:
     @classmethod
     def from_zero(cls, values: np.ndarray) -> Colours:
         known = _finite(values)
-        return cls._fitted(Normalize(0, _upper(known) or 1.0), "magma_r", known)
+        return cls._fitted(Normalize(0, _upper(known) or 1.0), "YlOrBr", known)
 
     @classmethod
     def _fitted(cls, norm: Any, cmap: str, known: np.ndarray) -> Colours:
@@ -168,14 +170,15 @@ class Colours:
         if isinstance(self.norm, LogNorm):
             plain_log_ticks(axis)
         else:
-            bar.ax.locator_params(nbins=4 if below and along == 1 else 6)
+            bar.ax.locator_params(nbins=3 if below and along == 1 else 6)
             bar.formatter.set_useOffset(False)
 
 
 def plain_log_ticks(axis: Any) -> None:
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7))
-    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6))
+    if low > 1e-3 and high < 1e4:
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 

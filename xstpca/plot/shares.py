@@ -40,7 +40,8 @@ def shares(subject: Subject, regions: Any, species: Any, time: Any, ax: Any) -> 
     if (negative := (means < 0).any(axis=(0, 1))).any():
         culprits = [names[kind] for kind in np.array(kinds)[negative]]
         raise ValueError(
-            f"Shares need means of zero or more, unlike those of {culprits}. Leave them out with species=, or fit with a pretransform."
+            f"Shares need means of zero or more, unlike those of {culprits}. "
+            "Leave them out with species=, or fit with a pretransform."
         )
     means, legend = _with_others(means, [names[kind] for kind in kinds])
     across = len(seasons) == 1
@@ -76,14 +77,15 @@ def _regions(subject: Subject, regions: Any) -> dict[str, np.ndarray]:
         values = by_place(labels.coords, regions, labels, "regions")
     else:
         raise ValueError(
-            f'regions must be a DataArray by place, such as ds["state"], or the name of a coordinate or covariate, not {regions!r}.'
+            'regions must be a DataArray by place, such as ds["state"], or the name of a '
+            f"coordinate or covariate, not {regions!r}."
         )
     values = np.asarray(values)
     known = axes.inside & pd.notna(values) & (values.astype(str) != "")
     found = np.unique(values[known])
     if not 0 < len(found) <= _MOST_REGIONS:
         raise ValueError(
-            f"regions has {len(found)} different values. Group the places into 1 to {_MOST_REGIONS}."
+            f"regions has {len(found)} different values. Give it 1 to {_MOST_REGIONS}."
         )
     return {date_text(name): np.flatnonzero(known & (values == name)) for name in found}
 

@@ -23,7 +23,7 @@ from xstpca.models.evaluate import evaluate
 from xstpca.models.model import Data, Model
 from xstpca.models.summary import data_units, date_text, model_units, plain
 from xstpca.plot.clocks import date_axis
-from xstpca.plot.maps import Map, east_text, north_text
+from xstpca.plot.maps import Map, east_text, north_text, units_of
 from xstpca.plot.panels import literal, name_ticks, quantity
 
 # Above this many values, data in memory are filled in chunks, and only where they are drawn.
@@ -100,7 +100,9 @@ class Subject:
         """The filled data, laid out alike, and if wanted their standard deviation."""
         field = self.field
         if not field.is_lazy and field.values.size > _FILLED_WHOLE:
-            field = replace(field, values=dask.array.from_array(field.values, _CHUNK_BYTES, False))
+            field = replace(
+                field, values=dask.array.from_array(field.values, _CHUNK_BYTES, name=False)
+            )
         context = self.unrotated._context(field, with_std)
         return evaluate(field, context, fill=True, rescore=self.new)
 
@@ -172,6 +174,8 @@ class Subject:
         roles, time = self.labels.roles, self.layout.axes.time
         if roles.time_coordinate is None or time is None:
             return np.zeros(1)
+        if roles.time_coordinate not in self.labels.coords:
+            return np.arange(self.labels.sizes[str(roles.time)])
         clock = self.labels.coords[roles.time_coordinate]
         if time.calendar is not None and clock.dtype.kind in "iuf":
             return dates_like(time.days, clock)
@@ -180,6 +184,14 @@ class Subject:
     @property
     def has_time(self) -> bool:
         return self.labels.roles.time_coordinate is not None
+
+    def time_text(self, step: int) -> str:
+        """The label of a step, with its hour only where steps are less than a day apart."""
+        text, time = date_text(self.times[step]), self.layout.axes.time
+        if time is None or time.calendar is None:
+            short = f"{self.times[step]:.6g}" if self.times.dtype.kind == "f" else text
+            return literal(f"{self.labels.roles.time_coordinate} {short}")
+        return text.split()[0] if time.spacing >= 1 else text
 
     def steps(self, time: Any) -> np.ndarray:
         """The steps that a label or a slice selects; for a time between steps, the nearest."""
@@ -236,7 +248,7 @@ class Subject:
         if times.dtype.kind == "m":
             ax.set_xlabel(quantity(name, "days"))
             return np.asarray(times / np.timedelta64(1, "D"))
-        ax.set_xlabel(quantity(name, str(self.labels.coords[name].attrs.get("units", "")), 60))
+        ax.set_xlabel(quantity(name, units_of(self.labels, name), 60))
         return times
 
     def unit_axis(self, ax: Axes, scores: Part) -> np.ndarray:

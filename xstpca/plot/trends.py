@@ -51,9 +51,8 @@ def trends(subject: Subject, at: Data | None, modes: Any, species: Any, ax: Any)
     faint = np.abs(values) < 2 * errors
     panels = chart.each(values, titles, names, ax, faint)
     if faint.any():
-        panels.footnote(
-            f"{'Dots' if chart.space.is_grid else 'Small circles'}: within two standard errors of zero"
-        )
+        marks = "Dots" if chart.space.is_grid else "Small circles"
+        panels.footnote(f"{marks}: within two standard errors of zero")
     return panels.figure
 
 
@@ -78,7 +77,7 @@ def _fitted_line(subject: Subject, species: Any, ax: Any) -> Figure:
     time = subject.layout.axes.time
     if getattr(modes, "trend", None) is None or not subject.params.get("detrend") or time is None:
         raise TypeError(
-            'This model has no trends. Fit with method="fts", or with method="fpca" and detrend=True.'
+            'This model has no trends. Fit with method="fts", or "fpca" and detrend=True.'
         )
     step = "year" if time.calendar else "unit of time"
     slopes = modes._by_place(modes.trend, modes.basis.evaluation) * PERIOD_DAYS.get(step, 1.0)

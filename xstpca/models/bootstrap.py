@@ -76,16 +76,13 @@ def bootstrap(
             for spread, own in zip(spreads, _aligned(modes, axes, reference, apart), strict=True):
                 spread.add(own)
             bar.update()
-    arrays = [
-        label(from_sets(values, part, apart), name + suffix)
-        for name, label, part, spread in zip(
-            ("components", "explained_variance"),
-            (model._label, model._labels.label),
-            fitted,
-            spreads,
-            strict=True,
-        )
-        for suffix, values in spread.figures().items()
+    components, variances = (
+        {suffix: from_sets(values, part, apart) for suffix, values in spread.figures().items()}
+        for part, spread in zip(fitted, spreads, strict=True)
+    )
+    arrays = [model._label(own, f"components{end}") for end, own in components.items()]
+    arrays += [
+        model._labels.label(own, f"explained_variance{end}") for end, own in variances.items()
     ]
     attrs = {"level": float(level), "n_resamples": int(n_resamples)}
     return xr.Dataset({array.name: array for array in arrays}, attrs=attrs)

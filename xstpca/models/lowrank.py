@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from xstpca.models.lowrank_copy import WorkingCopy, require_room_for_copy
 from xstpca.models.lowrank_matrix import Folding, Unfolding, is_by_species, require_room_for_modes
 from xstpca.models.lowrank_modes import step_positions
 from xstpca.models.lowrank_resample import Resampler, sums_of_copy
-from xstpca.models.lowrank_search import Search, Solver, rank_for_share, score_variances
+from xstpca.models.lowrank_search import Search, Solver, explained, rank_for_share
 from xstpca.models.lowrank_strips import strips_of
 from xstpca.models.modes import Diagnostics, Family, Fitted
 from xstpca.models.study import Study
@@ -27,7 +28,7 @@ from xstpca.solvers.imputation import Stopping, soft_impute, unshrunk
 from xstpca.solvers.ippca import ippca
 from xstpca.solvers.ppca import ppca
 from xstpca.solvers.scoring import Solution
-from xstpca.solvers.tiles import TiledMatrix, with_mean
+from xstpca.solvers.tiles import TiledMatrix
 
 _FILTERS = (0.0, 0.003, 0.01, 0.03, 0.1)
 _STRONGEST_FILTER = 0.25
@@ -36,7 +37,7 @@ _SEARCH_TOLERANCE = 1e-2
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(value))
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Options:
     sample_dim: str | None = None
     tolerance: float = 3e-4
     max_iter: int = 1000
+    most_modes: ClassVar[int] = exact.MOST_MODES
 
     def __post_init__(self) -> None:
         if not _is_number(self.tolerance) or not 0 < self.tolerance < 1:
@@ -75,7 +77,9 @@ class Options:
 class PpcaOptions(Options):
     """As for ``pca``, but it stops once the log-likelihood per value gains under tolerance²."""
 
-    tolerance: float = 1e-3
+    tolerance: float = 3e-3
+    # An iteration costs the cube of the rank for every unit.
+    most_modes: ClassVar[int] = 15
 
 
 @dataclass(frozen=True)
@@ -133,14 +137,14 @@ class _Problem:
     def search(self) -> Search:
         return Search.of(self.study, self.copy, self.at)
 
-    def rank(self, solver: Solver) -> tuple[int, Diagnostics]:
+    def rank(self, solver: Solver, limit: int = exact.MOST_MODES) -> tuple[int, Diagnostics]:
         n_modes = self.study.settings.n_modes
         if isinstance(n_modes, int):
             return n_modes, {}
         if isinstance(n_modes, float):
             return rank_for_share(solver, self.copy.matrix, n_modes, self.at), {}
         search = self.search()
-        return search.best(solver, search.ranks())[1], search.table()
+        return search.best(solver, search.ranks(limit))[1], search.table()
 
     def solve(self, solver: Solver, rank: int) -> Solution:
         require_room_for_modes(self.copy.unfolding, rank)
@@ -149,12 +153,9 @@ class _Problem:
     def conclude(self, solution: Solution, options: Options, table: Diagnostics) -> Fitted:
         matrix, unfolding = self.copy.matrix, self.copy.unfolding
         scores = solution.scores(matrix, self.at)
-        variances = score_variances(matrix, scores)
+        variances, total = explained(matrix, solution, scores)
         order = np.argsort(-variances, kind="stable")
         solution, scores, variances = solution.reordered(order), scores[:, order], variances[order]
-        left_over = matrix.error(*with_mean(solution.mean, scores, solution.components))
-        left_over *= matrix.shape[1] / matrix.count.sum()
-        total = max(matrix.total_variance(), float(variances.sum()) + left_over)
         everywhere = np.zeros((unfolding.shape[0], len(order)))
         everywhere[self.copy.rows] = scores
         folding = _folding(self.study, unfolding, matrix.count > 0)
@@ -213,7 +214,8 @@ def _check_rank(study: Study, shape: tuple[int, int]) -> None:
 
 
 def _fit_exactly(study: Study, unfolding: Unfolding, options: Options) -> Fitted:
-    filled = study.survey.by_step.reshape(-1, unfolding.n_phases * study.axes.shape[1]).any(axis=1)
+    by_unit = study.survey.by_step.reshape(-1, unfolding.n_phases * study.axes.shape[1])
+    filled = by_unit.sum(axis=1) > 0
     if unfolding.by_species:
         filled = np.outer(filled, unfolding.seen).ravel()
     shape = int(filled.sum()), unfolding.shape[1]
@@ -235,7 +237,8 @@ def _fit_exactly(study: Study, unfolding: Unfolding, options: Options) -> Fitted
 
 def _fit_with(problem: _Problem, solver: Callable[..., Any], options: Options) -> Fitted:
     """``solver(options, seed, matrix, rank, start)`` at the rank that ``n_modes`` stands for."""
-    rank, table = problem.rank(partial(solver, options.for_search(), problem.seed))
+    quick = options.for_search() if problem.study.settings.n_modes == "auto" else options
+    rank, table = problem.rank(partial(solver, quick, problem.seed), options.most_modes)
     solution = problem.solve(partial(solver, options, problem.seed), rank)
     return problem.conclude(solution, options, table)
 

@@ -88,7 +88,7 @@ def _worker_memory(dask_worker: Any) -> int | None:
 
 def _tile(block: Block, unfolding: Unfolding) -> Tile:
     values, observed = unfolding.values(block)
-    rows, filled = unfolding.rows(block.window), observed.any(axis=1)
+    rows, filled = unfolding.rows(block.window), np.asarray(observed.any(axis=1))
     if unfolding.by_species and not filled.all():
         values, observed, rows, filled = (own[filled] for own in (values, observed, rows, filled))
     weights = unfolding.row_weights(rows) * filled

@@ -46,7 +46,7 @@ class Unfolding:
             raise ValueError(
                 f"No value is observed of {', '.join(absent[:8])}. Leave those species out."
             )
-        seen, time = survey.by_place.any(axis=0), axes.time
+        seen, time = survey.by_place.sum(axis=0) > 0, axes.time
         samples = None if time is None else time.sample
         n_phases = 1 if samples is None else int(np.sum(samples == samples[0]))
         offset = np.broadcast_to(survey.mean[:, None], survey.by_place.shape)

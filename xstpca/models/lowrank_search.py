@@ -54,9 +54,9 @@ class Search:
             raise ValueError("There are too few values to validate on. Pass n_modes as an integer.")
         return cls(folds, at, study.settings.progress)
 
-    def ranks(self) -> list[int]:
+    def ranks(self, limit: int = MOST_MODES) -> list[int]:
         """Those worth trying: at the full rank nothing is left to tell signal from noise."""
-        most = min(kept.max_rank for kept, _ in self.folds)
+        most = min(limit + 1, *(kept.max_rank for kept, _ in self.folds))
         return [rank for rank in _RANKS if rank < most] or [1]
 
     def best(self, solver: Solver, ranks: Sequence[int], **setting: float) -> tuple[float, int]:
@@ -90,18 +90,27 @@ class Search:
         }
 
 
-def score_variances(matrix: TiledMatrix, scores: np.ndarray) -> np.ndarray:
-    n_rows = matrix.shape[0]
-    return np.asarray(matrix.weights @ scores**2 / matrix.weights.sum() * n_rows / (n_rows - 1))
+def explained(
+    matrix: TiledMatrix, solution: Solution, scores: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The variance of each mode's scores, and the total.
+
+    Filled gaps may vary more than the observed values do, and then so does the total.
+    """
+    n_rows, n_columns = matrix.shape
+    variances = matrix.weights @ scores**2 / matrix.weights.sum() * n_rows / (n_rows - 1)
+    error = matrix.error(*with_mean(solution.mean, scores, solution.components))
+    left_over = error * n_columns / matrix.count.sum()
+    return variances, max(matrix.total_variance(), float(variances.sum()) + left_over)
 
 
 def rank_for_share(solver: Solver, matrix: TiledMatrix, share: float, at: np.ndarray | None) -> int:
-    """The fewest modes that leave no more than the rest of the observed variance."""
-    state, most = None, min(matrix.max_rank, 2 * MOST_MODES)
+    """The fewest modes that explain ``share`` of the variance, or all there are."""
+    state, most = None, min(matrix.max_rank, MOST_MODES)
     for rank in range(1, most + 1):
         state, solution = solver(matrix, rank, state)
-        factors = with_mean(solution.mean, solution.scores(matrix, at), solution.components)
-        if matrix.error(*factors) <= (1 - share) * matrix.squares.sum() or rank == matrix.max_rank:
+        variances, total = explained(matrix, solution, solution.scores(matrix, at))
+        if variances.sum() >= share * total or rank == matrix.max_rank:
             return rank
     raise ValueError(
         f"{most} modes explain less than {share:g} of the variance. Ask for a smaller share, or "

@@ -176,7 +176,7 @@ def rotate(model: Model, n_modes: int | None) -> Model:
     n_modes = fitted if n_modes is None else n_modes
     if fitted < 2:
         raise ValueError("A rotation needs two modes, and this model has one. Fit with n_modes=2.")
-    if not isinstance(n_modes, Integral) or not 2 <= n_modes <= fitted:
+    if not isinstance(n_modes, Integral) or not 2 <= int(n_modes) <= fitted:
         raise ValueError(f"n_modes must be an integer from 2 to {fitted}, not {n_modes!r}.")
     inner = state.modes.inner if isinstance(state.modes, Rotated) else state.modes
     with single_blas_thread():

@@ -93,7 +93,8 @@ def impute(
     basis = _first_basis(matrix, rank, start.spectrum, seed)
     steps = _FIRST_STEPS if start.spectrum is None else 1
     total = matrix.total_variance() * (matrix.shape[0] - 1)
-    objective, run, converged = [], 0, False
+    objective: list[float] = []
+    run, converged = 0, False
     while not converged and len(objective) < stopping.max_iter:
         filled = _Filled(matrix, ahead)
         for _ in range(steps):

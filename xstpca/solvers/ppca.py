@@ -9,10 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from xstpca.solvers.imputation import Stopping
 from xstpca.solvers.ippca import ippca
-from xstpca.solvers.scoring import Scoring, Solution, masked_grams, unpack
+from xstpca.solvers.scoring import Scoring, Solution, distinct_rows, masked_grams, unpack
 from xstpca.solvers.tiles import Tile, TiledMatrix
 
 _START = Stopping(1e-2, 20)
@@ -65,18 +66,21 @@ def _expect(tile: Tile, current: _Parameters) -> tuple:
         rows = slice(start, start + batch)
         observed, weights = tile.observed[rows].astype(float), tile.weights[rows]
         centred = (tile.values[rows] - current.mean) * observed
-        precision = masked_grams(observed, current.loadings) / noise + np.eye(rank)
+        patterns, pattern = distinct_rows(tile.observed[rows])
+        precision = masked_grams(patterns, current.loadings) / noise + np.eye(rank)
         covariance, rhs = np.linalg.inv(precision), centred @ current.loadings / noise
-        z = np.einsum("nij,nj->ni", covariance, rhs)
+        z = np.einsum("nij,nj->ni", covariance[pattern], rhs)
         y = np.column_stack([np.ones(len(z)), z])
-        moments = y[:, first] * y[:, second]
-        moments[:, rank + 1 :] += covariance[:, *np.triu_indices(rank)]
-        moments *= weights[:, None]
-        by_column += observed.T @ moments
+        columns = np.ascontiguousarray(y.T)
+        members = sparse.csr_array((weights, (pattern, np.arange(len(y)))))
+        moments = members @ (columns[first] * columns[second]).T
+        doubt = covariance[:, *np.triu_indices(rank)]
+        moments[:, rank + 1 :] += np.bincount(pattern, weights)[:, None] * doubt
+        by_column += patterns.T @ moments
         with_data += centred.T @ (weights[:, None] * y)
         overall += moments.sum(axis=0)
         misfit = np.einsum("ij,ij->i", centred, centred) / noise - np.einsum("ij,ij->i", rhs, z)
-        volume = np.linalg.slogdet(precision)[1] + observed.sum(axis=1) * np.log(noise)
+        volume = np.linalg.slogdet(precision)[1][pattern] + observed.sum(axis=1) * np.log(noise)
         deviance += weights @ (misfit + volume)
     return by_column, with_data, overall, deviance
 
@@ -93,14 +97,14 @@ def _maximise(
     rank = current.loadings.shape[1]
     grams = unpack(by_column, rank + 1)
     grams[matrix.count == 0] = np.eye(rank + 1)
-    sparse = (matrix.count < _FEW_VALUES * (rank + 1)) & (matrix.coverage < 1 - 1e-9)
+    thin = (matrix.count < _FEW_VALUES * (rank + 1)) & (matrix.coverage < 1 - 1e-9)
     spread = current.loadings.T @ current.loadings / matrix.shape[1]
     prior = current.noise * np.linalg.inv(spread + 1e-6 * current.noise * np.eye(rank))
-    grams[sparse, 1:, 1:] += prior
+    grams[thin, 1:, 1:] += prior
     solved = np.linalg.solve(grams, with_data[..., None])[..., 0]
     shift, loadings = solved[:, 0], solved[:, 1:]
     squares = matrix.squares.sum() + matrix.count @ (matrix.mean - current.mean) ** 2
-    explained = np.vdot(solved, with_data) + np.vdot(loadings[sparse] @ prior, loadings[sparse])
+    explained = np.vdot(solved, with_data) + np.vdot(loadings[thin] @ prior, loadings[thin])
     moments = unpack(overall / overall[0], rank + 1)
     centre = moments[0, 1:]
     root = np.linalg.cholesky(moments[1:, 1:] - np.outer(centre, centre))

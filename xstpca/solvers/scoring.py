@@ -94,6 +94,14 @@ def masked_grams(observed: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return unpack(packed, basis.shape[1])
 
 
+def distinct_rows(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The patterns of gaps that occur, and which of them each row has."""
+    packed = np.ascontiguousarray(np.packbits(observed, axis=1))
+    keys = packed.view(np.dtype((np.void, packed.shape[1])))[:, 0]
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    return observed[first], pattern
+
+
 def unpack(packed: np.ndarray, size: int) -> np.ndarray:
     """Symmetric matrices from their upper triangles, which lie along the last axis."""
     first, second = np.triu_indices(size)

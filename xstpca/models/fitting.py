@@ -77,7 +77,8 @@ class Request:
         quality, dims = dict(given.quality or {}), dict(given.dims or {})
         used = [given.mask, given.weights, given.total, *quality, *dims.values()]
         used += covariate_arrays(ds, given.covariates)
-        names = choose_variables(ds, var, [name for name in used if isinstance(name, str)])
+        own = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
+        names = choose_variables(ds, own, [name for name in used if isinstance(name, str)])
         reading = Reading(
             names,
             as_dataset=not (var is None or isinstance(var, str)),
@@ -132,6 +133,8 @@ def fit(request: Request, method: str) -> Model | LevelModel:
             f"All methods take: {', '.join(COMMON_OPTIONS)}."
         )
     options = family.options(**own)
+    if study.settings.n_modes == "elbow" and chosen != "fpca":
+        raise ValueError(f'n_modes="elbow" is a rule of fpca. Use "auto" with "{chosen}".')
     if request.options.get("standardize"):
         study.standardize()
     with single_blas_thread():

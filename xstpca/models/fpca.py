@@ -22,7 +22,7 @@ from xstpca.models.grid_remainder import Bench
 from xstpca.models.modes import Family, Fitted
 from xstpca.models.study import Study
 
-_MOST_FOR_SHARE = 60
+_MOST_FOR_SHARE, _MOST_FOR_ELBOW = 60, 8
 
 
 @dataclass(frozen=True)
@@ -152,6 +152,16 @@ def _fit_share(
     return modes
 
 
+def _elbow(path: Path, choice: Choice, options: Options) -> int:
+    """The modes before the knee: the point furthest below the chord of the log scree."""
+    most = min(choice.design.most_modes - path.shrink, _MOST_FOR_ELBOW)
+    if most < 3:
+        return min(1, choice.design.most_modes)
+    modes = path.presentable(path.fit(choice.smoothing, most, options.tol, options.max_iter))
+    scree = np.log(adjusted_variance(modes.unit_scores) + 1e-12 * modes.total_variance + 1e-300)
+    return max(1, int(np.argmax(np.linspace(scree[0], scree[-1], most) - scree)))
+
+
 def _resample(
     path: Path, smoothing: tuple[float, float], options: Options, rng: np.random.Generator
 ) -> FpcaModes:
@@ -168,7 +178,9 @@ def _resample(
 def fit(study: Study, options: Options) -> Fitted:
     settings, axes = study.settings, study.axes
     n_modes, free = settings.n_modes, not given_smoothing(options.smoothing)
-    shrink = bool(settings.local if options.shrink == "auto" else options.shrink)
+    shrink = bool(options.shrink)
+    if options.shrink == "auto":  # off where the paper's method is asked for, rank rule and all
+        shrink = settings.local or n_modes == "auto"
     if options.detrend and axes.shape[0] < 3:
         raise ValueError(f"detrend needs at least three time steps, not {axes.shape[0]}.")
     clocks = _clocks(axes, options, n_modes if isinstance(n_modes, int) else 1)
@@ -191,6 +203,8 @@ def fit(study: Study, options: Options) -> Fitted:
             options, tol=options.tol or (1e-3 if choice.design.shape[0] > 1 else 1e-5)
         )
         path = Path(choice.design, reduced.sums, shrink, options.detrend)
+        if n_modes == "elbow":
+            choice = replace(choice, rank=_elbow(path, choice, options))
         if isinstance(n_modes, float):
             modes = _fit_share(path, choice, n_modes, options, study.quiet)
         else:

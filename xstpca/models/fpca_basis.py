@@ -117,7 +117,7 @@ class MeshBasis:
 
 @stored("fpca-clock")
 class Clock:
-    """What a unit is: a "year", a "day", a "sample", the whole "record", or, with None, a step.
+    """What a unit is: a "year", a "day", a "sample", or, with None, a step.
 
     ``phases`` are where components are reported within a unit.
     """
@@ -164,8 +164,6 @@ class Clock:
         if time is None or self.period is None:
             size = 1 if time is None else time.size
             return np.arange(size), np.zeros(size)
-        if self.period == "record":
-            return np.zeros(time.size, int), (time.days - time.days[0]) / (np.ptp(time.days) or 1)
         if self.period == "sample":
             assert time.sample is not None
             assert time.within is not None

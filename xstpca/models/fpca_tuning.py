@@ -16,7 +16,7 @@ from xstpca.validation.search import Ladder, descend, stepwise_loss
 
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SPACE = tuple(10.0**k for k in range(-3, 6))
-_TIME = (1e-6, 1e-4, 1e-2, 1.0, 1e2, 1e4)
+_TIME = (1e-6, 1e-4, 1e-2, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)
 # Trial fits only have to rank the settings.
 _TOLERANCE, _MAX_ITER = 2e-3, 30
 _GAIN = 3e-3
@@ -46,7 +46,7 @@ class Tuner:
     def __init__(self, shrink: bool, detrend: bool, bench: Bench | None, progress: bool | None):
         self.new_path = partial(Path, shrink=shrink, detrend=detrend)
         self.bench, self.bar = bench, progress_bar(progress, "choosing settings")
-        self.tried: list[tuple[Choice, float]] = []
+        self.tried: list[tuple[Choice, float]] = []  # with the RMSE
         self._paths: dict[int, list[Path]] = {}
 
     def modes(self, choice: Choice) -> list[FpcaModes]:
@@ -70,17 +70,18 @@ class Tuner:
             rows[..., 1] /= reduced.baseline.scale**2
         count, error = rows.sum(axis=0).T
         rmse = np.sqrt(error @ reduced.baseline.scale**2 / max(count.sum(), 1e-300))
-        self.tried.append((choice, float(rmse)))
+        loss = float(stepwise_loss(rows) ** (1 - _MODES_ALONE) * alone**_MODES_ALONE)
+        self.tried.append((replace(choice, loss=loss), float(rmse)))
         self.bar.update()
-        return float(stepwise_loss(rows) ** (1 - _MODES_ALONE) * alone**_MODES_ALONE)
+        return loss
 
     def improve(self, choice: Choice, ranks: list[int], smoothing: bool, rounds: int) -> Choice:
         """Search the ``ranks``, and the smoothing if it is free."""
         ladders = {}
         if smoothing:
-            ladders["space"] = Ladder(_SPACE)
+            ladders["space"] = Ladder(_SPACE, flat=self.bench is None)
             if choice.design.clock.n_splines > 1:
-                ladders["time"] = Ladder(_TIME)
+                ladders["time"] = Ladder(_TIME, flat=True)
         losses = {(choice.rank, choice.space, choice.time): choice.loss}
 
         def loss(rank: int, space: float, time: float) -> float:
@@ -101,6 +102,7 @@ class Tuner:
         choices = [choice for choice, _ in self.tried]
         columns = {
             "rmse": [rmse * scale for _, rmse in self.tried],
+            "loss": [choice.loss for choice in choices],
             "period": [str(choice.design.clock.period or "step") for choice in choices],
             "n_modes": [choice.rank for choice in choices],
             "smoothing": [choice.smoothing[0] for choice in choices],

@@ -9,6 +9,7 @@ import numpy as np
 
 from xstpca._runtime import single_blas_thread, warn
 from xstpca.basis.mesh import Mesh
+from xstpca.layout.calendars import repeat_for_samples
 from xstpca.models.evaluate import Context, evaluate
 from xstpca.models.fitting import Request
 from xstpca.models.fpca import given_smoothing, start_choice
@@ -32,10 +33,13 @@ def smooth(request: Request, smoothing: Any, mesh: Mesh | None) -> Any:
     free = not given_smoothing(smoothing)
     study, labels = replace(request, options={**request.options, "validation": "random"}).study()
     axes = study.axes
+    if axes.time is not None:  # the whole record is the one unit
+        axes = replace(axes, time=repeat_for_samples(axes.time, 1))
+        study.field = replace(study.field, axes=axes)
     with single_blas_thread():
         holdouts = tuning_folds(study)[:5] if free else []
         reduced = reduce_to_mesh(study, MeshBasis.of(axes, mesh), holdouts)
-        design = Design(reduced, Clock.of(axes.time, axes.time and "record", _MOST_SPLINES))
+        design = Design(reduced, Clock.of(axes.time, axes.time and "sample", _MOST_SPLINES))
         choice = start_choice(design, [0], smoothing)
         if free:
             tuner = Tuner(False, False, None, None)

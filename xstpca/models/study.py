@@ -33,10 +33,10 @@ class Settings:
         n = self.n_modes
         count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1
         share = isinstance(n, Real) and 0 < float(n) < 1
-        if not (count or share or n == "auto"):
+        if not (count or share or n in ("auto", "elbow")):
             raise ValueError(
-                'n_modes must be a positive integer, a share of variance between 0 and 1, or "auto"'
-                f", not {n!r}."
+                "n_modes must be a positive integer, a share of variance between 0 and 1, "
+                f'"auto" or "elbow", not {n!r}.'
             )
         object.__setattr__(self, "n_modes", int(n) if count else float(n) if share else n)
         if self.validation not in holdout.SCHEMES:
@@ -130,8 +130,8 @@ class Study:
         if not found.by_step.any():
             where = "" if axes.domain is None else " inside the mask"
             raise ValueError(
-                f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the variable, '
-                "the selection, and any mask, valid range or quality threshold."
+                f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the '
+                "variable, the selection, and any mask, valid range or quality threshold."
             )
         if not self.quiet:
             warn_of_sentinels(found)

@@ -14,10 +14,15 @@ CLEARLY = 1e-3
 
 @dataclass(frozen=True)
 class Ladder:
-    """The values that a setting may take, in order, and the position to start from."""
+    """The values that a setting may take, in order, and the position to start from.
+
+    On a ``flat`` ladder the setting may have no effect for a while, so the search goes on upwards
+    until the loss clearly rises.
+    """
 
     values: tuple[float, ...]
     start: int = 0
+    flat: bool = False
 
     @property
     def first(self) -> float:
@@ -58,9 +63,12 @@ def descend(
                 position = ladder.values.index(best[name]) + direction
                 while 0 <= position < len(ladder.values):
                     candidate = best | {name: ladder.values[position]}
-                    if at(best) * (1 - gain) <= at(candidate):
+                    ratio = (at(best) + 1e-300) / (at(candidate) + 1e-300)
+                    if ratio > 1 + gain:
+                        best = candidate
+                    elif not (ladder.flat and direction > 0 and ratio > 1 - gain):
                         break
-                    best, position = candidate, position + direction
+                    position += direction
                 if best[name] != origin:
                     break
         if best == before:

@@ -22,8 +22,9 @@ from xstpca.validation import metrics
 _TILE_VALUES = 2_000_000
 # Small data are fitted again for several folds, until this many values have been gone through.
 _TRIAL_VALUES, _MOST_TRIALS = 500_000, 5
-# How many held-out values, and held-out stations, count as much as the model's own opinion.
-_PRIOR_VALUES, _PRIOR_STATIONS = 30, 5
+# How many held-out values, or stations, of one species count as much as the verdict on all
+# species; and how many of all species count as much as the variance that the model claims.
+_PRIOR_VALUES, _PRIOR_STATIONS, _PRIOR_POOLED = 30, 5, 2
 
 
 def times_of(axes: Axes, steps: slice = slice(None)) -> np.ndarray:
@@ -61,7 +62,7 @@ class ErrorScale:
         total = count.sum(axis=-1, keepdims=True)
         pooled = (count * missed).sum(axis=-1, keepdims=True) / np.maximum(total, 1)
         ratio = np.where(pooled > 0, 1 / np.maximum(1 - pooled, 1e-3), 1 + pooled)
-        ratio = (total * ratio + prior) / (total + prior)
+        ratio = (total * ratio + _PRIOR_POOLED) / (total + _PRIOR_POOLED)
         wanted = (count * squares + prior * ratio * variance) / (count + prior)
         factor = np.where(
             known, np.minimum(wanted / np.where(variance > 0, variance, np.inf), 1), ratio

@@ -57,6 +57,9 @@ def fit_covariance(
     """
     assert record.moments is not None
     clock, moments, own_mean = record.clock, record.moments.of(species), mean.of_stations(design)
+    # Counting only the stations that observe this species keeps it apart from the others.
+    active = np.unpackbits(np.bitwise_or.reduce(record.seen[:, species]), count=len(rank))
+    rank = np.searchsorted(np.sort(rank[active > 0]), rank)
     pairs = np.zeros((_FOLDS, len(BAND), len(BAND)))
     products = np.zeros((_FOLDS, N_SPLINES, N_SPLINES))
     for cycles, stations in slabs(clock, len(design)):

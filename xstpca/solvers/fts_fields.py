@@ -142,7 +142,7 @@ def fit_fields(
     # The likelihood can have a second peak, so try again from the range least like the answer.
     far = max(problem.starts(), key=lambda logs: abs(logs[1] - fits[fullest].logs[1]))
     again = _minimise(problem, fullest, far)
-    if again.deviance < fits[fullest].deviance - 1e-3:
+    if again.deviance < fits[fullest].deviance - 0.1:
         fits[fullest] = again
     for slope in slopes:
         for nugget in nuggets:
@@ -150,6 +150,7 @@ def fit_fields(
             if structure not in fits:
                 fits[structure] = _minimise(problem, structure, _revived(fits[fullest].logs))
     best = min(fits, key=lambda structure: round(aic(structure), 6))
+    fits[best] = _minimise(problem, best, fits[best].logs, enough=1e-3)
     parameters = np.exp(fits[best].logs) * best.free * problem.units
     # Rough forms and full models were tried first. Others extrapolate more boldly, so for
     # kriging they have to win clearly.
@@ -204,11 +205,16 @@ def _averaged(problem: _Problem, structure: Structure, best: _Optimum) -> np.nda
 
 
 def _minimise(
-    problem: _Problem, structure: Structure, start: np.ndarray, profile: bool = False
+    problem: _Problem,
+    structure: Structure,
+    start: np.ndarray,
+    profile: bool = False,
+    enough: float = 0.05,
 ) -> _Optimum:
     """Newton steps on the average information, within the bounds and a shrinking trust box.
 
-    For a `profile` the intercepts' range is held, and their standard deviations get flat priors.
+    They stop when less than `enough` deviance is left to gain. For a `profile` the intercepts'
+    range is held, and their standard deviations get flat priors.
     """
     free, logs, box = structure.free, np.clip(start, problem.lower, problem.upper), _LONGEST_STEP
     lower = np.where(_HELD & profile, logs - 1e-9, problem.lower)
@@ -228,7 +234,7 @@ def _minimise(
         )
         step = lsq_linear(root.T, -np.linalg.solve(root, gradient), bounds, method="bvls").x
         promised = -gradient @ step - step @ curvature @ step / 2
-        if promised < (0.05 if profile else 2e-3):
+        if promised < enough:
             return _Optimum(logs, value, True)
         trial = logs.copy()
         trial[free] += step

@@ -145,9 +145,12 @@ class StationField:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (species, row, step of `run`), good where `wanted`."""
         layer, own, points = self.passing, values[:, rows, run], self.stations[rows]
-        network, variance = layer.across(values, times, self.stations, points, times[run], rows)
+        seen = np.isfinite(own)
+        network, variance = layer.across(
+            values, times, self.stations, points, times[run], rows, seen | wanted
+        )
         mean, variance = layer.within(own - network, variance, times[run], wanted)
-        mean += network + layer.straightening(network, np.isfinite(own), times[run], wanted)
+        mean += network + layer.straightening(network, seen, times[run], wanted)
         return mean + self.offsets[:, rows, None], variance + self.offset_variance[:, rows, None]
 
 

@@ -109,6 +109,7 @@ def krige_in_space(
     candidates: np.ndarray,
     own: np.ndarray,
     at_times: np.ndarray,
+    needed: np.ndarray,
     reach: int,
     nugget: float,
     space: np.ndarray,
@@ -118,7 +119,7 @@ def krige_in_space(
 
     Point i uses the stations `candidates[i]` except `own[i]`, and looks `reach` steps before and
     after. The covariance is the product of `space` (with `nugget`) and the correlation `time`, both
-    as `Mixture.terms` gives them.
+    as `Mixture.terms` gives them. Cells that are not `needed` keep the prior.
     """
     most = _SAME_TIME + 6 * _STAND_INS
     width = candidates.shape[1]
@@ -134,6 +135,9 @@ def krige_in_space(
     for point in range(len(points)):
         near, solved_size, explained = candidates[point], -1, 0.0
         for at in range(len(at_times)):
+            if not needed[point, at]:
+                variance[point, at] = sill
+                continue
             size = _gather(values, near, own[point], before[at], after[at], reach, slots, steps)
             lagged, changed = False, size != solved_size
             for a in range(size):
@@ -255,7 +259,7 @@ def krige_within_station(
                 if np.isfinite(value):
                     errors[a] -= slopes[k] * value
                 else:
-                    matrix[a, a] += slopes[k] ** 2 * levels[used[k], station, steps[a]] / share
+                    matrix[a, a] += slopes[k] ** 2 * theirs / share
         explained = _solve(matrix, weights, size)
         for a in range(size):
             mean[species, station, now] += weights[a] * errors[a]

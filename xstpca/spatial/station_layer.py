@@ -69,6 +69,7 @@ class Layer:
         points: np.ndarray,
         at_times: np.ndarray,
         own: np.ndarray | None = None,
+        needed: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """First pass: mean and variance (species, point, at_time), without the stations `own`."""
         from xstpca.spatial.station_kernels import krige_in_space
@@ -76,6 +77,7 @@ class Layer:
         own = np.full(len(points), -1) if own is None else own
         mean = np.zeros((len(values), len(points), len(at_times)))
         variance = np.empty_like(mean)
+        needed = np.ones(mean.shape, bool) if needed is None else needed
         key, near = None, np.zeros((0, 0), np.int32)
         for species, plane in enumerate(values):
             active, count = np.flatnonzero(self.active[species]), int(self.candidates[species])
@@ -92,6 +94,7 @@ class Layer:
                 near,
                 own,
                 at_times,
+                np.ascontiguousarray(needed[species]),
                 self.reach,
                 self.space.weights[species, 0],
                 self.space.terms(species),
@@ -213,9 +216,9 @@ def fit_layer(
     if len(reporting) == 0:
         return layer
     some = reporting[spread_evenly(len(reporting), max(_CELLS_TO_FIT // len(times), 8))]
-    mean, variance = layer.across(values, times, stations, stations[some], times, some)
+    seen = np.isfinite(values[:, some])
+    mean, variance = layer.across(values, times, stations, stations[some], times, some, seen)
     departures = values[:, some] - mean
-    seen = np.isfinite(departures)
     typical = np.sqrt(_mean_where(variance, seen))
     scaled = _standardised(departures, variance)
     layer = replace(

@@ -6,7 +6,6 @@ The likelihood is composite: a product over small groups of neighbouring observa
 """
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from xstpca._stored import stored
@@ -95,11 +94,17 @@ def _posterior_mean(plane: np.ndarray, coordinates: np.ndarray, ranges: np.ndarr
     split = np.log(uniform[:, 1:]) ** 2
     nugget = np.maximum(uniform[:, :1] ** 2, _SMALLEST_NUGGET)
     draws = np.hstack([nugget, (1 - nugget) * split / split.sum(axis=1, keepdims=True)])
-    scales, deviances = np.empty((2, _DRAWS))
-    for k, draw in enumerate(draws):
-        factor = lapack.dpotrf(np.tensordot(draw, basis, 1), lower=True)[0]
-        scales[k] = np.mean(lapack.dtrtrs(factor, values / size**0.5, lower=True)[0] ** 2)
-        deviances[k] = len(values) * np.log(scales[k]) + 2 * np.log(np.diag(factor)).sum()
+    # With the values as a last row, each Cholesky factor ends in their whitened form.
+    bordered = np.tensordot(draws, np.pad(basis, [(0, 0), (0, 1), (0, 1)]), 1)
+    bordered[:, -1] = bordered[:, :, -1] = np.r_[
+        values / size**0.5, 2 * len(values) / _SMALLEST_NUGGET
+    ]
+    factors = np.linalg.cholesky(bordered)
+    scales, pivots = (
+        np.mean(factors[:, -1, :-1] ** 2, axis=1),
+        np.diagonal(factors, 0, 1, 2)[:, :-1],
+    )
+    deviances = len(values) * np.log(scales) + 2 * np.log(pivots).sum(axis=1)
     posterior = np.exp((deviances.min() - deviances) / 2)
     return size * (posterior * scales) @ draws / posterior.sum()
 

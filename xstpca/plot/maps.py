@@ -71,7 +71,7 @@ class Map:
             order = np.arange(size)
             if axis == 1 and self.x.shape == (1, size):
                 order = np.argsort(self.x[0], kind="stable")
-            used = np.flatnonzero(inside.any(axis=1 - axis)[order])
+            used = np.flatnonzero(inside.sum(axis=1 - axis)[order])
             order = order[max(0, used[0] - 1) : used[-1] + 2]
             kept.append(order[:: -(-len(order) // _MOST_PIXELS)])
         return kept[0], kept[1]
@@ -173,7 +173,7 @@ class Map:
         known = np.isfinite(values)
         around = corners[:-1, :-1], corners[:-1, 1:], corners[1:, 1:], corners[1:, :-1]
         cells = self.polygons(np.stack([own[known] for own in around], axis=1))
-        look = {"edgecolors": "none", "antialiased": False, "rasterized": True}
+        look: dict[str, Any] = {"edgecolors": "none", "antialiased": False, "rasterized": True}
         ax.add_collection(PolyCollection(list(cells), array=values[known], **look, **style))
 
     def _stations(self, ax: Axes, values: np.ndarray, style: dict[str, Any], faint: Any) -> None:
@@ -186,7 +186,7 @@ class Map:
             gaps = self.inside & ~known
             ax.plot(x[gaps], y[gaps], "x", color=GREY, markersize=0.6 * size**0.5, zorder=0.5)
         sizes = size if faint is None else np.where(faint, size / 4, 1.3 * size)[known]
-        rim = {"edgecolors": "0.25", "linewidths": 0.4 if count < 1000 else 0}
+        rim: dict[str, Any] = {"edgecolors": "0.25", "linewidths": 0.4 if count < 1000 else 0}
         ax.scatter(
             x[known], y[known], sizes, values[known], rasterized=count > 5000, **rim, **style
         )

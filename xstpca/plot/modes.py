@@ -106,7 +106,10 @@ def _curves(subject: Subject, part: Part, modes: list[int], species: Any, ax: An
     panels = Panels.wrapped(len(kinds), (5.4, 3.0) if len(kinds) == 1 else (3.6, 3.0), ax)
     for own, kind in zip(panels.axes, kinds, strict=True):
         for mode in modes:
-            style = {"color": PALETTE[mode % len(PALETTE)], "label": subject.mode_title(mode, kind)}
+            style: dict[str, Any] = {
+                "color": PALETTE[mode % len(PALETTE)],
+                "label": subject.mode_title(mode, kind),
+            }
             own.plot(part.coords["phase"], values[kind, mode], **style)
         tidy(own, zero=True)
         phase_axis(own, subject.params.get("period"))
@@ -117,7 +120,12 @@ def _curves(subject: Subject, part: Part, modes: list[int], species: Any, ax: An
 
 
 def _legend_below(ax: Axes, columns: int) -> None:
-    look = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "handlelength": 1.5}
+    look: dict[str, Any] = {
+        "frameon": False,
+        "fontsize": "small",
+        "columnspacing": 1.2,
+        "handlelength": 1.5,
+    }
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=columns, **look)
 
 
@@ -207,7 +215,10 @@ def _series(
     panels = Panels.of(rows, 1, (7.0, 1.5 * rows + 0.8), ax, sharex=True)
     for k, mode in enumerate(modes):
         own, title = panels.axes[k % rows], subject.mode_title(mode)
-        style = _line(len(values)) | {"color": PALETTE[mode % len(PALETTE)], "label": title}
+        style: dict[str, Any] = _line(len(values)) | {
+            "color": PALETTE[mode % len(PALETTE)],
+            "label": title,
+        }
         if subject.labels.roles.sample is not None:
             style |= {"linestyle": "", "marker": "o"}
         own.plot(subject.unit_axis(own, part), values[:, mode], **style)
@@ -261,7 +272,10 @@ def scree(subject: Subject, species: Any, ax: Any) -> Figure:
         colour, alone = PALETTE[k % len(PALETTE)], len(kinds) == 1
         name = subject.species_title(kind) if shares.shape[1] > 1 else "Each mode"
         own.bar(numbers - 0.4 + (k + 0.5) * width, shares[:, kind], width, color=colour, label=name)
-        look = {"color": "0.2" if alone else colour, "label": "" if k else "Cumulative"}
+        look: dict[str, Any] = {
+            "color": "0.2" if alone else colour,
+            "label": "" if k else "Cumulative",
+        }
         own.plot(numbers, shares[:, kind].cumsum(), "o-", markersize=3.5, linewidth=1, **look)
     own.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
     top = max(100, shares.sum(axis=0).max()) + 3

@@ -120,11 +120,12 @@ def _estimate(raw: np.ndarray | None, box: Box, context: Context, scored: Scored
             context.axes, Block(residual, window), context.with_std
         )
         layers[0] = layers[0] + correction
+        del residual, correction
         if std is not None and context.with_std:
             unseen = scored.modes.unseen_variance(scored.axes, window.counted_from(scored.first))
             std = np.sqrt(std**2 + unseen) if np.any(unseen) else std
-            layers.append(np.where(np.isnan(layers[0]), np.nan, std))
-    stacked = layers[0][None] if len(layers) == 1 else np.stack(layers)
+            layers.append(np.where(np.isnan(layers[0]), np.float32(np.nan), std))
+    stacked = np.stack(layers, dtype=None if raw is None else raw.dtype)
     return stacked.reshape(*stacked.shape[:3], window.shape[0], -1)
 
 

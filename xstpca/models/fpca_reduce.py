@@ -42,13 +42,12 @@ def _block_sums(block: Block, plan: _Plan) -> tuple[np.ndarray, list[Sums]]:
     if plan.baseline.encoder is not None:
         values = values - plan.baseline.level(axes, window.places)
     shift = np.nan_to_num(np.fmax.reduce(values, axis=(0, 2)))
-    values = values - shift[:, None]
     weights = np.ones(len(window.places)) if axes.weights is None else axes.weights[window.places]
     steps = np.arange(window.steps.start, window.steps.stop)
 
     def of(own: np.ndarray, own_steps: np.ndarray) -> Sums:
         return mesh_sums.accumulate(
-            own, own_steps, window.places, weights, plan.footprint, plan.n_nodes
+            own, own_steps, window.places, weights, plan.footprint, plan.n_nodes, shift
         )
 
     sums = [of(values, steps)]

@@ -7,6 +7,7 @@ import numpy as np
 @numba.njit(cache=True, nogil=True)
 def accumulate(
     values: np.ndarray,
+    shift: np.ndarray,
     weights: np.ndarray,
     nodes: np.ndarray,
     shares: np.ndarray,
@@ -16,26 +17,45 @@ def accumulate(
     off_diagonal: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """Add each observed value (row, place) to the sums of its triangle's nodes and edges.
+    """Add each observed value (row, place), less its row's ``shift``, to its triangle's sums.
 
     Edge k of a place joins its nodes k and k + 1. ``squares`` gets Σw and Σwx² of each row.
+    Neighbouring places mostly share a triangle, so a run of them is summed before it is stored.
     """
-    for row in range(values.shape[0]):
-        total, square = 0.0, 0.0
-        for place in range(values.shape[1]):
-            x = values[row, place]
-            if np.isnan(x):
-                continue
-            w = weights[place]
-            total += w
-            square += w * x * x
-            for k in range(3):
-                share = w * shares[place, k]
-                loads[row, nodes[place, k]] += share * x
-                diagonal[row, nodes[place, k]] += share * shares[place, k]
-                if edges[place, k] >= 0:
-                    off_diagonal[row, edges[place, k]] += share * shares[place, (k + 1) % 3]
-        squares[row, 0], squares[row, 1] = total, square
+    start, n_places = 0, values.shape[1]
+    while start < n_places:
+        a, b, c = nodes[start, 0], nodes[start, 1], nodes[start, 2]
+        stop = start + 1
+        while stop < n_places and (nodes[stop, 0], nodes[stop, 1], nodes[stop, 2]) == (a, b, c):
+            stop += 1
+        for row in range(values.shape[0]):
+            ax = bx = cx = aa = bb = cc = ab = bc = ca = total = square = 0.0
+            for place in range(np.uint64(start), np.uint64(stop)):
+                x = values[row, place] - shift[row]
+                if not np.isnan(x):
+                    w, p, q, r = (
+                        weights[place],
+                        shares[place, 0],
+                        shares[place, 1],
+                        shares[place, 2],
+                    )
+                    ax, bx, cx = ax + w * p * x, bx + w * q * x, cx + w * r * x
+                    aa, bb, cc = aa + w * p * p, bb + w * q * q, cc + w * r * r
+                    ab, bc, ca = ab + w * p * q, bc + w * q * r, ca + w * r * p
+                    total, square = total + w, square + w * x * x
+            if total > 0:
+                for node, load, own, cross, k in (
+                    (a, ax, aa, ab, 0),
+                    (b, bx, bb, bc, 1),
+                    (c, cx, cc, ca, 2),
+                ):
+                    loads[row, node] += load
+                    diagonal[row, node] += own
+                    if edges[start, k] >= 0:
+                        off_diagonal[row, edges[start, k]] += cross
+                squares[row, 0] += total
+                squares[row, 1] += square
+        start = stop
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

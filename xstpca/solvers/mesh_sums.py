@@ -107,8 +107,9 @@ def accumulate(
     weights: np.ndarray,
     footprint: Footprint,
     n_nodes: int,
+    shift: np.ndarray | float = 0.0,
 ) -> Sums:
-    """The sums of ``values`` (step, species, place), on the nodes that the ``places`` touch."""
+    """The sums of ``values`` (step, species, place) less ``shift``, on the nodes that the ``places`` touch."""
     from xstpca.solvers import mesh_kernels
 
     nodes, shares, edges = footprint.nodes, footprint.shares, footprint.edges
@@ -124,8 +125,10 @@ def accumulate(
         nodes, edges, ends = node_rank[nodes], edge_rank[edges], node_rank[ends[used_edges]]
     sizes = len(used_nodes), len(used_nodes), len(used_edges), 2
     arrays = [np.zeros((*values.shape[:2], size)) for size in sizes]
-    values = _rows(np.require(values, float, "CW"))
-    mesh_kernels.accumulate(values, weights, nodes, shares, edges, *map(_rows, arrays))
+    shifts = (np.zeros(values.shape[:2]) + shift).ravel()
+    values = _rows(np.ascontiguousarray(values, float))
+    values.flags.writeable = False  # one compiled version then serves all callers
+    mesh_kernels.accumulate(values, shifts, weights, nodes, shares, edges, *map(_rows, arrays))
     return Sums(steps, used_nodes, used_edges, ends.astype(np.int64), *arrays)
 
 

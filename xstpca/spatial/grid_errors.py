@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 from xstpca._stored import stored
 from xstpca.validation.metrics import Z90
@@ -18,6 +18,9 @@ from xstpca.validation.metrics import Z90
 FARTHEST = 64
 _KNOTS = np.log2([1, 2, 4, 8, 16, 32, FARTHEST])
 _RISES = len(_KNOTS) - 1
+# By squared distance: its doublings from one pixel, and a nearness from 1 down to 0.
+_DOUBLINGS = np.log2(np.arange(FARTHEST**2 + 1).clip(0.25)) / 2
+_NEARNESS = np.float32(1 - (_DOUBLINGS + 1) / (_KNOTS[-1] + 1))
 # For the intercept, each doubling of distance, and the features after `distance` in `Situation`.
 _PRIOR = np.array([0.0, *[0.1] * _RISES, 0.0, 0.7, 0.3, 0.3, 0.0])
 _BOUNDS = [(None, None), *[(0.01, 1)] * _RISES, (0, 2), (0, 1.5), (0, 1), (0, 1), (-2, 0)]
@@ -28,7 +31,7 @@ _MOST_VALUES, _FEW_STEPS = 30_000, 20
 class Situation:
     """What is known of cells, in arrays that broadcast together.
 
-    ``distance`` is log₂ of the pixels to the nearest observation, and ``isolation`` from 0 to 1
+    ``distance`` is the square of that to the nearest observation, and ``isolation`` from 0 to 1
     says how far the steps before and after are from having one. ``spread`` and ``unrest`` are the
     logs of the residuals' usual size at the pixel and at the step, and ``grain`` that of their
     differences between pixels. ``company`` is the share of the other variables that are observed.
@@ -46,7 +49,7 @@ class Situation:
 
     def table(self, chosen: np.ndarray) -> np.ndarray:
         """The features of the ``chosen`` cells, shape (cell, feature)."""
-        rises = (self.distance[chosen][:, None] - _KNOTS[:-1]).clip(0, 1)
+        rises = (_DOUBLINGS[self.distance[chosen], None] - _KNOTS[:-1]).clip(0, 1)
         rest = [np.broadcast_to(own, chosen.shape)[chosen] for own in self.rest()]
         return np.column_stack([np.ones(len(rises)), rises, *rest])
 
@@ -60,23 +63,27 @@ def situation(
     company: np.ndarray,
 ) -> Situation:
     """From one variable's ``residual`` (time, pixel), in units of its ``spread`` (pixel,)."""
-    gaps = np.isnan(residual)
-    distance = np.full(gaps.shape, FARTHEST, np.float32)
-    margin = min(FARTHEST, shape[1]) if wraps else 0
-    for own, missing in zip(distance, gaps, strict=True):
-        if not missing.all():
-            padded = np.pad(missing.reshape(shape), ((0, 0), (margin, margin)), mode="wrap")
-            own[...] = ndimage.distance_transform_edt(padded)[:, margin : margin + shape[1]].ravel()
-    distance = np.log2(distance.clip(0.5, FARTHEST))
-    nearness = 1 - (distance + 1) / np.float32(_KNOTS[-1] + 1)
-    strength = links[1:-1, None].clip(max=1).astype(np.float32)
-    isolation = np.ones_like(distance)
-    isolation[1:] -= strength * nearness[:-1] / 2
-    isolation[:-1] -= strength * nearness[1:] / 2
-    isolation *= ~gaps * np.float32(-0.5) + 1
-    maps = residual.reshape(-1, *shape)
+    from xstpca.spatial import grid_kernels
+
+    gaps = np.isnan(residual).reshape(-1, *shape)
+    distance = np.empty(gaps.shape, np.int16)
+    grid_kernels.squared_distance(gaps, FARTHEST, wraps, distance)
+    distance = distance.reshape(residual.shape)
+    nearness, strength = _NEARNESS.take(distance), np.float32(links[1:-1, None].clip(max=1) / 2)
+    isolation = np.ones_like(nearness)
+    isolation[1:] -= strength * nearness[:-1]
+    isolation[:-1] -= strength * nearness[1:]
+    isolation *= np.float32(0.5) + np.float32(0.5) * (distance > 0)
+    maps = residual.reshape(-1, *shape)[:, :: 1 + shape[0] // 64]  # some rows are enough
     across = np.diff(maps, axis=2 if shape[1] > 1 else 1).reshape(len(maps), -1)
-    return Situation(distance, isolation, np.log(spread), _size(residual), _size(across), company)
+    return Situation(
+        distance,
+        isolation,
+        np.log(spread),
+        _size(maps.reshape(len(maps), -1)),
+        _size(across),
+        company,
+    )
 
 
 def _size(values: np.ndarray) -> np.ndarray:
@@ -95,9 +102,10 @@ class GridErrors:
         rises = self.weights[1 : 1 + _RISES]
         curve = np.cumsum([self.weights[0], *rises])
         # At an observed cell the curve goes on falling for one more halving.
-        log = np.interp(cells.distance, [-1, *_KNOTS], [curve[0] - rises[0], *curve])
+        curve = np.interp(_DOUBLINGS, [-1, *_KNOTS], [curve[0] - rises[0], *curve])
+        log = curve.astype(np.float32).take(cells.distance)
         for weight, feature in zip(self.weights[1 + _RISES :], cells.rest(), strict=True):
-            log += weight * feature
+            log += np.float32(weight) * feature.astype(np.float32, copy=False)
         return np.asarray(np.exp(log, out=log))
 
     def std_of(self, table: np.ndarray) -> np.ndarray:

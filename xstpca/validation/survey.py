@@ -41,21 +41,28 @@ class Tally:
 
 
 def tally(block: Block) -> Tally:
+    from xstpca.validation import survey_kernel
+
     values = block.values
-    missing = np.isnan(values)
-    counts = len(values) - missing.sum(axis=0, dtype=np.int32)
-    filled = np.where(missing, 0.0, values)
-    sums, n = filled.sum(axis=0), counts.sum(axis=1)
+    n_steps, n_species, n_places = values.shape
+    by_step, counts = (
+        np.zeros((n_steps, n_species), np.int64),
+        np.zeros((n_species, n_places), np.int32),
+    )
+    sums, squares = np.zeros((n_species, n_places)), np.zeros(n_species)
+    highest = np.fmax.reduce(values, axis=(0, 2))
+    # Taken about one of the values, so that a large offset costs no precision.
+    shift = np.nan_to_num(highest)
+    survey_kernel.count(values, shift, by_step, counts, sums, squares)
+    n = by_step.sum(axis=0)
     mean = sums.sum(axis=1) / np.maximum(n, 1)
-    # Centred before squaring, so that a large offset costs no precision.
-    filled -= mean[:, None]
-    filled *= ~missing
-    moments = np.stack([n, mean, np.einsum("tvp,tvp->v", filled, filled)])
-    extremes = {np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)}
+    moments = np.stack([n, mean + shift, (squares - n * mean**2).clip(0)])
+    sums += counts * shift[:, None]
+    extremes = {np.fmin.reduce(values, axis=None), np.fmax.reduce(highest)}
     with np.errstate(over="ignore"):
         odd = [float(extreme) for extreme in extremes if np.float32(extreme) in _SENTINELS]
     return Tally(
-        [(block.window.steps, values.shape[2] - np.count_nonzero(missing, axis=2))],
+        [(block.window.steps, by_step)],
         {int(block.window.places[0]): (block.window, counts, sums)},
         [moments],
         [(value, int(np.count_nonzero(values == value))) for value in odd],
@@ -89,7 +96,7 @@ def conclude(total: Tally, axes: Axes) -> Survey:
     return Survey(by_step, by_place, place_mean, mean, std, sentinels)
 
 
-Piece = tuple[int, slice, np.ndarray, np.ndarray]
+Piece = tuple[int, slice, slice | np.ndarray, np.ndarray]
 
 
 def copy_windows(block: Block, windows: Sequence[Window], gaps_only: bool) -> list[Piece]:
@@ -103,13 +110,16 @@ def copy_windows(block: Block, windows: Sequence[Window], gaps_only: bool) -> li
         )
         if start >= stop:
             continue
-        found = np.searchsorted(own.places, window.places).clip(max=len(own.places) - 1)
-        shared = own.places[found] == window.places
-        if shared.any():
-            values = block.values[start - own.steps.start : stop - own.steps.start]
+        values = block.values[start - own.steps.start : stop - own.steps.start]
+        values = np.isnan(values) if gaps_only else values
+        shared: slice | np.ndarray = slice(None)
+        if not np.array_equal(own.places, window.places):
+            found = np.searchsorted(own.places, window.places).clip(max=len(own.places) - 1)
+            shared = own.places[found] == window.places
             values = values[:, :, found[shared]]
+        if values.size:
             steps = slice(start - window.steps.start, stop - window.steps.start)
-            pieces.append((k, steps, shared, np.isnan(values) if gaps_only else values))
+            pieces.append((k, steps, shared, values.copy()))
     return pieces
 
 

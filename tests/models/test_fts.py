@@ -48,7 +48,9 @@ def test_the_papers_model_is_recovered(king):
     }.items():
         distance = abs(found[name] - unit * train[name]) / found[f"{name}_se"]
         assert (distance.sel(mode=[1, 2]) < 3).all(), name
-    np.testing.assert_allclose(found.cycle_variance / 365, train.cycle_variance, rtol=0.25)
+    # Estimated scores also carry the noise of a year's 110 samples.
+    expected = train.cycle_variance + 0.06 / 110
+    np.testing.assert_allclose(found.cycle_variance / 365, expected, rtol=0.15)
 
 
 def test_trends_follow_the_true_slopes(king):
@@ -185,7 +187,7 @@ def test_calendars_and_daily_cycles(calendar, step, period):
     model = data.stpca.fit(local=False)
     assert (model.params["period"], model.params["n_modes"]) == (period, 1)
     assert model.scores().sizes["cycle"] == model.seasonal_mean().sizes["cycle"] == 6
-    np.testing.assert_allclose(model.reconstruct(), swing, atol=0.02)
+    assert float((model.reconstruct() - swing).std()) < 0.006  # the noise is 0.01
 
 
 @pytest.mark.parametrize("local", [True, False])
@@ -203,6 +205,14 @@ def test_a_saved_model_answers_alike(small, local, tmp_path):
         xr.testing.assert_identical(call(loaded), call(model))
 
 
+def test_shapes_need_not_close(king):
+    train = king[0].isel(station=slice(30))
+    ramp = (train.time.dt.dayofyear - 183) / 365
+    data = ramp * train.intercept.sel(mode=1, drop=True) * 10 + train.value - train.signal
+    first = data.stpca.fit(n_modes=1, local=False, **QUICK).components().squeeze()
+    assert abs(xr.corr(first, first.phase)) > 0.999
+
+
 def test_a_constant_record_and_a_single_station(small):
     data = small[0]
     np.testing.assert_allclose((0 * data + 3).stpca.fill(), 3)
@@ -215,7 +225,7 @@ def test_a_constant_record_and_a_single_station(small):
     [
         (None, {"period": "week"}, "period must be one of"),
         (None, {"correlation": "cubic"}, "exponential"),
-        (None, {"n_modes": 12}, "at most 11 modes"),
+        (None, {"n_modes": 15}, "at most 14 modes"),
         (None, {"period": "day"}, "never observed twice in one day"),
         (lambda data: data.isel(time=0, drop=True), {}, "needs a time dimension"),
         (lambda data: data.assign_coords(time=np.arange(data.sizes["time"])), {}, "needs dates"),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from xstpca.basis.cyclic import cyclic_basis, cyclic_gram
+from xstpca.basis.cyclic import cycle_basis, cycle_gram
 from xstpca.spatial.covariance import correlation
 
 L = 11
@@ -24,15 +24,17 @@ def covariance_surface(units, smoothing):
     """Spline coefficients fitted to the products of different observations of (phases, values)."""
     rows, products = [], []
     for phases, values in units:
-        splines = cyclic_basis(phases, L)
+        splines = cycle_basis(phases, L)
         for first in range(len(values)):
             for second in range(len(values)):
                 if first != second:
                     rows.append(np.kron(splines[first], splines[second]))
                     products.append(values[first] * values[second])
-    rows, mass, rough = np.array(rows), cyclic_gram(L), cyclic_gram(L, 2)
+    rows, mass, rough = np.array(rows), cycle_gram(L), cycle_gram(L, 2)
     penalty = np.kron(rough, mass) + np.kron(mass, rough)
-    return np.linalg.solve(rows.T @ rows + smoothing * penalty, rows.T @ products).reshape(L, L)
+    return np.linalg.solve(rows.T @ rows + smoothing * penalty, rows.T @ products).reshape(
+        L + 3, L + 3
+    )
 
 
 def conditional_scores(shapes, values, variances, noise):

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from tests.reference import fts as reference
-from xstpca.basis.cyclic import cyclic_basis, cyclic_gram
+from xstpca.basis.cyclic import closing, cycle_basis, cycle_gram
 from xstpca.solvers.fts_covariance import fit_covariance
 from xstpca.solvers.fts_mean import fit_mean
 from xstpca.solvers.fts_scores import Scorer
@@ -43,7 +43,7 @@ def record_of(data, steps=(0, STEPS), stations=(0, STATIONS)):
             pieces = block_sums(block, own)
             pieces.moments[0] = moments_of(block, design[first:last], np.ones(last - first))
             parts.append(pieces.moved(start, int(clock.cycle[start]), first))
-    return Record.assemble(reduce(merge, parts), clock, (1, CYCLES, STATIONS, 11))
+    return Record.assemble(reduce(merge, parts), clock, (1, CYCLES, STATIONS, 14))
 
 
 def units_of(data, mean):
@@ -65,21 +65,21 @@ def test_mean_maximises_the_restricted_likelihood(data):
     values, clock, design = data
     mean = fit_mean(clock, record_of(data).moments.of(0))
     step, station = np.nonzero(np.isfinite(values))
-    rows = np.hstack([clock.splines()[step], design[station]])
-    penalty = block_diag(cyclic_gram(11, 2), np.zeros((2, 2)))
+    rows = np.hstack([clock.splines()[step] @ closing(11), design[station]])
+    penalty = block_diag(closing(11).T @ cycle_gram(11, 2) @ closing(11), np.zeros((2, 2)))
     lower, best, higher = (
         reference.restricted_deviance(rows, penalty, values[step, station], mean.smoothing * f, 3)
         for f in (0.98, 1, 1.02)
     )
     assert best[0] < min(lower[0], higher[0])
-    np.testing.assert_allclose(np.r_[mean.coefficients, mean.effects], best[1], atol=1e-7)
+    np.testing.assert_allclose(np.r_[mean.coefficients[:11], mean.effects], best[1], atol=1e-7)
 
 
 def test_covariance_is_smoothed_without_its_diagonal(data):
     record, design = record_of(data), data[2]
     mean = fit_mean(record.clock, record.moments.of(0))
     found = fit_covariance(record, 0, mean, design, np.ones(STATIONS), np.arange(STATIONS), 100)
-    grid = cyclic_basis(np.arange(100) / 100, 11)
+    grid = cycle_basis(np.arange(100) / 100, 11)
     surface = reference.covariance_surface(units_of(data, mean), found.smoothing)
     values, vectors = np.linalg.eigh(grid @ surface @ grid.T / 100)
     np.testing.assert_allclose(found.values[:3], values[::-1][:3], rtol=1e-6)
@@ -90,7 +90,7 @@ def test_covariance_is_smoothed_without_its_diagonal(data):
 def test_scores_are_conditional_expectations(data):
     record, design = record_of(data), data[2]
     mean = fit_mean(record.clock, record.moments.of(0))
-    functions = np.random.default_rng(1).normal(size=(11, 3))
+    functions = np.random.default_rng(1).normal(size=(14, 3))
     scorer, scores = (
         Scorer(functions, np.array([2.0, 0.5, 0.1]), 0.2),
         np.empty((CYCLES, STATIONS, 3)),
@@ -103,7 +103,7 @@ def test_scores_are_conditional_expectations(data):
         if not len(values):
             assert np.isnan(scores.reshape(-1, 3)[k]).all()
             continue
-        shapes = cyclic_basis(phases, 11) @ functions
+        shapes = cycle_basis(phases, 11) @ functions
         expected = reference.conditional_scores(shapes, values, scorer.variances, 0.2)
         np.testing.assert_allclose(scores.reshape(-1, 3)[k], expected[0], atol=1e-9)
         np.testing.assert_allclose(covariance[k], expected[1], atol=1e-10)

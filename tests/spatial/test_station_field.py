@@ -79,7 +79,7 @@ def test_gaps_of_every_kind_are_filled_with_honest_variances(fitted):
     assert np.mean(error[200:203] ** 2) < 0.7  # from the times around
     # A species that the station never measured, against the best possible with no other gaps.
     best = 1 / np.linalg.inv(separable(400, 25)[3][2])[7, 7] / np.linalg.inv(SPECIES)[1, 1]
-    assert np.var(error[:, 1, 7]) < 1.5 * best
+    assert np.var(error[~gaps[:, 0, 7], 1, 7]) < 1.5 * best
 
 
 def test_a_window_with_its_halo_gives_the_same_answer(fitted):

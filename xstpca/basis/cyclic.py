@@ -1,25 +1,31 @@
-"""Cubic B-splines on a circle of length one, with equally spaced knots."""
+"""Cubic B-splines over one cycle [0, 1), with equally spaced knots.
+
+With n intervals there are n + 3 splines, whose ends are free. `closing` ties the ends together,
+which leaves the n cyclic splines.
+"""
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 
-def cyclic_basis(phases: np.ndarray, size: int, derivative: int = 0) -> np.ndarray:
-    """Values (phase, `size`) of the splines, or of a derivative. The values sum to one."""
-    if size < 4:
-        raise ValueError(f"A cyclic cubic basis needs at least 4 splines, not {size}.")
-    knots = np.arange(-3, size + 4) / size
-    # The last three ordinary splines are the first three, one turn later.
-    wrapped = np.eye(size)[np.arange(size + 3) % size]
-    return BSpline(knots, wrapped, 3)(np.asarray(phases, dtype=float) % 1, nu=derivative)
+def cycle_basis(phases: np.ndarray, intervals: int, derivative: int = 0) -> np.ndarray:
+    """Values (phase, spline) of the splines, or of a derivative. The values sum to one."""
+    knots = np.arange(-3, intervals + 4) / intervals
+    splines = BSpline(knots, np.eye(intervals + 3), 3)
+    return splines(np.asarray(phases, dtype=float) % 1, nu=derivative)
 
 
-def cyclic_gram(size: int, derivative: int = 0) -> np.ndarray:
-    """Integrals (`size`, `size`) over one turn of products of the splines' derivatives.
+def cycle_gram(intervals: int, derivative: int = 0) -> np.ndarray:
+    """Integrals (spline, spline) over the cycle of products of the splines' derivatives.
 
     `derivative=0` gives the mass matrix, and 2 the roughness penalty.
     """
     nodes, weights = np.polynomial.legendre.leggauss(4)
-    phases = (np.arange(size)[:, None] + (nodes + 1) / 2).ravel() / size
-    values = cyclic_basis(phases, size, derivative)
-    return values.T * np.tile(weights / (2 * size), size) @ values
+    phases = (np.arange(intervals)[:, None] + (nodes + 1) / 2).ravel() / intervals
+    values = cycle_basis(phases, intervals, derivative)
+    return values.T * np.tile(weights / (2 * intervals), intervals) @ values
+
+
+def closing(intervals: int) -> np.ndarray:
+    """The matrix (spline, cyclic spline): the last three splines join the first three."""
+    return np.eye(intervals)[np.arange(intervals + 3) % intervals]

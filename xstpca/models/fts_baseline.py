@@ -18,7 +18,7 @@ from xstpca.models.fts_modes import Core, FtsModes, Sites, over_steps, read_cloc
 from xstpca.models.modes import Modes
 
 
-def trend_variance(core: Core, axes: Axes, steps: slice, sites: Iterable[Sites]) -> np.ndarray:
+def _variance(core: Core, axes: Axes, steps: slice, sites: Iterable[Sites]) -> np.ndarray:
     """Error variance (time, species, place) of the baseline."""
     cycles, clock = read_clock(axes, core.period, steps)
     splines, planes = clock.splines(), []
@@ -28,7 +28,7 @@ def trend_variance(core: Core, axes: Axes, steps: slice, sites: Iterable[Sites])
     return np.stack(planes, axis=1)
 
 
-def trend_values(core: Core, axes: Axes, steps: slice, sites: Iterable[Sites]) -> np.ndarray:
+def _values(core: Core, axes: Axes, steps: slice, sites: Iterable[Sites]) -> np.ndarray:
     """The baseline (time, species, place)."""
     cycles, clock = read_clock(axes, core.period, steps)
     planes = [
@@ -46,12 +46,16 @@ class Baseline(Modes):
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         core = self.modes.core
-        return trend_values(core, axes, window.steps, core.at_stations(window.places))
+        return _values(core, axes, window.steps, core.at_stations(window.places))
+
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray:
+        core = self.modes.core
+        return _variance(core, axes, window.steps, core.at_stations(window.places))
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
         core, steps = self.modes.core, slice(None)
         sites = list(core.at_points(at))
-        return trend_values(core, at, steps, sites), trend_variance(core, at, steps, sites)
+        return _values(core, at, steps, sites), _variance(core, at, steps, sites)
 
     def summarise(self, axes: Axes, block: Block) -> None:
         return None

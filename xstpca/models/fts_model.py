@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca.basis.cyclic import cyclic_basis
+from xstpca.basis.cyclic import cycle_basis
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.field import Field
 from xstpca.layout.labels import Labels
-from xstpca.layout.targets import read_targets, target_axes
+from xstpca.layout.targets import target_axes
 from xstpca.models.evaluate import Context
 from xstpca.models.fts_baseline import Baseline
 from xstpca.models.fts_modes import FtsModes, Sites, read_clock
@@ -22,7 +22,7 @@ from xstpca.models.fts_seasons import Seasons, season_splines
 from xstpca.models.model import Data, Model
 from xstpca.solvers.fts_fields import FORMS, SLOPES
 from xstpca.solvers.fts_likelihood import PARAMETERS
-from xstpca.solvers.fts_sums import N_SPLINES, unit_bands, unit_counts
+from xstpca.solvers.fts_sums import INTERVALS, unit_bands, unit_counts
 from xstpca.spatial.station_geometry import spread_evenly
 from xstpca.spatial.variogram import Pairs
 
@@ -53,12 +53,14 @@ class FtsModel(Model):
         """
         core, places = self._modes.core, _Places(self, at)
         n_cycles, scale = core.cycles[-1] - core.cycles[0] + 1, self._modes.scale
-        level = cyclic_basis(core.phases, N_SPLINES).mean(axis=0)
+        level = cycle_basis(core.phases, INTERVALS).mean(axis=0)
         levels = np.array([level @ own.scorer.functions for own in core.shapes]).T / n_cycles
         levels = levels * self._layout.scaling.scale
         fields = np.full((places.size, 5, core.n_modes, len(core.shapes)), np.nan)
         for rows, species, sites in places.batches(1):
-            fields[rows, ..., species] = sites.fields.transpose(1, 0, 2)
+            fields[rows, ..., species] = (sites.fields + core.chance_line(species)).transpose(
+                1, 0, 2
+            )
         by_mode = {
             "intercept": fields[:, 0] * scale,
             "intercept_se": np.sqrt(fields[:, 2]) * scale,
@@ -217,7 +219,7 @@ class _Places:
         self.labels: Labels = model._labels
         self.known = model._axes.inside
         if at is not None:
-            targets = read_targets(at, model._layout)
+            targets = model._targets(at)
             self.columns = [np.asarray(column).ravel() for column in targets.columns]
             self.axes, self.labels = replace(self.axes, time=targets.time), targets.labels
             self.known = np.isfinite(self.columns[0] + self.columns[1])

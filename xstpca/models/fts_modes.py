@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xstpca._stored import stored
-from xstpca.basis.cyclic import cyclic_basis
+from xstpca.basis.cyclic import cycle_basis
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.field import Block
 from xstpca.models.modes import Modes
 from xstpca.solvers.fts import Shapes, Trends
+from xstpca.solvers.fts_kriging import along_lines
 from xstpca.solvers.fts_sums import (
     BAND,
-    N_SPLINES,
+    INTERVALS,
     Clock,
     Pieces,
     Record,
@@ -97,7 +98,6 @@ class Core:
 
     def at_points(self, at: Axes) -> Iterator[Sites]:
         """Any places, for each species. A point on a station is that station."""
-        self.encoder.require(at.covariates)
         points, design = at.space.points(), self.encoder.encode(at.covariates, at.space.size)
         station = coinciding(self.stations, points)
         for trends in self.trends:
@@ -108,7 +108,20 @@ class Core:
     def expected(self, species: int, sites: Sites, cycles: np.ndarray) -> tuple[np.ndarray, ...]:
         """`Trends.expected` in any `cycles`."""
         t = cycle_times(cycles, self.cycles)
-        return self.trends[species].expected(sites.fields, t, _index(cycles, self.cycles))
+        fitted = _index(cycles, self.cycles)
+        mean, variance, rest = self.trends[species].expected(sites.fields, t, fitted)
+        borrowed = along_lines(self.chance_line(species), t)[1]
+        return mean, variance + (fitted < 0)[:, None, None] * borrowed, rest
+
+    def chance_line(self, species: int) -> np.ndarray:
+        """As fields (5, 1, mode): the error of the line that common effects draw by chance.
+
+        Within the fitted cycles that line is real. It says nothing about other cycles.
+        """
+        t = cycle_times(self.cycles, self.cycles)
+        inverse = np.linalg.pinv([[len(t), t.sum()], [t.sum(), t @ t]])
+        unit = np.array([0, 0, inverse[0, 0], inverse[1, 1], inverse[0, 1]])
+        return unit[:, None, None] * self.trends[species].effect_variance
 
     def profiles(
         self, species: int, clock: Clock, design: np.ndarray, scores: np.ndarray
@@ -166,7 +179,7 @@ class FtsModes(Modes):
         return self.core.n_phases**0.5
 
     def components(self, axes: Axes) -> Part:
-        splines = cyclic_basis(self.core.phases, N_SPLINES)
+        splines = cycle_basis(self.core.phases, INTERVALS)
         functions = np.stack([(splines @ own.scorer.functions).T for own in self.core.shapes], -1)
         return Part(functions / self.scale, ("mode", "phase", "species"), self._phase)
 
@@ -176,7 +189,7 @@ class FtsModes(Modes):
         return scores
 
     def mean(self, axes: Axes) -> Part:
-        core, splines = self.core, cyclic_basis(self.core.phases, N_SPLINES)
+        core, splines = self.core, cycle_basis(self.core.phases, INTERVALS)
         curves = np.column_stack([splines @ own.mean.coefficients for own in core.shapes])
         if not core.design.shape[1]:
             return Part(curves, ("phase", "species"), self._phase)
@@ -198,6 +211,17 @@ class FtsModes(Modes):
                 k, clock, self.core.design[window.places], scores[units]
             )
         return values
+
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray:
+        cycles, clock = read_clock(axes, self.core.period, window.steps)
+        planes = [
+            self.core.profile_variance(k, clock, self.scores_at(axes, k, sites, cycles)[1])
+            for k, sites in enumerate(self.core.at_stations(window.places))
+        ]
+        return np.stack(planes, axis=1)
+
+    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
+        self.core.encoder.require(columns)
 
     def summarise(self, axes: Axes, block: Block) -> Pieces:
         return projected_sums(block, axes, self.core.period, self.core.shapes)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xstpca.basis.cyclic import cyclic_basis
-from xstpca.solvers.fts_sums import N_SPLINES
+from xstpca.basis.cyclic import cycle_basis
+from xstpca.solvers.fts_sums import INTERVALS
 
 Seasons = str | Sequence[str] | Mapping[str, tuple[float, float]]
 
@@ -35,7 +35,7 @@ def season_splines(
     for name, span in seasons.items():
         start, length = _span(name, span)
         phases = start + length * (np.arange(_POINTS) + 0.5) / _POINTS
-        averages.append(cyclic_basis(phases, N_SPLINES).mean(axis=0))
+        averages.append(cycle_basis(phases, INTERVALS).mean(axis=0))
     return [str(name) for name in seasons], np.array(averages)
 
 

@@ -241,8 +241,9 @@ def in_gaps(
     residual = block.values - modes.values(axes, block.window)
     kept = np.where(hidden, np.nan, residual)
     alone = np.asarray(np.isnan(kept).all(axis=1, keepdims=True))
-    found = remainder.estimate(axes, Block(kept, block.window), hidden)
-    return HeldOut.of(hidden, alone, residual, *found)
+    correction, variance = remainder.estimate(axes, Block(kept, block.window), hidden)
+    variance += modes.unseen_variance(axes, block.window)
+    return HeldOut.of(hidden, alone, residual, correction, variance)
 
 
 def calibrated(

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from xstpca._stored import stored
-from xstpca.basis.cyclic import cyclic_basis, cyclic_gram
+from xstpca.basis.cyclic import cycle_basis, cycle_gram
 from xstpca.solvers.fts_mean import MeanCycle
-from xstpca.solvers.fts_sums import BAND, N_SPLINES, Record, slabs, unit_bands
+from xstpca.solvers.fts_sums import BAND, INTERVALS, N_SPLINES, Record, slabs, unit_bands
 
 _FOLDS = 5
 
@@ -83,7 +83,7 @@ def fit_covariance(
         pairs - share * same_pairs, products - share * same_products, smoothing
     )
 
-    grid = cyclic_basis(np.arange(n_phases) / n_phases, N_SPLINES)
+    grid = cycle_basis(np.arange(n_phases) / n_phases, INTERVALS)
     mass = grid.T @ grid / n_phases
     values, functions = eigh(mass @ surface @ mass, mass)
     total = squares.sum() / moments.weight.sum()
@@ -107,7 +107,7 @@ def _smooth(
     pairs: np.ndarray, products: np.ndarray, smoothing: float | None
 ) -> tuple[np.ndarray, float]:
     """Θ and its λ, chosen by leaving out whole units, since pairs within one are dependent."""
-    mass, rough = cyclic_gram(N_SPLINES), cyclic_gram(N_SPLINES, 2)
+    mass, rough = cycle_gram(INTERVALS), cycle_gram(INTERVALS, 2)
     penalty = np.kron(rough, mass) + np.kron(mass, rough)
     grams = np.array([_normal_matrix(part) for part in pairs])
     crosses = products.reshape(len(products), -1)

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag, eigh
 from scipy.optimize import brentq
 
 from xstpca._stored import stored
-from xstpca.basis.cyclic import cyclic_gram
-from xstpca.solvers.fts_sums import N_SPLINES, Clock, Moments
+from xstpca.basis.cyclic import closing, cycle_gram
+from xstpca.solvers.fts_sums import INTERVALS, Clock, Moments
 
 
 @stored("fts_mean")
@@ -35,23 +35,26 @@ def fit_mean(clock: Clock, moments: Moments) -> MeanCycle:
     """Fit the mean to one species' `moments` of (covariates, value) at each time step."""
     count = moments.weight.sum()
     centre = moments.weight @ moments.mean / count
-    rows = np.hstack([clock.splines(), moments.mean - centre])
+    cyclic = closing(INTERVALS)
+    rows = np.hstack([clock.splines() @ cyclic, moments.mean - centre])
     sums = rows.T * moments.weight @ rows
-    sums[N_SPLINES:, N_SPLINES:] += moments.scatter.sum(axis=0)
+    sums[INTERVALS:, INTERVALS:] += moments.scatter.sum(axis=0)
     q = len(centre) - 1
-    penalty = block_diag(cyclic_gram(N_SPLINES, 2), np.zeros((q, q)))
+    penalty = block_diag(cyclic.T @ cycle_gram(INTERVALS, 2) @ cyclic, np.zeros((q, q)))
     # A covariate may be constant over the stations that observe this species.
-    gram = sums[:-1, :-1] + np.diag(np.repeat([0, 1e-10 * count], [N_SPLINES, q]))
+    gram = sums[:-1, :-1] + np.diag(np.repeat([0, 1e-10 * count], [INTERVALS, q]))
     solution, smoothing = _reml(gram, sums[:-1, -1], sums[-1, -1], count, penalty, 1 + q)
-    effects = solution[N_SPLINES:]
-    return MeanCycle(solution[:N_SPLINES] + centre[-1] - centre[:-1] @ effects, effects, smoothing)
+    effects = solution[INTERVALS:]
+    return MeanCycle(
+        cyclic @ solution[:INTERVALS] + centre[-1] - centre[:-1] @ effects, effects, smoothing
+    )
 
 
 def _reml(
     gram: np.ndarray, cross: np.ndarray, total: float, count: float, penalty: np.ndarray, free: int
 ) -> tuple[np.ndarray, float]:
     """Coefficients and λ; `free` is the dimension of the penalty's null space."""
-    balance = np.trace(gram[:N_SPLINES, :N_SPLINES]) / np.trace(penalty)
+    balance = np.trace(gram[:INTERVALS, :INTERVALS]) / np.trace(penalty)
     # In these coordinates the penalty is diag(rough) and the Gram matrix is diag(1 − rough).
     rough, vectors = eigh(balance * penalty, gram + balance * penalty)
     rough = np.where(np.arange(len(rough)) < free, 0, np.clip(rough, 0, 1))

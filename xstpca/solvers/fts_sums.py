@@ -1,6 +1,6 @@
 """What `fts` keeps of the data: sums that add up over blocks of any shape.
 
-A *unit* is one station in one cycle. With B the cyclic splines at a unit's observed times, it keeps
+A *unit* is one station in one cycle. With B the splines at a unit's observed times, it keeps
 Bᵀy. BᵀB follows from which times were observed, and one bit for each is smaller than the matrix.
 Each time step also keeps the moments of the values and covariates over its stations.
 """
@@ -12,15 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xstpca.basis.cyclic import cyclic_basis
+from xstpca.basis.cyclic import cycle_basis
 
-#: Splines in a cycle, as in King et al. (2018).
-N_SPLINES = 11
+#: Intervals between knots in a cycle, as for the mean of King et al. (2018).
+INTERVALS = 11
+N_SPLINES = INTERVALS + 3
 
 _CELLS_AT_ONCE, _UNITS_AT_ONCE = 4_000_000, 32_768
-_ROWS, _COLUMNS = np.nonzero(
-    np.subtract.outer(np.arange(N_SPLINES), np.arange(N_SPLINES)) % N_SPLINES < 4
-)
+_ROWS, _COLUMNS = np.nonzero(np.tri(N_SPLINES) - np.tri(N_SPLINES, k=-4))
 #: (band entry, spline, spline): spreads the distinct non-zero entries of BᵀB over the matrix.
 BAND = np.zeros((len(_ROWS), N_SPLINES, N_SPLINES))
 BAND[np.arange(len(_ROWS)), _ROWS, _COLUMNS] = BAND[np.arange(len(_ROWS)), _COLUMNS, _ROWS] = 1
@@ -39,7 +38,7 @@ class Clock:
 
     def splines(self, steps: slice = slice(None)) -> np.ndarray:
         """The splines (step, spline)."""
-        return cyclic_basis(self.phase[steps], N_SPLINES)
+        return cycle_basis(self.phase[steps], INTERVALS)
 
     def band(self, steps: slice = slice(None)) -> np.ndarray:
         """What each step adds to the band of BᵀB."""

@@ -18,6 +18,7 @@ from xstpca.spatial.station_mixture import Mixture, fit_in_space, fit_in_time
 
 _TINY = 1e-30
 _SPANS, _NO_BEND = (2, 4, 10), 30  # steps from the value before a gap to the one after it
+_MOST_CANDIDATES = 256
 _WIDE = 20_000  # values in one time step, from which windows are kept short
 _CELLS_TO_FIT = 150_000  # for each species; departures are computed for about this many
 
@@ -31,7 +32,7 @@ class Layer:
     space, time : Mixture
         Covariance of the field at one time, and its correlation at one station.
     candidates : (species,)
-        How many of the closest stations are searched for observed neighbours.
+        How many of the closest stations of a large network are searched for observed ones.
     typical : (species,)
         Root mean square of the departures, which are divided by it.
     correlation : (species, species)
@@ -81,6 +82,7 @@ class Layer:
         key, near = None, np.zeros((0, 0), np.int32)
         for species, plane in enumerate(values):
             active, count = np.flatnonzero(self.active[species]), int(self.candidates[species])
+            count = len(active) if len(active) <= _MOST_CANDIDATES else count
             if len(active) == 0 or not self.space.weights[species, 1:].any():
                 variance[species] = self.space.weights[species].sum()
                 continue
@@ -195,7 +197,9 @@ def _fit_across(
     return Layer(
         space=fit_in_space(values, stations),
         time=_as_correlation(fit_in_time(values, times)) if len(times) > 1 else white,
-        candidates=np.clip(np.ceil(2 / np.maximum(share, 0.01)) * 16, 32, 256).astype(int),
+        candidates=np.clip(np.ceil(2 / np.maximum(share, 0.01)) * 16, 32, _MOST_CANDIDATES).astype(
+            int
+        ),
         typical=np.ones(n_species),
         correlation=np.eye(n_species),
         alone=white,

@@ -91,6 +91,13 @@ def test_a_grid_across_180_degrees_stays_in_one_piece(curved):
     assert {"179.5°E", "180°", "179.5°W"} <= ticks
 
 
+def test_a_single_row_is_a_strip_of_squares():
+    ds = small_lake().isel(lat=[7])
+    ax = panels(ds.stpca.fit("lswt", **QUICK).plot.components(1))[0]
+    corners = np.asarray(ax.collections[-1].get_coordinates())
+    assert_allclose(corners[1] - corners[0], [[0, 2 / 13]] * corners.shape[1], atol=1e-9)
+
+
 def test_cells_around_a_pole_are_not_smeared_across_the_map():
     v, u = np.meshgrid(*[np.linspace(-1, 1, 14)] * 2, indexing="ij")
     lon, lat = np.degrees(np.arctan2(v, u)), 90 - 20 * np.hypot(u, v)
@@ -207,6 +214,7 @@ def test_scree_validation_and_mesh(lake):
     bars = lake.plot.scree().axes[0].patches
     assert_allclose([bar.get_height() for bar in bars], 100 * lake.explained_variance_ratio())
     by_label = {ax.get_xlabel(): ax for ax in lake.plot.validation().axes}
+    assert "Loss" not in by_label
     assert line(by_label["Number of modes"], "chosen").get_xdata()[0] == lake.params["n_modes"]
     assert line(by_label["Smoothing in space"], "chosen").get_xdata()[0] == lake.params["smoothing"]
     triangles = lake.plot.mesh().axes[0].collections[-1].get_paths()

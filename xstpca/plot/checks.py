@@ -41,7 +41,7 @@ def validation(subject: Subject, ax: Any) -> Figure:
         partial(_trials, subject, found, str(name).removeprefix("trial_"))
         for name, tried in found.data_vars.items()
         if str(name).startswith("trial_")
-        and name != "trial_rmse"
+        and name not in ("trial_rmse", "trial_loss")
         and tried.dtype.kind in "iuf"
         and len(np.unique(tried.values[_comparable(subject, found, str(name))])) > 1
     ]
@@ -75,13 +75,14 @@ def _chosen(subject: Subject, setting: str) -> Any:
 def _trials(subject: Subject, found: xr.Dataset, setting: str, ax: Axes) -> None:
     """Every trial as a dot, and a line through the best at each value of ``setting``."""
     usable = _comparable(subject, found, f"trial_{setting}")
-    tried, rmse = found[f"trial_{setting}"].values[usable], found["trial_rmse"].values[usable]
+    criterion = "trial_loss" if "trial_loss" in found else "trial_rmse"
+    tried, errors = found[f"trial_{setting}"].values[usable], found[criterion].values[usable]
     groups = (
-        found["trial_period"].values[usable] if "trial_period" in found else np.full(len(rmse), "")
+        found["trial_period"].values[usable] if "trial_period" in found else np.full(len(tried), "")
     )
     names = np.unique(groups)
     for colour, name in zip((BLUE, *PALETTE[2:]), names, strict=False):
-        x, y = tried[groups == name], rmse[groups == name]
+        x, y = tried[groups == name], errors[groups == name]
         values = np.unique(x)
         label = _PERIODS.get(name, name) if len(names) > 1 else ""
         ax.plot(x, y, ".", color=colour, alpha=0.35)
@@ -105,7 +106,8 @@ def _trials(subject: Subject, found: xr.Dataset, setting: str, ax: Axes) -> None
         ax.xaxis.set_major_locator(MaxNLocator(4))
     units = "" if subject.params["standardize"] else model_units(subject.layout)
     ax.set_xlabel(_SETTINGS.get(setting, setting.replace("_", " ").capitalize()))
-    ax.set_ylabel(quantity("Held-out RMSE", units, 26))
+    is_rmse = criterion == "trial_rmse"
+    ax.set_ylabel(quantity("Held-out RMSE", units, 26) if is_rmse else "Relative held-out error")
     ax.ticklabel_format(axis="y", useOffset=False)
 
 

@@ -44,10 +44,14 @@ def without_seam(lon: np.ndarray) -> np.ndarray:
     return np.asarray(turned - np.nanmin(turned) + lon.flat[np.nanargmin(turned)])
 
 
-def _edges(centres: np.ndarray, axis: int = 0) -> np.ndarray:
+def _edges(centres: np.ndarray, axis: int) -> np.ndarray:
+    """Points (row, column, coordinate) halfway between ``centres`` along ``axis``, and beyond."""
     centres = np.moveaxis(centres, axis, 0)
     if len(centres) == 1:
-        return np.moveaxis(np.concatenate([centres - 0.5, centres + 0.5]), 0, axis)
+        # A single row or column gets square cells.
+        step = np.nanmax(np.abs(np.diff(centres, axis=1)), initial=0) or 1.0
+        half = step / 2 * np.eye(centres.shape[-1])[1 - axis]
+        return np.moveaxis(np.concatenate([centres - half, centres + half]), 0, axis)
     padded = np.concatenate(
         [2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]]
     )
@@ -179,14 +183,17 @@ class Map:
     def _stations(self, ax: Axes, values: np.ndarray, style: dict[str, Any], faint: Any) -> None:
         known, count = np.isfinite(values), int(self.inside.sum())
         x, y = self.xy[:, 0], values if self.is_line else self.xy[:, 1]
-        size = float(np.clip(2600 / count, 3, 48))
+        size = float(np.clip(5000 / count, 3, 48))
         if self.is_line:
             ax.update_datalim([(0, style["norm"].vmin), (len(x) - 1, style["norm"].vmax)])
         else:
             gaps = self.inside & ~known
             ax.plot(x[gaps], y[gaps], "x", color=GREY, markersize=0.6 * size**0.5, zorder=0.5)
         sizes = size if faint is None else np.where(faint, size / 4, 1.3 * size)[known]
-        rim: dict[str, Any] = {"edgecolors": "0.25", "linewidths": 0.4 if count < 1000 else 0}
+        rim: dict[str, Any] = {
+            "edgecolors": "0.25",
+            "linewidths": 0.4 if count < 150 else 0.2 if count < 1000 else 0,
+        }
         ax.scatter(
             x[known], y[known], sizes, values[known], rasterized=count > 5000, **rim, **style
         )

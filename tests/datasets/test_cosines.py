@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -17,6 +20,14 @@ def test_waves_are_orthonormal_and_noise_is_a_tenth_of_the_range():
     np.testing.assert_allclose(waves @ waves.T / waves.shape[1], np.eye(3), atol=0.08)
     noise = (ds["value"] - ds["truth"]).std(skipna=False)
     assert float(noise) == pytest.approx(0.1 * np.ptp(ds["truth"].values), rel=0.01)
+
+
+def test_fpca_halves_the_error_of_dineof_in_the_papers_script():
+    script = Path(__file__).parents[2] / "examples" / "papers" / "palummo_simulation.py"
+    errors, ds = runpy.run_path(str(script))["errors"], cosine_fields(censoring="dependent")
+    fpca, dineof = errors(ds, "fpca"), errors(ds, "dineof")
+    assert fpca["signal"] <= 0.5 * dineof["signal"]
+    assert fpca["angle"] < dineof["angle"]
 
 
 def test_an_unknown_censoring_is_refused():

@@ -135,6 +135,16 @@ def test_empty_steps_and_unseen_pixels_are_filled(lake, method):
     assert rmse(filled[:, 6, 7], lake["truth"][:, 6, 7]) < 0.6 * float(lake["truth"][:, 6, 7].std())
 
 
+@pytest.mark.parametrize(("method", "own"), [("dineof", {"time_filter": 0.03}), ("ippca", {})])
+def test_places_of_no_weight_are_filled_but_shape_no_mode(lake, method, own):
+    north = lake["lat"] > 55
+    weights = (1.0 - north) * xr.ones_like(lake["lake"])
+    model = fit(lake["lswt"], method, n_modes=3, weights=weights, **own)
+    alone = fit(lake["lswt"].where(~north), method, n_modes=3, **own)
+    close(model.components().where(~north), alone.components(), 0.02)
+    assert rmse(model.fill().where(north), lake["truth"]) < 0.6 * float(lake["truth"].std())
+
+
 def test_exact_pca_passes_over_empty_steps(lake):
     gappy = lake["truth"].where(lake["time"] != lake["time"][4])
     model = fit(gappy)
@@ -170,6 +180,8 @@ def test_a_penalty_sets_the_rank_of_softimpute(network):
     penalty = 1.01 * found.params["penalty"]
     again = fit(network["concentration"], "softimpute", n_modes="auto", penalty=penalty)
     assert again.params["n_modes"] == 3
+    with pytest.warns(UserWarning, match="leaves 3 of the 5"):
+        fit(network["concentration"], "softimpute", n_modes=5, penalty=penalty)
 
 
 def test_scores_are_kriged_with_covariates(network):
@@ -215,7 +227,8 @@ def test_constant_and_exactly_low_rank_data(lake, method):
         ("pca", {"n_modes": 99}, "too many"),
         ("dineof", {"time_filter": 2}, "from 0 to 0.25"),
         ("softimpute", {"penalty": -1}, "penalty must be"),
-        ("ppca", {"tolerance": 0}, "tolerance must"),
+        ("softimpute", {"penalty": 1e9}, "leaves no mode"),
+        ("ppca", {"tol": 0}, "tol must"),
         ("ippca", {"max_iter": 0}, "max_iter must"),
         ("ippca", {"covariates": ["lake"]}, "Leave covariates out"),
     ],

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._runtime import require_memory, warn
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes
 from xstpca.models import lowrank_exact as exact
@@ -48,36 +48,36 @@ class Options:
     ----------
     sample_dim
         A dimension whose entries are the units. All other dimensions are then features.
-    tolerance
+    tol
         Stop once an iteration moves the estimate by less than this share of the residual.
     max_iter
         The most iterations at any one rank.
     """
 
     sample_dim: str | None = None
-    tolerance: float = 3e-4
+    tol: float = 3e-4
     max_iter: int = 1000
     most_modes: ClassVar[int] = exact.MOST_MODES
 
     def __post_init__(self) -> None:
-        if not _is_number(self.tolerance) or not 0 < self.tolerance < 1:
-            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance!r}.")
+        if not _is_number(self.tol) or not 0 < self.tol < 1:
+            raise ValueError(f"tol must lie between 0 and 1, not {self.tol!r}.")
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
 
     @property
     def stopping(self) -> Stopping:
-        return Stopping(self.tolerance, self.max_iter)
+        return Stopping(self.tol, self.max_iter)
 
     def for_search(self) -> Any:
-        return replace(self, tolerance=max(self.tolerance, _SEARCH_TOLERANCE))
+        return replace(self, tol=max(self.tol, _SEARCH_TOLERANCE))
 
 
 @dataclass(frozen=True)
 class PpcaOptions(Options):
-    """As for ``pca``, but it stops once the log-likelihood per value gains under tolerance²."""
+    """As for ``pca``, but it stops once the log-likelihood per value gains under tol²."""
 
-    tolerance: float = 3e-3
+    tol: float = 3e-3
     # An iteration costs the cube of the rank for every unit.
     most_modes: ClassVar[int] = 15
 
@@ -101,7 +101,7 @@ class SoftImputeOptions(Options):
 class DineofOptions(Options):
     """Those of ``pca``, and ``time_filter``: from 0 (none) to 0.25, or "auto" by validation."""
 
-    tolerance: float = 2e-2
+    tol: float = 2e-2
     time_filter: float | str = "auto"
 
     def __post_init__(self) -> None:
@@ -280,9 +280,24 @@ def fit_softimpute(study: Study, options: SoftImputeOptions) -> Fitted:
     if options.penalty != "auto" and study.settings.n_modes == "auto":
         most = min(problem.copy.matrix.max_rank, exact.MOST_MODES)
         solution = problem.solve(partial(_softimpute, options, problem.seed), most)
-        return problem.conclude(solution, options, {})
-    fitted = _fit_with(problem, _softimpute, options)
+        return _checked_penalty(study, problem.conclude(solution, options, {}))
+    fitted = _checked_penalty(study, _fit_with(problem, _softimpute, options))
     return replace(fitted, options=replace(options, penalty=fitted.diagnostics["penalty"]))
+
+
+def _checked_penalty(study: Study, fitted: Fitted) -> Fitted:
+    penalty, wanted = fitted.options.penalty, study.settings.n_modes
+    if penalty == "auto" or study.quiet:
+        return fitted
+    if penalty >= (largest := fitted.diagnostics["first_singular_value"]):
+        raise ValueError(
+            f'penalty={penalty:g} leaves no mode. Take one below {largest:.3g}, or "auto".'
+        )
+    if isinstance(wanted, int) and fitted.n_modes < wanted:
+        warn(
+            f"penalty={penalty:g} leaves {fitted.n_modes} of the {wanted} modes. Lower it for more."
+        )
+    return fitted
 
 
 def fit_ippca(study: Study, options: Options) -> Fitted:

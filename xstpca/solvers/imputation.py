@@ -140,7 +140,8 @@ def soft_impute(
     used = threshold(singular)
     kept = rank if penalty is None else max(1, int(np.sum(singular[:rank] > used)))
     ridge = ridge_for(singular[:kept], used)
-    return state, state.solution(Scoring(ridge, np.ones(kept)), penalty=used)
+    scoring = Scoring(ridge, np.ones(kept))
+    return state, state.solution(scoring, penalty=used, first_singular_value=float(singular[0]))
 
 
 def unshrunk(solution: Solution) -> Solution:

@@ -1,8 +1,10 @@
-"""The varimax rotation (Kaiser, 1958)."""
+"""The varimax rotation, by Kaiser's (1958) exact turns of one pair of modes at a time."""
+
+from itertools import combinations
 
 import numpy as np
 
-_TOLERANCE, _MAX_ITERATIONS = 1e-9, 2000
+_SMALLEST_ANGLE, _MAX_SWEEPS = 1e-8, 2000
 
 
 def varimax(loadings: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -12,24 +14,22 @@ def varimax(loadings: np.ndarray) -> tuple[np.ndarray, bool]:
     """
     lengths = np.linalg.norm(loadings, axis=1)
     used = lengths > 1e-12 * lengths.max()
-    rows, rotation = loadings[used] / lengths[used, None], np.eye(loadings.shape[1])
-    if not used.any():
-        return rotation, True
-    criterion = -np.inf
-    for _ in range(_MAX_ITERATIONS):
-        turned = rows @ rotation
-        squares = turned**2
-        last, criterion = criterion, squares.var(axis=0).sum()
-        if abs(criterion - last) <= _TOLERANCE**2:
-            return rotation, True
-        gradient = rows.T @ (turned * (squares - squares.mean(axis=0))) / len(rows)
-        # The plain fixed point can swing between two rotations; a pull to the last one stops it.
-        left, _, right = np.linalg.svd(gradient + _pull(gradient) * rotation)
-        last_rotation, rotation = rotation, left @ right
-        if np.abs(rotation - last_rotation).max() <= _TOLERANCE:
-            return rotation, True
-    return rotation, False
+    modes = np.ascontiguousarray((loadings[used] / lengths[used, None]).T)
+    rotation = np.eye(len(modes))
+    for _ in range(_MAX_SWEEPS):
+        largest = 0.0
+        for pair in map(list, combinations(range(len(modes)), 2)):
+            angle = _best_angle(modes[pair[0]], modes[pair[1]])
+            turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            modes[pair], rotation[pair] = turn @ modes[pair], turn @ rotation[pair]
+            largest = max(largest, abs(angle))
+        if largest <= _SMALLEST_ANGLE:
+            return rotation.T, True
+    return rotation.T, False
 
 
-def _pull(gradient: np.ndarray) -> float:
-    return 0.5 * float(np.linalg.norm(gradient, 2)) + 1e-12
+def _best_angle(first: np.ndarray, second: np.ndarray) -> float:
+    squares = (first + 1j * second) ** 2
+    spread = squares @ squares - squares.sum() ** 2 / max(len(squares), 1)
+    # Where all angles are as good, rounding must not choose one.
+    return float(np.angle(spread)) / 4 if abs(spread) > 1e-12 * len(squares) else 0.0

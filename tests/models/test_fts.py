@@ -213,6 +213,14 @@ def test_shapes_need_not_close(king):
     assert abs(xr.corr(first, first.phase)) > 0.999
 
 
+def test_a_season_that_nobody_observes_is_reported(small):
+    summers = small[0].where(small[0].time.dt.month.isin([5, 6, 7, 8]))
+    with pytest.warns(UserWarning, match="never observed in 66% of the year"):
+        model = summers.stpca.fit(local=False, **QUICK)
+    assert float(abs(model.reconstruct() - summers.mean()).max()) < 2
+    summers.dropna("time", how="all").stpca.fit(local=False, **QUICK)
+
+
 def test_a_constant_record_and_a_single_station(small):
     data = small[0]
     np.testing.assert_allclose((0 * data + 3).stpca.fill(), 3)

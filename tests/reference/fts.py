@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from xstpca.basis.cyclic import cycle_basis, cycle_gram
+from xstpca.solvers.fts_covariance import TENSION
 from xstpca.spatial.covariance import correlation
 
 L = 11
@@ -31,6 +32,7 @@ def covariance_surface(units, smoothing):
                     rows.append(np.kron(splines[first], splines[second]))
                     products.append(values[first] * values[second])
     rows, mass, rough = np.array(rows), cycle_gram(L), cycle_gram(L, 2)
+    rough += TENSION * cycle_gram(L, 1)
     penalty = np.kron(rough, mass) + np.kron(mass, rough)
     return np.linalg.solve(rows.T @ rows + smoothing * penalty, rows.T @ products).reshape(
         L + 3, L + 3

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import progress_bar, require_memory
+from xstpca._runtime import progress_bar, require_memory, warn
 from xstpca.basis.design import CovariateEncoder
 from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import PERIOD_DAYS, Axes
@@ -91,6 +91,8 @@ def fit(study: Study, options: FtsOptions) -> Fitted:
     shape = len(axes.species), len(cycles), int(plan.chosen.sum()), N_SPLINES
     record, n_phases = Record.assemble(pieces, clock, shape), _count_phases(axes, period)
     shapes = _fit_shapes(record, plan, n_phases, settings.n_modes)
+    if not study.quiet:
+        _warn_of_blind_phases(record, plan)
     n_modes = len(shapes[0].scorer.variances)
     shape = *shape[:2], axes.space.size, n_modes
     resample = partial(_resample, record, plan)
@@ -232,6 +234,22 @@ def _check_species(name: str, plan: _Plan, by_step: np.ndarray) -> None:
             + ('Use period="year", or ' if plan.period == "day" else "Use ")
             + 'method="fpca" with period=None.'
         )
+
+
+def _warn_of_blind_phases(record: Record, plan: _Plan) -> None:
+    """Say so if values are wanted deep in a part of the cycle that no station ever observes."""
+    assert record.moments is not None
+    phase = plan.clock.phase
+    for name, by_step in zip(plan.axes.species, record.moments.weight.T, strict=True):
+        observed = np.unique(phase[by_step > 0])
+        around = np.r_[observed[-1] - 1, observed, observed[0] + 1]
+        after = np.searchsorted(around, phase)
+        if np.minimum(around[after] - phase, phase - around[after - 1]).max() > 0.15:
+            warn(
+                f'"{name}" is never observed in {np.diff(around).max():.0%} of the {plan.period}. '
+                "Values there are extrapolated, and their errors understated. "
+                'Drop those times, as with dropna("time", how="all").'
+            )
 
 
 def _diagnostics(core: Core, study: Study) -> Diagnostics:

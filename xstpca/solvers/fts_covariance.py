@@ -14,6 +14,10 @@ from xstpca.basis.cyclic import cycle_basis, cycle_gram
 from xstpca.solvers.fts_mean import MeanCycle
 from xstpca.solvers.fts_sums import BAND, INTERVALS, N_SPLINES, Record, slabs, unit_bands
 
+#: Weight of the slope in the penalty. Where no phase is observed, the surface then levels off
+#: within a fifth of a cycle, and does not run on in a straight line.
+TENSION = 30.0
+
 _FOLDS = 5
 
 
@@ -107,7 +111,8 @@ def _smooth(
     pairs: np.ndarray, products: np.ndarray, smoothing: float | None
 ) -> tuple[np.ndarray, float]:
     """Θ and its λ, chosen by leaving out whole units, since pairs within one are dependent."""
-    mass, rough = cycle_gram(INTERVALS), cycle_gram(INTERVALS, 2)
+    mass = cycle_gram(INTERVALS)
+    rough = cycle_gram(INTERVALS, 2) + TENSION * cycle_gram(INTERVALS, 1)
     penalty = np.kron(rough, mass) + np.kron(mass, rough)
     grams = np.array([_normal_matrix(part) for part in pairs])
     crosses = products.reshape(len(products), -1)

@@ -23,24 +23,26 @@ SHARES = np.arange(1, 9) * 0.05
 PANELS = {"A": (False, False), "B": (True, False), "C": (False, True), "D": (True, True)}
 
 
-def recovery_errors(ds, rank):
-    """MSE of SoftImpute and of SMC in the gaps, then of SMC's own field at the new stations.
+def recovery_errors(ds, rank, seed):
+    """By share missing: MSE of SoftImpute and of SMC in the gaps, then of SMC at new stations.
 
     The study is about the completed matrices, so it calls the solvers and kriges nothing.
     """
     test, truth = ds.is_test.values, ds.truth.values
     position = np.column_stack([ds.x, ds.y])
     covariates = np.column_stack([ds[f"r{k + 1}"] for k in range(rank)])
-    data = ds.concentration.values[~test]
     design, basis = Design.fit(position[~test], covariates[~test], 10)
-    fit = smc(table_sums(data, basis), rank)
-    field = fit.mean + design.evaluate(position, covariates) @ fit.low_rank.matrix()[1:]
-    gaps = np.isnan(data)
-    return [
-        np.mean((softimpute(data, rank).fill(data) - truth[~test])[gaps] ** 2),
-        np.mean((field - truth)[~test][gaps] ** 2),
-        np.mean((field - truth)[test] ** 2),
-    ]
+    everywhere = design.evaluate(position, covariates)
+    draws = np.random.default_rng([seed, 1]).uniform(size=truth[~test].shape)
+    errors = []
+    for share in SHARES:
+        gaps = draws < share
+        data = np.where(gaps, np.nan, truth[~test])
+        fit = smc(table_sums(data, basis), rank)
+        spatial = (fit.mean + everywhere @ fit.low_rank.matrix()[1:] - truth) ** 2
+        plain = (softimpute(data, rank).fill(data) - truth[~test]) ** 2
+        errors.append([plain[gaps].mean(), spatial[~test][gaps].mean(), spatial[test].mean()])
+    return errors
 
 
 def print_recovery(n_species, rank, replicates):
@@ -49,10 +51,7 @@ def print_recovery(n_species, rank, replicates):
     print(f"|{'-' * 22}|" + "------|" * len(SHARES))
     for panel, settings in PANELS.items():
         errors = [
-            [
-                recovery_errors(low_rank_pollutants(n_species, rank, *settings, share, seed), rank)
-                for share in SHARES
-            ]
+            recovery_errors(low_rank_pollutants(n_species, rank, *settings, 0, seed), rank, seed)
             for seed in range(replicates)
         ]
         labels = ("softimpute, gaps", "smc, gaps", "smc, new sites")

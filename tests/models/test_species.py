@@ -256,3 +256,12 @@ def test_beijing_outages(data_dir):
     network = gappy.mean("station")
     rival = network + (gappy - network).mean("time")
     assert rmse(np.log1p(filled).where(hidden), logs) < 0.85 * rmse(rival.where(hidden), logs)
+
+
+def test_error_bars_hold_at_times_that_no_station_measured():
+    ds = logged(pollutant_network(12, 300))
+    lost = ds.time.dt.dayofyear % 10 < 3
+    model = fit(ds.assign(concentration=ds.concentration.where(~lost)))
+    filled, std = model.fill(return_std=True)
+    assert (std.isel(time=10, drop=True) > std.isel(time=15, drop=True)).all()
+    assert 0.75 < rmse(((filled - ds.truth) / std).where(lost), 0) < 1.25

@@ -110,7 +110,8 @@ def _folds(request: Request, study: Study, labels: Labels, scheme: str, folds: A
     if by_site and space.is_grid:
         raise ValueError(f'scheme="{scheme}" needs stations, not a grid. Use scheme="gaps".')
     n_folds = space.size if by_site and folds == "loo" else folds
-    if not isinstance(n_folds, Integral) or n_folds < 2 or (by_site and n_folds > space.size):
+    limit = space.size if by_site else np.inf
+    if not isinstance(n_folds, Integral) or not 2 <= int(n_folds) <= limit:
         most = f' and at most the {space.size} stations, or "loo"' if by_site else ""
         raise ValueError(f"folds must be an integer of at least 2{most}, not {folds!r}.")
     if by_site:
@@ -127,7 +128,8 @@ def _on_scale(values: xr.Dataset, study: Study, labels: Labels) -> xr.DataArray:
     transforms = study.field.scaling.transforms
     for name in set(filter(None, transforms)):
         chosen = species.isin([k for k, own in enumerate(transforms) if own == name])
-        stacked = stacked.where(~chosen, TRANSFORMS[name].forward(stacked.where(chosen, 1.0)))
+        own = stacked.where(chosen, 1.0)
+        stacked = stacked.where(~chosen, own.copy(data=TRANSFORMS[name].forward(own.data)))
     return stacked
 
 

@@ -17,8 +17,7 @@ from xstpca.solvers import proprpca_spline as spline
 from xstpca.solvers.predpca import predpca
 from xstpca.solvers.proprpca_krige import proprpca_krige
 from xstpca.solvers.smc import rank_path, smc
-from xstpca.solvers.softimpute import softimpute
-from xstpca.solvers.species_selection import Choice, choose_penalty
+from xstpca.solvers.species_selection import Choice, choose_penalty, tuned_softimpute
 
 # A step with few observations is shrunk as if this much of a station had shown the mean.
 _PRIOR_STATIONS = 0.25
@@ -77,9 +76,8 @@ def solve_spline(problem: Problem, n_modes: int, options: ProPrOptions) -> Outco
 
 
 def solve_predpca(problem: Problem, n_modes: int, options: Options) -> Outcome:
-    n_species = len(problem.offset)
-    rows = np.vstack([b.values.transpose(0, 2, 1).reshape(-1, n_species) for b in problem.sample])
-    completion = softimpute(rows[~np.isnan(rows).all(axis=1)] - problem.offset, n_modes)
+    rows = np.vstack([_rows(problem, block) for block in problem.sample])
+    completion = tuned_softimpute(rows - problem.offset, problem.seed)
     low = completion.low_rank
     imputer = RowImputer(problem.offset + completion.mean, low.components, completion.ridge())
     projected = np.vstack([_on_design(problem, block, imputer) for block in problem.sample])
@@ -124,6 +122,13 @@ def _ridge(problem: Problem) -> float:
 def _trend_along(problem: Problem, loadings: np.ndarray) -> Solution:
     mean, coefficients = spline.fit_coefficients(problem.sums, loadings, _ridge(problem))
     return Solution(mean, coefficients, loadings, np.full(len(loadings), _ridge(problem)))
+
+
+def _rows(problem: Problem, block: Block) -> np.ndarray:
+    """The rows (row, species) that have data, in an order that ignores the input's."""
+    order = np.argsort(problem.axes.space.rank(block.window.places))
+    rows = block.values.transpose(0, 2, 1)[:, order]
+    return rows[~np.isnan(rows).all(axis=2)]
 
 
 def _on_design(problem: Problem, block: Block, imputer: RowImputer) -> np.ndarray:

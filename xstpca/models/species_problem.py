@@ -42,6 +42,7 @@ class Problem:
     folds: list[Sums]
     sample: list[Block]
     is_whole: bool
+    seed: int
 
     @property
     def most_modes(self) -> int:
@@ -83,8 +84,9 @@ def prepare(study: Study, options: Options, validate: bool) -> Problem:
         sample = study.sample
     temporal = basis.temporal(axes, slice(None))
     sums, *folds = (partial.whole(temporal, len(places)) for partial in partials)
+    seed = int(study.settings.random_state)
     return Problem(
-        axes, basis, n_splines, places, spatial, survey.mean, sums, folds, sample, is_whole
+        axes, basis, n_splines, places, spatial, survey.mean, sums, folds, sample, is_whole, seed
     )
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstpca.solvers.smc import penalty_path, rank_path
-from xstpca.solvers.softimpute import Completion, soft_threshold
+from xstpca.solvers.softimpute import Completion, soft_threshold, softimpute
 from xstpca.solvers.species_sums import Sums
 
 # A mode is not worth reading if it adds less than this share of what the best rank explains.
 _NEGLIGIBLE_GAIN = 0.03
 _PATIENCE = 2
+_TUNING_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,31 @@ def choose_penalty(sums: Sums, folds: Sequence[Sums], rank: int | None) -> Choic
     errors = _errors_along(paths, folds)
     best = float(penalties[np.argmin(errors)])
     return Choice(best, penalties[: len(errors)], _rmse(errors, folds))
+
+
+def tuned_softimpute(values: np.ndarray, seed: int) -> Completion:
+    """SoftImpute on centred (row, species), at the penalty that best restores some hidden values.
+
+    The penalty is tuned as a share of the first singular value, which carries over from a sample
+    of the rows to all of them.
+    """
+    rows = values[:: -(-len(values) // _TUNING_ROWS)]
+    hidden = ~np.isnan(rows) & (np.random.default_rng(seed).random(rows.shape) < 0.1)
+    shares, errors, start = np.geomspace(0.5, 0.01, 10), [], None
+    if hidden.any() and np.isnan(values).any():
+        kept = np.where(hidden, np.nan, rows)
+        for penalty in shares * _first_singular_value(kept):
+            fit = softimpute(kept, penalty=penalty, start=start, tolerance=1e-3)
+            start = fit.low_rank.matrix()
+            errors.append(np.sum((fit.mean + start - rows)[hidden] ** 2))
+            if len(errors) - np.argmin(errors) > _PATIENCE:
+                break
+    share = shares[np.argmin(errors)] if errors else 0.1
+    return softimpute(values, penalty=share * _first_singular_value(values))
+
+
+def _first_singular_value(values: np.ndarray) -> float:
+    return float(soft_threshold(np.nan_to_num(values), 0.0, 1).singular_values.sum())
 
 
 def _errors_along(paths: Sequence[Iterator[Completion]], folds: Sequence[Sums]) -> np.ndarray:

@@ -33,7 +33,66 @@ class DatasetAccessor:
         return Request.of(self._data, var, options, method)
 
     def fit(self, var: Var = None, *, method: str = "auto", **options: Any) -> Any:
-        """Fit a model."""
+        """Fit principal components to data with gaps.
+
+        Parameters
+        ----------
+        method
+            "auto" takes "fpca" for grids, "fts" for stations by time, and "smc" for stations by
+            species. Also "proprpca-spline", "proprpca-krige", "predpca", "pca", "softimpute",
+            "dineof", "ppca" and "ippca".
+        n_modes : int, float or "auto"
+            A count, a share of variance such as 0.95, or chosen from the data.
+        mask : str or DataArray
+            Non-zero inside the domain. By default, every place observed at least once.
+        covariates : list of str, or Dataset
+            Numeric or categorical, one value for each place.
+        weights : str, DataArray or "coslat"
+            The weight of each place's squared errors.
+        pretransform : "log", "log10", "log1p", "sqrt", or a dict of them by species
+            Fit on that scale. Filled and predicted values come back in the input's units.
+        standardize : bool, default False
+            Scale each species to unit variance.
+        total : str
+            Analyse the species as shares of this variable.
+        quality : dict
+            The least value of a flag to keep, as in ``{"quality_level": 4}``.
+        local : bool, default True
+            Also model what the modes leave over, from nearby observations. False gives the
+            published method alone.
+        validation : "gaps" or "random"
+            What is held out to choose settings: patches like the real gaps, or single values.
+        dims : dict
+            Overrides detection: names for "time", "station", "species", "x" and "y".
+        random_state : int, default 0
+        progress : bool, optional
+            By default a bar appears when work is long and someone is watching.
+
+        Other Parameters
+        ----------------
+        fpca
+            ``period``: one unit for each "year" or "day", for each step (None), or "auto".
+            ``sample_dim``: a dimension whose entries are the units.
+            ``smoothing``: λ_D, (λ_D, λ_T) or "auto". ``mesh``: an ``xstpca.Mesh``.
+            ``detrend``: take out a linear trend. ``shrink``: damp weak modes.
+            ``tol``, ``max_iter``. ``n_modes`` may also be "elbow".
+        fts
+            ``period``: "year", "day" or "auto". ``correlation``: the form of the fields in space.
+            ``station_nugget``, ``cycle_effects``: True, False, or "auto" to choose by AIC.
+        smc, predpca, proprpca-spline, proprpca-krige
+            ``n_splines``: the size of the thin-plate basis. ``covariance``: that of the kriging.
+            ``order``: "found" or "variance". ``screen_covariates``: drop near-constant and
+            outlying ones. ``covariate_components``: keep this many of their components.
+            For smc, ``penalty``: "auto", "validation" or a number. For proprpca, ``deflation``.
+        pca, softimpute, dineof, ppca, ippca
+            ``sample_dim``, ``tol``, ``max_iter``. For softimpute, ``penalty``. For dineof,
+            ``time_filter``: from 0 to 0.25, or "auto".
+
+        Returns
+        -------
+        Model
+            See ``xstpca.Model``. With a dimension such as depth, it holds one for each level.
+        """
         from xstpca.models.fitting import fit
 
         return fit(self._request(var, options, method), method)

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xstpca
 from tests.cubes import FIXED, counted, refuse_to_compute, small_lake
 from xstpca import _runtime
+from xstpca.blocks import graph
 from xstpca.validation import sample
 
 
@@ -55,6 +57,29 @@ def test_results_are_lazy_and_a_slice_reads_nearby_chunks_only():
         assert result[50].compute().notnull().any()
         assert len(reads) <= most
         assert all(abs(4 * chunk[0] - 50) < 24 for chunk in reads)
+
+
+def test_reading_halos_twice_changes_nothing(ds, monkeypatch):
+    lazy, reads = counted(ds.lswt, {"time": 3})
+    model = lazy.stpca.fit(n_modes=2, smoothing=500.0)
+    expected = model.fill(lazy).compute()
+    monkeypatch.setattr(graph, "REREAD_BYTES", 0)
+    reads.clear()
+    xr.testing.assert_identical(model.fill(lazy).compute(), expected)
+    assert set(reads.values()) == {2, 3}
+    xr.testing.assert_identical(model.fill(ds.lswt.chunk(time=3).persist()).compute(), expected)
+
+
+def test_arrays_from_files_can_be_read_again(ds, tmp_path, monkeypatch):
+    monkeypatch.setattr(graph, "REREAD_BYTES", 0)
+    paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
+    xr.save_mfdataset([ds.lswt[:25].to_dataset(), ds.lswt[25:].to_dataset()], paths)
+    for opened in (xr.open_mfdataset(paths), xstpca.open_archive(paths)):
+        with opened:
+            values = (opened.lswt - opened.lswt.mean("time")).chunk(time=7).data[:, None, ::-1]
+            twin = graph.read_again(values)
+            assert not set(twin.dask) & set(values.dask)
+            np.testing.assert_array_equal(twin, values)
 
 
 def test_task_count_grows_linearly():

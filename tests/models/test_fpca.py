@@ -41,6 +41,15 @@ def test_the_parts_add_up_to_the_reconstruction(ds):
         xr.testing.assert_allclose(parts.transpose("time", ...), model.reconstruct(n), rtol=1e-10)
 
 
+def test_shrinking_leaves_the_variances_of_complete_data_alone(ds):
+    values = ds.truth.values.astype(float)[:, ds.lake > 0]
+    expected = np.linalg.svd(values - values.mean(axis=0), compute_uv=False) ** 2
+    model = ds.truth.stpca.fit(n_modes=6, smoothing=1.0)
+    np.testing.assert_allclose(
+        model.explained_variance_ratio(), expected[:6] / expected.sum(), rtol=0.01
+    )
+
+
 def test_transform_and_back(model, ds):
     scores = model.transform(ds)
     xr.testing.assert_allclose(scores, model.scores(), atol=1e-7)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import require_memory
-from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.graph import Graph, read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
 from xstpca.layout.field import Field
 
@@ -147,13 +147,13 @@ def expand(
         size = layers * values.size * dtype.itemsize
         require_memory(size, "The result", "Chunk the input, as with .chunk(), for a lazy result.")
 
-    def raw(box: Box) -> Ref | None:
-        return graph.read(values, box.index(n_species)) if reads else None
-
+    # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
+    sources = values, read_again(values) if reads and tiles.tiling.halo_steps else values
     estimates, inputs = {}, {}
     for index, core in tiles.cores.items():
         halo = tiles.with_halo(core)
-        around, shared = raw(halo), context(halo.steps)
+        around = graph.read(sources[index[0] % 2], halo.index(n_species)) if reads else None
+        shared = context(halo.steps)
         estimates[index] = graph.add(
             _estimate, estimate, around, halo, tiles.with_margin(core), *shared
         )

@@ -18,6 +18,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
+from dask.core import get_dependencies, subs
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
@@ -26,6 +27,7 @@ from xstpca._runtime import progress_bar, single_blas_thread
 # A cluster warns about graphs of 10 MB, so larger constants travel beside the graph.
 _SCATTER_BYTES = 2_000_000
 _EAGER_BYTES = 256_000_000
+REREAD_BYTES = 256_000_000
 _FAN_IN = 8
 
 
@@ -106,6 +108,33 @@ def placeholder(shape: tuple[int, ...], dtype: np.dtype, lazy: bool) -> Any:
     if lazy or np.prod(shape, dtype=float) * dtype.itemsize > _EAGER_BYTES:
         return da.zeros(shape, dtype=dtype, chunks=("auto", *shape[1:]))
     return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def read_again(values: Any) -> Any:
+    """A large lazy array under new keys, so that its chunks are read anew; any other as it is.
+
+    dask holds a chunk until its last use, and may take the time steps in any order. Reading a
+    halo twice costs little, and keeps memory from growing with the record.
+    """
+    if isinstance(values, np.ndarray) or values.nbytes <= REREAD_BYTES:
+        return values
+    # Chunks that a cluster already holds have no tasks to repeat.
+    distributed = sys.modules.get("distributed")
+    if distributed and distributed.futures_of(values):
+        return values
+    # dask's own `clone` does this, but leaves the references inside newer tasks as they were.
+    old, suffix = dict(values.dask), f"-{uuid.uuid4().hex}"
+    new = {k: (f"{k[0]}{suffix}", *k[1:]) if isinstance(k, tuple) else f"{k}{suffix}" for k in old}
+    tasks = {}
+    for key, task in old.items():
+        needs = {need: new[need] for need in get_dependencies(old, key)}
+        if hasattr(task, "substitute"):
+            task = task.substitute(needs, key=new[key])
+        else:
+            for need, renamed in needs.items():
+                task = subs(task, need, renamed)
+        tasks[new[key]] = task
+    return da.Array(tasks, values.name + suffix, values.chunks, meta=values._meta)
 
 
 def _runs(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.expand import Tiles, Tiling, expand
-from xstpca.blocks.graph import Graph, Ref, placeholder
+from xstpca.blocks.graph import Graph, Ref, placeholder, read_again
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.field import Block, Field, to_working_scale
@@ -72,10 +72,11 @@ def _as_fitted(context: Context) -> Scored:
 
 def _scorer(graph: Graph, field: Field, context: Context, shared: Ref) -> Callable[[slice], Ref]:
     """A function that gives the modes scored on just those blocks that some steps depend on."""
-    edges = natural_edges(field.values)
+    values = read_again(field.values)
+    edges = natural_edges(values)
     by_slab: dict[int, list[Ref]] = {}
     for index, box in boxes(edges):
-        raw = graph.read(field.values, box.index(field.values.shape[1]))
+        raw = graph.read(values, box.index(values.shape[1]))
         by_slab.setdefault(index[0], []).append(graph.add(_summarise, raw, box, shared))
 
     @cache

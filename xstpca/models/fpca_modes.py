@@ -71,7 +71,8 @@ class FpcaModes(Modes):
     ``nodal_mean`` has shape (time basis, species, node) and ``coefficients`` a mode axis before
     that. ``labels`` names the unit of each row of ``unit_scores``. ``precision`` is the ridge that
     the fit puts on a unit's scores, unless ``dynamics`` ties them over time. ``trend`` (species,
-    node) is the change per unit of ``Time.days`` from day ``origin``.
+    node) is the change per unit of ``Time.days`` from day ``origin``. Where modes were shrunk,
+    ``complete`` holds their inner products over a unit without gaps.
     """
 
     basis: MeshBasis
@@ -87,6 +88,7 @@ class FpcaModes(Modes):
     seasons: Seasons | None = None
     trend: np.ndarray | None = None
     origin: float = 0.0
+    complete: np.ndarray | None = None
 
     def _by_place(self, fields: np.ndarray, evaluation: sparse.csr_array) -> np.ndarray:
         """Nodal fields (..., species, node) as (..., species, place), on the working scale."""
@@ -190,10 +192,12 @@ class FpcaModes(Modes):
     def informed(self, axes: Axes, info: np.ndarray) -> FpcaModes:
         time = axes.time
         if self.dynamics is None or self.seasons is None or time is None:
-            return self.with_scores(axes, fpca_scores.ridge_scores(info, self.precision))
-        return self.with_scores(
-            axes, self.dynamics.scores(info, time.days, self.seasons.design(time))
-        )
+            scores = fpca_scores.ridge_scores(info, self.precision)
+        else:
+            scores = self.dynamics.scores(info, time.days, self.seasons.design(time))
+        if self.complete is not None:
+            scores = fpca_scores.projected(scores, info, self.complete)
+        return self.with_scores(axes, scores)
 
     def reach(self, axes: Axes, steps: slice) -> slice:
         labels = self.clock.positions(axes.time)[0]

@@ -159,18 +159,18 @@ class Path:
     def _modes(self, system: Majoriser, solution: Solution) -> FpcaModes:
         design, reduced, axes = self.design, self.design.reduced, self.design.reduced.axes
         mean, coefficients, scores = self._mean, solution.coefficients, solution.scores
-        if self.shrink:
-            mean, coefficients, scores = (
-                scores[0, 0] * coefficients[0],
-                coefficients[1:],
-                scores[:, 1:],
-            )
         rough = inner(coefficients, system.penalty(coefficients))
+        if self.shrink:
+            by_species = [own(coefficients[:, :, k]) for k, own in enumerate(reduced.extensions)]
+            fields = np.stack(by_species, axis=2)
+            mean, coefficients = scores[0, 0] * fields[0], fields[1:]
+            scores, rough = scores[:, 1:], rough[1:, 1:]
         shrunk = np.linalg.norm(scores, axis=0)
         ridge = np.diag(
             solution.singular / np.maximum(shrunk, 1e-6 * solution.singular + 1e-150) - 1
         )
-        turn = _principal_axes(scores, inner(coefficients, system.complete(coefficients)) + rough)
+        complete = inner(coefficients, system.complete(coefficients))
+        turn = _principal_axes(scores, complete + rough)
         modes = FpcaModes(
             reduced.basis,
             design.clock,
@@ -185,9 +185,11 @@ class Path:
         )
         info = self.sums.sum(_information, modes, axes, design.units)
         modes = modes.informed(axes, info)
-        time = axes.time
-        if not (solution.threshold and design.clock.period is None and time and time.size >= 4):
+        if not solution.threshold:
             return modes
+        modes, time = replace(modes, complete=turn.T @ complete @ turn), axes.time
+        if design.clock.period is not None or time is None or time.size < 4:
+            return modes.informed(axes, info)
         gram = np.einsum("lkk->lk", info[..., :-1])
         seasons = Seasons.of(time)
         dynamics = fpca_scores.fit_dynamics(
@@ -218,11 +220,16 @@ class Path:
                 variance=dynamics.variance[order] / factor**2,
                 memory=dynamics.memory[order],
             )
+
+        def turned(products: np.ndarray) -> np.ndarray:
+            return np.asarray(products[np.ix_(order, order)] * np.outer(factor, factor))
+
         modes = replace(
             modes,
             coefficients=modes.coefficients[order] * factor[:, None, None, None],
             unit_scores=scores[:, order],
-            precision=modes.precision[np.ix_(order, order)] * np.outer(factor, factor),
+            precision=turned(modes.precision),
+            complete=None if modes.complete is None else turned(modes.complete),
             dynamics=dynamics,
         )
         bare = replace(modes, unit_scores=0 * modes.unit_scores)

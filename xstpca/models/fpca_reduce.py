@@ -20,7 +20,7 @@ from xstpca.models.fpca_modes import Baseline
 from xstpca.models.study import Study
 from xstpca.solvers import mesh_sums
 from xstpca.solvers.mesh_sums import Footprint, Sums
-from xstpca.solvers.roughness import Majoriser, SpatialPenalty
+from xstpca.solvers.roughness import Extension, Majoriser, SpatialPenalty
 from xstpca.validation.holdout import Holdout
 
 # Sums that would take more than this share of the client's memory stay on a cluster's workers.
@@ -77,7 +77,10 @@ class Fold:
 
 @dataclass(frozen=True)
 class Reduced:
-    """All that the solvers need. ``unreached`` marks places cut off from every observation."""
+    """All that the solvers need. ``unreached`` marks places cut off from every observation.
+
+    ``extensions`` carry each species' fields to the nodes that none of its values touch.
+    """
 
     axes: Axes
     basis: MeshBasis
@@ -86,6 +89,7 @@ class Reduced:
     sums: Store
     folds: list[Fold]
     unreached: np.ndarray
+    extensions: list[Extension]
 
 
 def _covariate_baseline(study: Study, basis: MeshBasis, penalty: SpatialPenalty) -> Baseline:
@@ -141,5 +145,6 @@ def reduce_to_mesh(study: Study, basis: MeshBasis, holdouts: Sequence[Holdout]) 
             whole = mesh_sums.combine(own, steps, n_species, footprint.ends, basis.n_nodes)
             stores.append(Store([whole]))
     folds = [Fold(h, hidden, stores[0]) for h, hidden in zip(holdouts, stores[1:], strict=True)]
+    extensions = [Extension(penalty, basis.evaluation.T @ own > 0) for own in survey.by_place]
     basis, unreached = basis.reached_by(survey.by_place.any(axis=0))
-    return Reduced(axes, basis, penalty, baseline, stores[0], folds, unreached)
+    return Reduced(axes, basis, penalty, baseline, stores[0], folds, unreached, extensions)

@@ -59,7 +59,9 @@ class PixelScale:
         offset = total / (count + doubt)
         squares = (squares - 2 * offset * total + count * offset**2).clip(0)
         usual = squares.sum() / max(1, count.sum()) + 1e-60
-        return cls(offset, np.sqrt((squares + _SPREAD_PRIOR * usual) / (count + _SPREAD_PRIOR)))
+        variance = (squares + _SPREAD_PRIOR * usual) / (count + _SPREAD_PRIOR)
+        # Where a pixel is seldom seen, its own mean is in doubt too.
+        return cls(offset, np.sqrt(variance * (1 + 2 / (count + 1))))
 
 
 class Tile:

@@ -16,6 +16,7 @@ from xstpca.solvers.mesh_sums import Blocks, Sums, Units
 from xstpca.solvers.roughness import Majoriser
 
 _GUARD = 2  # vectors beyond the rank, which keep the last mode from being confused with the next
+_RENEWALS, _ROUGH = 4, 1.5e-3
 _SETTLING = 3  # iterations in which a new rank finds its subspace and its threshold
 
 
@@ -217,4 +218,12 @@ class Problem:
         """The paper's recursion: each rank starts from a lower one, which needs no polish."""
         while (step := max(1, 3 * solution.rank)) < rank - 1:
             solution = self.solve(solution, step, tolerance, 0)
+        # The threshold falls as the gaps fill in, so it is renewed until it has settled.
+        for _ in range(_RENEWALS if self.shrink and rank and tolerance < _ROUGH else 0):
+            before, solution = (
+                solution.threshold,
+                self.solve(solution, rank, _ROUGH, min(max_iter, 10)),
+            )
+            if abs(solution.threshold - before) <= 0.03 * before:
+                break
         return self.solve(solution, rank, tolerance, max_iter)

@@ -70,6 +70,15 @@ def ridge_scores(info: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.solve(matrix, info[..., -1:])[..., 0])
 
 
+def projected(scores: np.ndarray, info: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """The scores of the data with their gaps filled from shrunk ``scores``.
+
+    Shrinking then acts only in the gaps, and a unit without any gets its plain projection.
+    """
+    left = info[..., -1] - (info[..., :-1] @ scores[..., None])[..., 0]
+    return np.asarray(scores + left @ np.linalg.pinv(complete, rcond=1e-10, hermitian=True))
+
+
 def harmonics(phases: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
     """A constant, then cosines and sines of each column of ``phases``."""
     columns = [np.ones(len(phases))]

@@ -116,6 +116,25 @@ class SpatialPenalty:
         return solve
 
 
+class Extension:
+    """Continue fields harmonically from the ``known`` nodes to the others.
+
+    The penalty would continue their slopes, which far from any data can overshoot without bound.
+    A harmonic continuation stays within the known values.
+    """
+
+    def __init__(self, space: SpatialPenalty, known: np.ndarray) -> None:
+        self.free = np.flatnonzero(~known)
+        self.links = space.stiffness[self.free]
+        self.own = (self.links[:, self.free] + 1e-9 * sparse.eye_array(len(self.free))).tocsc()
+
+    def __call__(self, fields: np.ndarray) -> np.ndarray:
+        rows = fields.reshape(-1, fields.shape[-1]).copy()
+        if self.free.size and rows.size:
+            rows[:, self.free] -= splu(self.own).solve(self.links @ rows.T).T
+        return rows.reshape(fields.shape)
+
+
 def time_bound(units: Units, mass: np.ndarray) -> np.ndarray:
     """A matrix that no unit's ΦᵀΦ exceeds, and that equals it where all units are alike."""
     if units.are_steps:

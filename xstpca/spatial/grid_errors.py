@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
+from scipy.special import ndtri
 
 from xstpca._stored import stored
-from xstpca.validation.metrics import Z90
 
 # Distances are told apart up to this many pixels; a step without data counts as this far.
 FARTHEST = 64
@@ -114,7 +114,7 @@ class GridErrors:
 
 def interval_scale(errors: np.ndarray) -> float:
     """The standard deviation at which 90% intervals hold 90% of ``errors``."""
-    return float(np.quantile(np.abs(errors), 0.9) / Z90)
+    return float(np.quantile(np.abs(errors), 0.9) / ndtri(0.95))
 
 
 def _laplace_fit(table: np.ndarray, sizes: np.ndarray) -> np.ndarray:

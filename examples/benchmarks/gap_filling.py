@@ -1,0 +1,69 @@
+"""The default `fill` on real cubes with fixed hold-outs, and pictures of what it filled.
+
+python examples/benchmarks/gap_filling.py [--output FOLDER]
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from holdouts import DATA, HOLDOUTS, Holdout
+
+# Measured with the Fortran DINEOF, the better of its time filter on and off.
+DINEOF = dict(zip(HOLDOUTS, (0.354, 0.341, 0.624, 0.150, 0.0222), strict=True))
+
+
+def seine_under_borrowed_clouds():
+    """A nearly complete cube, under the clouds of Lake Victoria's open water."""
+    full = xr.load_dataset(DATA / "cubes" / "seine_bay_chl_monthly.nc").chl
+    clouds = xr.load_dataset(DATA / "cubes" / "lake_victoria.nc").lswt.isnull().values
+    clouds = np.resize(clouds[:, 22:40, 2:50], full.shape)
+    options = {"mask": full.notnull().any("time"), "pretransform": "log10"}
+    return full.where(~clouds), full.where(clouds), options
+
+
+def draw(path, seen, truth, filled, std, log):
+    """The two steps with the most hidden values, among those that kept some."""
+    hidden, kept = (own.count(own.dims[1:]).values for own in (truth, seen))
+    steps = np.argsort(-hidden * (kept > 0.2 * kept.max()))[:2]
+    maps = {"given": seen, "truth": seen.fillna(truth), "filled": filled}
+    figure, rows = plt.subplots(2, 4, figsize=(17, 7.5), layout="constrained")
+    for row, step in zip(rows, steps, strict=True):
+        shown = {name: np.log10(own[step]) if log else own[step] for name, own in maps.items()}
+        low, high = np.nanpercentile(shown["truth"], [1, 99])
+        for ax, (name, own) in zip(row, shown.items(), strict=False):
+            own.plot(ax=ax, vmin=low, vmax=high, center=False, add_labels=False)
+            ax.set_title(name)
+        std[step].plot(ax=row[3], cmap="magma_r", add_labels=False)
+        row[3].set_title("standard deviation")
+    figure.savefig(path, dpi=90)
+    plt.close(figure)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", type=Path, default=Path("output"), help="for the pictures")
+    folder = parser.parse_args().output
+    folder.mkdir(parents=True, exist_ok=True)
+    cases = {name: (own, own.load()) for name, own in HOLDOUTS.items()}
+    seine = Holdout("seine_bay", "chl", "borrowed", pretransform="log10")
+    cases["Seine Bay (log10), borrowed"] = seine, seine_under_borrowed_clouds()
+    print(
+        "| Data, hold-out | DINEOF | RMSE | CRPS | 90% coverage | Unfilled |\n" + "|---" * 6 + "|"
+    )
+    for name, (holdout, (seen, truth, options)) in cases.items():
+        filled, std = seen.stpca.fill(return_std=True, **options)
+        found = holdout.score(truth, filled, std)
+        print(
+            f"| {name} | {DINEOF.get(name, '')} | {found['rmse']:.4f} | {found['crps']:.4f} "
+            f"| {found['coverage']:.1%} | {found['unfilled']} |",
+            flush=True,
+        )
+        path = folder / f"{holdout.file}_{holdout.hidden}.png"
+        draw(path, seen, truth, filled, std, holdout.pretransform)
+
+
+if __name__ == "__main__":
+    main()

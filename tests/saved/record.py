@@ -1,0 +1,66 @@
+"""Save one model of each kind in the current format, with the answers that it gave.
+
+    python -m tests.saved.record
+
+Run it once, when the format version rises. Files of a released version never change.
+"""
+
+from pathlib import Path
+
+import xarray as xr
+
+from tests.cases import CASES, case
+from xstpca.io.model_file import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent
+KINDS = (*CASES, "rotated", "levels")
+
+
+def fitted(kind):
+    """A model, and the data that it was fitted on."""
+    ds, var, options = case(kind if kind in CASES else "fpca")
+    if kind == "levels":
+        ds = xr.concat([ds, ds - 1], xr.DataArray([0.0, 5.0], dims="depth", name="depth"))
+    model = ds.stpca.fit(var, **options)
+    return model.rotate() if kind == "rotated" else model, ds
+
+
+def answers(model, ds):
+    """What every kind of model can be asked."""
+    first = {dim: slice(3) for dim in ("station", "lat") if dim in ds.dims}
+    at = (
+        ds.isel(first)
+        .drop_dims("time", errors="ignore")
+        .assign_coords(lon=lambda at: at.lon + 0.01)
+    )
+    filled, std = model.fill(ds, return_std=True)
+    predicted, predicted_std = model.predict(at, return_std=True)
+    return {
+        "components": model.components(),
+        "scores": model.scores(),
+        "mean": model.mean(),
+        "ratio": model.explained_variance_ratio(),
+        "reconstruction": model.reconstruct(1),
+        "transformed": model.transform(ds),
+        "filled": filled,
+        "std": std,
+        "predicted": predicted,
+        "predicted_std": predicted_std,
+    }
+
+
+def sample(array):
+    """About 40 values from all over a result, to keep the files small."""
+    values = array.values.ravel()
+    return values[:: 1 + values.size // 40].astype(float)
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"v{FORMAT_VERSION}"
+    folder.mkdir()
+    for kind in KINDS:
+        model, ds = fitted(kind)
+        model.save(folder / f"{kind}.nc")
+        given = {f"answer_{k}": (f"n_{k}", sample(v)) for k, v in answers(model, ds).items()}
+        compressed = {name: {"zlib": True} for name in ds.data_vars if ds[name].dtype.kind == "f"}
+        ds.assign(given).to_netcdf(folder / f"{kind}.data.nc", encoding=compressed)

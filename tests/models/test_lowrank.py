@@ -175,6 +175,14 @@ def test_a_share_of_variance_takes_the_fewest_modes(lake, name):
     assert ratio[:-1].sum() < 0.95 <= ratio.sum()
 
 
+def test_pca_of_gappy_data_decomposes_what_softimpute_has_filled(network):
+    data = network["concentration"] / network["concentration"].std("station")
+    model = fit(data, tol=1e-6, impute_modes=4)
+    expected = fit(fit(data, "softimpute", n_modes=4, tol=1e-6).fill())
+    close(model.components(), expected.components(), 1e-4)
+    close(model.transform(data), expected.scores(), 1e-4)
+
+
 def test_a_penalty_sets_the_rank_of_softimpute(network):
     found = fit(network["concentration"], "softimpute", n_modes=3)
     penalty = 1.01 * found.params["penalty"]
@@ -246,6 +254,8 @@ def test_bad_data_are_named(lake, network):
         fit(data, "dineof", time_filter=0.1)
     with pytest.raises(ValueError, match="single map"):
         fit(lake["lswt"].isel(time=0, drop=True))
+    with pytest.warns(UserWarning, match="smaller share"):
+        fit(data, "softimpute", n_modes=0.999)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         fit(data, "ippca", max_iter=2)
 

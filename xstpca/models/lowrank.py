@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +16,13 @@ from xstpca.models import lowrank_exact as exact
 from xstpca.models.lowrank_copy import WorkingCopy, require_room_for_copy
 from xstpca.models.lowrank_matrix import Folding, Unfolding, is_by_species, require_room_for_modes
 from xstpca.models.lowrank_modes import step_positions
+from xstpca.models.lowrank_options import (
+    DineofOptions,
+    Options,
+    PcaOptions,
+    PpcaOptions,
+    SoftImputeOptions,
+)
 from xstpca.models.lowrank_resample import Resampler, sums_of_copy
 from xstpca.models.lowrank_search import Search, Solver, explained, rank_for_share
 from xstpca.models.lowrank_strips import strips_of
@@ -31,86 +36,6 @@ from xstpca.solvers.scoring import Solution
 from xstpca.solvers.tiles import TiledMatrix
 
 _FILTERS = (0.0, 0.003, 0.01, 0.03, 0.1)
-_STRONGEST_FILTER = 0.25
-# Held-out errors settle long before the modes do.
-_SEARCH_TOLERANCE = 1e-2
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-@dataclass(frozen=True)
-class Options:
-    """The options of ``pca`` and ``ippca``.
-
-    Parameters
-    ----------
-    sample_dim
-        A dimension whose entries are the units. All other dimensions are then features.
-    tol
-        Stop once an iteration moves the estimate by less than this share of the residual.
-    max_iter
-        The most iterations at any one rank.
-    """
-
-    sample_dim: str | None = None
-    tol: float = 3e-4
-    max_iter: int = 1000
-    most_modes: ClassVar[int] = exact.MOST_MODES
-
-    def __post_init__(self) -> None:
-        if not _is_number(self.tol) or not 0 < self.tol < 1:
-            raise ValueError(f"tol must lie between 0 and 1, not {self.tol!r}.")
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
-
-    @property
-    def stopping(self) -> Stopping:
-        return Stopping(self.tol, self.max_iter)
-
-    def for_search(self) -> Any:
-        return replace(self, tol=max(self.tol, _SEARCH_TOLERANCE))
-
-
-@dataclass(frozen=True)
-class PpcaOptions(Options):
-    """As for ``pca``, but it stops once the log-likelihood per value gains under tol²."""
-
-    tol: float = 3e-3
-    # An iteration costs the cube of the rank for every unit.
-    most_modes: ClassVar[int] = 15
-
-
-@dataclass(frozen=True)
-class SoftImputeOptions(Options):
-    """Those of ``pca``, and ``penalty``: what is taken off each singular value.
-
-    "auto" is the smallest penalty that leaves ``n_modes``.
-    """
-
-    penalty: float | str = "auto"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.penalty != "auto" and not (_is_number(self.penalty) and float(self.penalty) >= 0):
-            raise ValueError(f'penalty must be "auto" or a number from 0, not {self.penalty!r}.')
-
-
-@dataclass(frozen=True)
-class DineofOptions(Options):
-    """Those of ``pca``, and ``time_filter``: from 0 (none) to 0.25, or "auto" by validation."""
-
-    tol: float = 2e-2
-    time_filter: float | str = "auto"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        given = self.time_filter
-        if given != "auto" and not (_is_number(given) and 0 <= float(given) <= _STRONGEST_FILTER):
-            raise ValueError(
-                f'time_filter must be "auto" or from 0 to {_STRONGEST_FILTER}, not {given!r}.'
-            )
 
 
 @dataclass(frozen=True)
@@ -150,14 +75,26 @@ class _Problem:
         require_room_for_modes(self.copy.unfolding, rank)
         return solver(self.copy.matrix, rank, None)[1]
 
-    def conclude(self, solution: Solution, options: Options, table: Diagnostics) -> Fitted:
+    def conclude(
+        self,
+        solution: Solution,
+        options: Options,
+        table: Diagnostics,
+        keep: int | float | None = None,
+    ) -> Fitted:
+        """``keep`` is a number of the leading modes, or a share of variance; by default all."""
         matrix, unfolding = self.copy.matrix, self.copy.unfolding
         scores = solution.scores(matrix, self.at)
         variances, total = explained(matrix, solution, scores)
         order = np.argsort(-variances, kind="stable")
         solution, scores, variances = solution.reordered(order), scores[:, order], variances[order]
-        everywhere = np.zeros((unfolding.shape[0], len(order)))
-        everywhere[self.copy.rows] = scores
+        if isinstance(keep, float):
+            keep = 1 + int(np.searchsorted(variances.cumsum(), keep * total))
+        variances = variances[:keep]
+        rank = len(variances)
+        _warn_of_shortfall(self.study, variances.sum() / max(total, 1e-300))
+        everywhere = np.zeros((unfolding.shape[0], rank))
+        everywhere[self.copy.rows] = scores[:, :rank]
         folding = _folding(self.study, unfolding, matrix.count > 0)
         sums = partial(sums_of_copy, self.copy, solution, scores)
         diagnostics = {
@@ -168,10 +105,16 @@ class _Problem:
         return Fitted(
             folding.modes(solution, everywhere, variances, total),
             options,
-            len(order),
+            rank,
             diagnostics | solution.figures | table,
-            Resampler(folding, solution, variances, total, sums),
+            Resampler(folding, solution.reordered(np.arange(rank)), variances, total, sums),
         )
+
+
+def _warn_of_shortfall(study: Study, reached: float) -> None:
+    share = study.settings.n_modes
+    if isinstance(share, float) and reached < share - 0.005 and not study.quiet:
+        warn(f"The modes explain only {reached:.3f} of the variance. Ask for a smaller share.")
 
 
 def _unfold(study: Study, method: str) -> Unfolding:
@@ -268,11 +211,28 @@ def _ppca(options: Options, seed: int, matrix: TiledMatrix, rank: int, _: Any) -
     return None, ppca(matrix, rank, options.stopping, seed)
 
 
-def fit_pca(study: Study, options: Options) -> Fitted:
+def fit_pca(study: Study, options: PcaOptions) -> Fitted:
     unfolding = _unfold(study, "pca")
     if unfolding.complete:
         return _fit_exactly(study, unfolding, options)
-    return _fit_with(_Problem.read(study, "pca", unfolding), _pca, options)
+    problem, n_modes = _Problem.read(study, "pca", unfolding), study.settings.n_modes
+    solver, most = partial(_pca, options, problem.seed), problem.copy.matrix.max_rank
+    least = n_modes if isinstance(n_modes, int) else 1
+    if isinstance(n_modes, float):
+        least = rank_for_share(solver, problem.copy.matrix, n_modes, problem.at)
+    table: Diagnostics = {}
+    if options.impute_modes != "auto":
+        rank = min(max(int(options.impute_modes), least), most)
+    elif least + 1 >= most:
+        rank = least
+    else:
+        search = problem.search()
+        ranks = [least, *(own for own in search.ranks() if own > least)]
+        rank = search.best(partial(_pca, options.for_search(), problem.seed), ranks)[1]
+        table = search.table()
+    keep = None if isinstance(n_modes, str) else n_modes
+    solution = problem.solve(solver, rank)
+    return problem.conclude(solution, replace(options, impute_modes=rank), table, keep)
 
 
 def fit_softimpute(study: Study, options: SoftImputeOptions) -> Fitted:
@@ -350,7 +310,7 @@ def _choose_filter(
     return best[1], best[2], search.table()
 
 
-PCA = Family(fit_pca, Options)
+PCA = Family(fit_pca, PcaOptions)
 SOFTIMPUTE = Family(fit_softimpute, SoftImputeOptions)
 DINEOF = Family(fit_dineof, DineofOptions)
 PPCA = Family(fit_ppca, PpcaOptions)

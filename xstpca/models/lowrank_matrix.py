@@ -146,13 +146,14 @@ class Folding:
     ) -> SpeciesModes | PlaceModes:
         """``scores`` has a row for each of the unfolding's. Without them no unit is scored."""
         unfolding, axes = self.unfolding, self.unfolding.axes
-        scores = np.empty((0, len(variances))) if scores is None else scores
+        rank, width = len(variances), solution.components.shape[1]
+        scores = np.empty((0, rank)) if scores is None else scores
         if unfolding.by_species:
             signs = positive_signs(solution.components)
             return SpeciesModes(
                 unfolding.offset[:, 0] + solution.mean,
                 solution.components * signs,
-                (scores * signs).reshape(-1, axes.space.size, len(signs)),
+                (scores * signs[:rank]).reshape(-1, axes.space.size, rank),
                 solution.scoring,
                 variances,
                 total,
@@ -160,14 +161,14 @@ class Folding:
             )
         scale = place_scale(axes)[:, None]
         shape = (unfolding.n_phases, *axes.shape[1:], -1)
-        both = np.zeros((*shape[:3], 1 + len(variances)))
+        both = np.zeros((*shape[:3], 1 + width))
         found = np.column_stack([solution.mean, solution.components])
         both[:, :, unfolding.seen] = found.reshape(*shape[:2], -1, both.shape[-1])
         both /= scale
         both[..., 0] += unfolding.offset
         if self._neighbours is not None:
             both = (self._neighbours @ both.reshape(-1, both.shape[-1])).reshape(shape)
-        components = (both[..., 1:] * scale).reshape(-1, len(variances))
+        components = (both[..., 1:] * scale).reshape(-1, width)
         lengths = np.maximum(np.linalg.norm(components, axis=0), 1e-150)
         factor = lengths * positive_signs(components)
         time = axes.time
@@ -175,10 +176,10 @@ class Folding:
         return PlaceModes(
             both[..., 0].copy(),
             both[..., 1:] / factor,
-            scores * factor,
+            scores * factor[:rank],
             replace(solution.scoring, ridge=solution.scoring.ridge / lengths**2),
-            variances * lengths**2,
-            total + float(variances @ (lengths**2 - 1)),
+            variances * lengths[:rank] ** 2,
+            total + float(variances @ (lengths[:rank] ** 2 - 1)),
             time.spacing,
             None if time.within is None else time.within[: unfolding.n_phases],
         )

@@ -49,7 +49,10 @@ def inverse_distance(tree: KDTree, targets: np.ndarray) -> sparse.csr_array:
 
 @stored("lowrank_by_species")
 class SpeciesModes(Modes):
-    """``centre`` (species,) plus ``amplitudes`` (time, place, mode) times ``patterns``."""
+    """``centre`` (species,) plus ``amplitudes`` (time, place, mode) times ``patterns``.
+
+    Patterns beyond the last mode only help to score gappy rows.
+    """
 
     portable: ClassVar[bool] = True
 
@@ -61,8 +64,12 @@ class SpeciesModes(Modes):
     total: float
     encoder: CovariateEncoder
 
+    @property
+    def _shown(self) -> np.ndarray:
+        return self.patterns[:, : len(self.variances)]
+
     def components(self, axes: Axes) -> Part:
-        return Part(self.patterns.T, ("mode", "species"))
+        return Part(self._shown.T, ("mode", "species"))
 
     def scores(self, axes: Axes) -> Part:
         shown = np.where(axes.inside[:, None], self.amplitudes, np.nan)
@@ -78,13 +85,13 @@ class SpeciesModes(Modes):
         return self._expand(self.amplitudes[window.steps][:, window.places])
 
     def _expand(self, scores: np.ndarray) -> np.ndarray:
-        return np.asarray(self.centre[:, None] + self.patterns @ scores.transpose(0, 2, 1))
+        return np.asarray(self.centre[:, None] + self._shown @ scores.transpose(0, 2, 1))
 
     def summarise(self, axes: Axes, block: Block) -> np.ndarray:
         rows = (block.values.transpose(0, 2, 1) - self.centre).reshape(-1, len(self.centre))
         observed = ~np.isnan(rows)
         scores = self.scoring.rows(np.where(observed, rows, 0), observed, self.patterns)
-        return scores.reshape(len(block.values), -1, scores.shape[1])
+        return scores.reshape(len(block.values), -1, scores.shape[1])[..., : len(self.variances)]
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
         scores = np.zeros((axes.shape[0], axes.shape[2], len(self.variances)))
@@ -103,7 +110,7 @@ class SpeciesModes(Modes):
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
         scores, variance = self._kriged(axes, at)
-        return self._expand(scores), self.patterns**2 @ variance.transpose(0, 2, 1)
+        return self._expand(scores), self._shown**2 @ variance.transpose(0, 2, 1)
 
     def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
         scores, variance = self._kriged(axes, at)
@@ -130,7 +137,8 @@ class PlaceModes(Modes):
     """``centre`` (phase, species, place) plus ``amplitudes`` (unit, mode) times ``patterns``.
 
     Units are time steps, of one phase, or samples that have their steps at ``phases``. The
-    patterns are in the data's units; times ``place_scale`` they are the components.
+    patterns are in the data's units; times ``place_scale`` they are the components. Those beyond
+    the last mode only help to score gappy units.
     """
 
     centre: np.ndarray
@@ -142,6 +150,10 @@ class PlaceModes(Modes):
     spacing: float
     phases: np.ndarray | None = None
 
+    @property
+    def _shown(self) -> np.ndarray:
+        return self.patterns[..., : len(self.variances)]
+
     def _by_phase(self, values: np.ndarray, axes: Axes, *before: str) -> Part:
         values = np.where(axes.inside, values, np.nan)
         if self.phases is None or len(self.phases) == 1:
@@ -149,7 +161,7 @@ class PlaceModes(Modes):
         return Part(values, (*before, "phase", "species", "place"), {"phase": self.phases})
 
     def components(self, axes: Axes) -> Part:
-        return self._by_phase(np.moveaxis(self.patterns, -1, 0) * place_scale(axes), axes, "mode")
+        return self._by_phase(np.moveaxis(self._shown, -1, 0) * place_scale(axes), axes, "mode")
 
     def scores(self, axes: Axes) -> Part:
         return Part(self.amplitudes, ("time" if self.phases is None else "sample", "mode"))
@@ -183,7 +195,7 @@ class PlaceModes(Modes):
             centre = select(self.centre[own].T).T
             if values is None:
                 values = np.empty((len(phase), *centre.shape))
-            for species, patterns in enumerate(self.patterns[own]):
+            for species, patterns in enumerate(self._shown[own]):
                 steps = phase == own
                 values[steps, species] = centre[species] + scores[steps] @ select(patterns).T
         assert values is not None
@@ -194,7 +206,7 @@ class PlaceModes(Modes):
         return self._expand(self.amplitudes[unit], phase, lambda own: own[window.places])
 
     def summarise(self, axes: Axes, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        window, rank = block.window, len(self.variances)
+        window, rank = block.window, self.patterns.shape[-1]
         phase = self._units(axes.time)[1][window.steps]
         inside = axes.inside[window.places]
         places = window.places[inside]
@@ -210,13 +222,13 @@ class PlaceModes(Modes):
         return gram, rhs
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
-        unit, rank = self._units(axes.time)[0], len(self.variances)
+        unit, rank = self._units(axes.time)[0], self.patterns.shape[-1]
         gram, rhs = np.zeros((unit[-1] + 1, rank, rank)), np.zeros((unit[-1] + 1, rank))
         for window, (own_gram, own_rhs) in summaries:
             np.add.at(gram, unit[window.steps], own_gram)
             np.add.at(rhs, unit[window.steps], own_rhs)
         at = None if axes.time is None else step_positions(axes.time, self.spacing)
-        return self.with_scores(axes, self.scoring.solve(gram, rhs, at))
+        return self.with_scores(axes, self.scoring.solve(gram, rhs, at)[:, : len(self.variances)])
 
     def reach(self, axes: Axes, steps: slice) -> slice:
         if self.scoring.coupling:

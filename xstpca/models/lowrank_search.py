@@ -95,13 +95,15 @@ def explained(
 ) -> tuple[np.ndarray, float]:
     """The variance of each mode's scores, and the total.
 
-    Filled gaps may vary more than the observed values do, and then so does the total.
+    The total is theirs plus the residual's. Shrunk scores leave a part that is in neither, so for
+    them it is at least that of the observed values.
     """
     n_rows, n_columns = matrix.shape
     variances = matrix.weights @ scores**2 / matrix.weights.sum() * n_rows / (n_rows - 1)
     error = matrix.error(*with_mean(solution.mean, scores, solution.components))
     left_over = error * n_columns / matrix.count.sum()
-    return variances, max(matrix.total_variance(), float(variances.sum()) + left_over)
+    least = matrix.total_variance() if np.all(solution.scoring.gain == 1) else 0.0
+    return variances, max(least, float(variances.sum()) + left_over)
 
 
 def rank_for_share(solver: Solver, matrix: TiledMatrix, share: float, at: np.ndarray | None) -> int:

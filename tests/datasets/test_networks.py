@@ -7,7 +7,7 @@ from xstpca.datasets import air_quality_network, king_network
 @pytest.mark.parametrize("make", [air_quality_network, king_network])
 def test_seeded_and_checked(make):
     xr.testing.assert_identical(make(5, 2), make(5, 2))
-    assert not make(5, 2).equals(make(5, 2, seed=1))
+    assert not make(5, 2).equals(make(5, 2, random_state=1))
     with pytest.raises(ValueError, match="at least 1"):
         make(0)
     with pytest.raises(ValueError, match="missing must be a share"):

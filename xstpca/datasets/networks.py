@@ -20,7 +20,7 @@ _EXACT_UP_TO = 1500  # stations; larger fields are sums of random waves
 
 
 def king_network(
-    n_stations: int = 100, n_years: int = 8, missing: float = 0.2, seed: int = 0
+    n_stations: int = 100, n_years: int = 8, missing: float = 0.2, *, random_state: int = 0
 ) -> xr.Dataset:
     """One-in-three-day samples drawn from the model of King et al. (2018).
 
@@ -46,7 +46,7 @@ def king_network(
         `slope_range` and `cycle_variance`.
     """
     _check(n_stations, n_years, missing)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = rng.uniform(size=(n_stations, 2)) * [3000, 1500]
     time = pd.date_range("2003-01-01", f"{2002 + n_years}-12-31", freq="3D")
     year, angle = np.asarray(time.year - 2003), _angle(time)
@@ -91,7 +91,7 @@ def king_network(
 
 
 def air_quality_network(
-    n_stations: int = 40, n_years: int = 6, missing: float = 0.25, seed: int = 0
+    n_stations: int = 40, n_years: int = 6, missing: float = 0.25, *, random_state: int = 0
 ) -> xr.Dataset:
     """Daily particle concentrations with seasons, falling trends, and weather that stations share.
 
@@ -110,7 +110,7 @@ def air_quality_network(
         `pm10` (station, time) with gaps, its complete `truth`, and the covariate `elevation`.
     """
     _check(n_stations, n_years, missing)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = rng.uniform(size=(n_stations, 2)) * [600, 650]
     time = pd.date_range("2012-01-01", f"{2011 + n_years}-12-31")
     elevation = 500 * np.exp(_field(rng, position, 0.15, 150) + 0.4 * rng.normal(size=n_stations))

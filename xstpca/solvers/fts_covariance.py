@@ -40,9 +40,13 @@ class Spectrum:
         return int(np.argmax(reached)) + 1
 
 
-def centred(bands: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """BᵀB·β (cycle, station, spline): the mean's part of Bᵀy, for β (station, spline)."""
-    return (bands.transpose(1, 0, 2) @ np.tensordot(coefficients, BAND, (1, 2))).transpose(1, 0, 2)
+def centred(bands: np.ndarray, own_mean: np.ndarray) -> np.ndarray:
+    """BᵀB·β (cycle, station, spline): the mean's part of Bᵀy, for β (station, spline).
+
+    The stations' means differ by constants only.
+    """
+    levels = own_mean[:, :1] - own_mean[0, 0]
+    return bands @ (BAND @ own_mean[0]) + bands @ BAND.sum(axis=2) * levels
 
 
 def fit_covariance(

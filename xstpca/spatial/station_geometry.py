@@ -11,7 +11,7 @@ def extent(coordinates: np.ndarray) -> float:
     """Diagonal of the box around `coordinates` (station, axis); 1 if they all coincide."""
     if len(coordinates) == 0:
         return 1.0
-    return float(np.linalg.norm(np.ptp(coordinates, axis=0))) or 1.0
+    return float(np.linalg.norm(np.ptp(_aligned(coordinates), axis=0))) or 1.0
 
 
 def canonical_order(coordinates: np.ndarray, *ties: np.ndarray) -> np.ndarray:
@@ -72,6 +72,16 @@ def spread_evenly(total: int, count: int) -> np.ndarray:
     return np.unique((np.arange(1, count + 1) * golden % 1 * total).astype(np.int64))
 
 
+def _aligned(coordinates: np.ndarray) -> np.ndarray:
+    """Points on the sphere turned about its axis, so that no choice of meridian matters."""
+    if coordinates.shape[1] != 3:
+        return coordinates
+    equatorial = coordinates[:, 0] + 1j * coordinates[:, 1]
+    equatorial = equatorial * np.exp(-1j * np.angle(equatorial.sum()))
+    return np.column_stack([equatorial.real, equatorial.imag, coordinates[:, 2]])
+
+
 def _rounded(coordinates: np.ndarray) -> np.ndarray:
+    coordinates = _aligned(coordinates)
     corner = coordinates.min(axis=0) if len(coordinates) else 0.0
     return np.round((coordinates - corner) / (_RESOLUTION * extent(coordinates)))

@@ -1,13 +1,14 @@
 """Real worker processes on loopback. Every process here is started by the tests."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-import dask
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
@@ -33,14 +34,7 @@ def client(cluster):
         yield client
 
 
-def test_workers_give_the_same_answer(client, folder, lake):
-    filled, std = dask.compute(*xstpca.open_archive("in").chunk(time=5).stpca.fill(return_std=True))
-    expected = lake.stpca.fill(return_std=True)
-    np.testing.assert_allclose(filled, expected[0], rtol=1e-6)
-    np.testing.assert_allclose(std, expected[1], rtol=1e-3)
-
-
-@pytest.mark.parametrize("output", ["out.nc", "out.zarr", "out --per-file"])
+@pytest.mark.parametrize("output", ["out.nc", "out --per-file"])
 def test_the_command_uses_a_running_cluster(cluster, folder, command, lake, output):
     before = cluster.scheduler.n_tasks
     line = f"fill in {QUICK} --scheduler {cluster.scheduler_address} -o {output}"
@@ -52,12 +46,14 @@ def test_the_command_uses_a_running_cluster(cluster, folder, command, lake, outp
 
 def test_a_large_model_makes_no_large_graph(client):
     """Its components alone are above the size at which distributed warns."""
-    rng = dask.array.random.default_rng(0)
-    values = rng.normal(size=(12, 500, 500), chunks=(4, -1, -1)).astype("float32")
+    patterns = dask.array.random.default_rng(0).normal(size=(6, 500, 500))
+    weights = dask.array.from_array(np.random.default_rng(0).normal(size=(12, 6)), chunks=(4, 6))
+    values = dask.array.tensordot(weights, patterns, 1)
     data = xr.DataArray(values, {"time": np.arange(12.0)}, ("time", "y", "x"))
-    model = data.where(data < 1).stpca.fit(method="pca", n_modes=6, local=False)
-    assert model.components().size * 8 > 10e6
-    assert np.isfinite(model.fill().isel(time=3).compute()).all()
+    model = data.where(data < 16).stpca.fit(method="pca", n_modes=6, impute_modes=6, local=False)
+    assert model.components().nbytes > 10e6
+    filled = client.compute(model.fill().isel(time=3)).result(timeout=300)
+    assert np.isfinite(filled).all()
 
 
 def test_a_worker_dies_during_the_fit(client, lake, tmp_path):
@@ -116,3 +112,14 @@ def test_ctrl_c_stops_the_command_and_leaves_nothing(folder, command, flags):
             process.kill()
     assert (process.returncode, errors) == (130, "xstpca: interrupted.\n")
     assert not list(folder.glob("*out.nc*"))
+
+
+def test_the_example_gives_the_answer_of_one_process(cluster, tmp_path, monkeypatch):
+    script = Path(__file__).parents[2] / "examples" / "archive_on_cluster.py"
+    flags = ["--output", str(tmp_path), "--scheduler", cluster.scheduler_address]
+    monkeypatch.setattr(sys, "argv", [str(script), *flags])
+    runpy.run_path(str(script), run_name="__main__")
+    result = xstpca.open_archive(tmp_path / "archive_filled.zarr")
+    filled, std = xstpca.datasets.lake(n_years=4, size=24).lswt.stpca.fill(return_std=True)
+    np.testing.assert_allclose(result.lswt, filled, rtol=1e-6)
+    np.testing.assert_allclose(result.lswt_std, std, rtol=1e-3)

@@ -34,6 +34,15 @@ def test_saved_levels_fill_new_data_and_lose_no_value(ocean, tmp_path):
         model.sel(depth=900)
 
 
+def test_rotation_and_bootstrap_go_level_by_level(ocean):
+    model = ocean.stpca.fit(**OPTIONS)
+    own = model.sel(depth=50)
+    xr.testing.assert_equal(
+        model.rotate().components().sel(depth=50, drop=True), own.rotate().components()
+    )
+    xr.testing.assert_equal(model.bootstrap(20).sel(depth=50, drop=True), own.bootstrap(20))
+
+
 def test_a_fault_names_its_level(ocean):
     with pytest.raises(ValueError, match=r"At depth=50\.0: .*infinite"):
         ocean.where(ocean.depth != 50, np.inf).stpca.fit(**OPTIONS)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca.blocks.graph import run
+from xstpca.blocks.sequence import in_sequence
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import is_zarr, require_zarr
 
@@ -86,6 +88,10 @@ def _begin(ds: xr.Dataset, draft: Path, zarr: bool) -> Any:
     for name, array in ds.data_vars.items():
         if array.chunks is not None or (array.ndim > 1 and array.dtype.kind in "fi"):
             ds[name] = _for_storage(array.variable, zarr)
+    lazy = [array.variable for array in ds.data_vars.values() if array.chunks is not None]
+    axes = [variable.get_axis_num(_leading(variable.dims)) for variable in lazy]
+    for variable, data in zip(lazy, in_sequence([v.data for v in lazy], axes), strict=True):
+        variable.data = data
     if not zarr:
         return ds.to_netcdf(draft, engine="netcdf4", compute=False)
     require_zarr()
@@ -107,11 +113,15 @@ def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
     return variable
 
 
+def _leading(dims: Sequence[Hashable]) -> Hashable:
+    """Time, as far as names tell; a wrong guess costs only speed and memory."""
+    return next((dim for dim in dims if re.search("time|date|^t$", str(dim), re.I)), dims[0])
+
+
 def _stored_shape(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
     """Whole maps or networks where they fit, and then as many time steps as fit."""
     shape = dict(sizes)
-    dims = list(sizes)
-    leading = next((dim for dim in dims if "time" in str(dim).lower()), dims[0])
+    leading = _leading(list(sizes))
     shape[leading] = 1
     while math.prod(shape.values()) > _STORED_VALUES:
         longest = max(shape, key=shape.__getitem__)

@@ -202,6 +202,18 @@ class LevelModel:
     def predict_scores(self, at: Data, *, return_std: bool = False) -> Any:
         return self._each("predict_scores", at, return_std=return_std)
 
+    def rotate(self, n_modes: int | None = None) -> LevelModel:
+        models = [model and model.rotate(n_modes) for model in self._models]
+        return LevelModel(self._coords, self._dim, models, self._dims)
+
+    def bootstrap(self, n_resamples: int = 200, *, data: Data | None = None, **options: Any) -> Any:
+        self._by_level(data)
+        results = [
+            model and model.bootstrap(n_resamples, data=self._at_level(data, k), **options)
+            for k, model in enumerate(self._models)
+        ]
+        return stack_levels(results, self._coords, self._dim)
+
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         from xstpca.models.saving import save
 

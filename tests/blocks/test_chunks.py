@@ -112,5 +112,5 @@ def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     }
     with LocalCluster(**settings) as cluster, Client(cluster):
         model = ds.chunk(time=35, lon=7).stpca.fit("lswt", **options)
-        assert all(isinstance(item, Future) for item in model._resample.args[0].sums.items)
+        assert all(isinstance(item, Future) for item in model._resample.path.sums.items)
         np.testing.assert_allclose(model.fill(), expected.fill(), rtol=1e-8)

@@ -72,7 +72,7 @@ class Tiles:
         """The tiles whose margins may reach this one, itself included, and where they lie."""
         if not self.tiling.halo_side:
             return [(index, self.cores[index])]
-        found = []
+        found: list[tuple[tuple[int, ...], Box]] = []
         for down, right in product((-1, 0, 1), repeat=2):
             turns, column = divmod(index[2] + right, len(self.edges[2]) - 1)
             other = index[0], index[1] + down, column

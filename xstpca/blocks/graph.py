@@ -8,7 +8,7 @@ from __future__ import annotations
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise, product
@@ -35,7 +35,7 @@ _FAN_IN = 8
 class Ref:
     """The result of a task."""
 
-    key: Hashable
+    key: Any
 
 
 class _Call:
@@ -155,10 +155,10 @@ class Graph:
     def __init__(self, label: str, lazy: bool) -> None:
         self.label, self.lazy = label, lazy
         self.token = uuid.uuid4().hex
-        self.tasks: dict[Hashable, Any] = {}
+        self.tasks: dict[Any, Any] = {}
         self.sources: dict[int, tuple[Any, list[np.ndarray], Ref | None]] = {}
 
-    def add(self, function: Callable, *arguments: Any, key: Hashable = None) -> Ref:
+    def add(self, function: Callable, *arguments: Any, key: Any = None) -> Ref:
         """A task that calls ``function``, with results in place of any ``Ref``."""
         name = getattr(function, "__name__", "task").strip("_")
         key = key or (f"{name}-{self.token}", len(self.tasks))
@@ -221,7 +221,7 @@ class Graph:
 
     def array(
         self,
-        blocks: dict[tuple[int, ...], Ref],
+        blocks: Mapping[Any, Ref],
         edges: Sequence[Sequence[int]],
         dtype: np.dtype,
         progress: bool | None = False,

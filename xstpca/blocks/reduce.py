@@ -126,7 +126,7 @@ def reduce(
             kept[k], parts = parts, []
         outputs.append(graph.merge(job.merge, parts) if job.merge else graph.collect(parts))
     final = graph.collect(outputs)
-    if kept:
+    if kept and client is not None:
         everything = [final, *(ref for refs in kept.values() for ref in refs)]
         first, *futures = client.compute(graph.delayed(everything))
         *values, unfit = first.result()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,14 +11,14 @@ import numpy as np
 from xstpca._runtime import warn
 from xstpca.basis.mesh import Mesh
 from xstpca.layout.axes import PERIOD_DAYS, Axes
-from xstpca.models import grid_remainder
-from xstpca.models.fpca_basis import Clock, MeshBasis
+from xstpca.models.fpca_basis import Clock, MeshBasis, most_modes
 from xstpca.models.fpca_modes import FpcaModes, adjusted_variance
 from xstpca.models.fpca_path import Design, Path
 from xstpca.models.fpca_reduce import reduce_to_mesh
 from xstpca.models.fpca_tuning import RANKS, Choice, Tuner, first_choice
-from xstpca.models.grid_remainder import Bench
-from xstpca.models.modes import Family, Fitted
+from xstpca.models.grid_bench import Bench, tuning_folds
+from xstpca.models.grid_remainder import finish
+from xstpca.models.modes import Diagnostics, Family, Fitted
 from xstpca.models.study import Study
 
 _MOST_FOR_SHARE, _MOST_FOR_ELBOW = 60, 8
@@ -89,16 +88,16 @@ def _clocks(axes: Axes, options: Options, wanted: int) -> list[Clock]:
     return [Clock.of(time, None), *([] if given else cycles)]
 
 
-def _ranks(design: Design, n_modes: int | float | str, shrink: bool) -> list[int]:
-    most = design.most_modes
+def _ranks(basis: MeshBasis, axes: Axes, clock: Clock, n_modes: Any, shrink: bool) -> list[int]:
+    most = most_modes(basis, axes, clock)
     if not isinstance(n_modes, int):
         # Shrinking needs one mode more than it keeps.
         return [rank for rank in RANKS if rank <= most - shrink] or [min(1, most)]
     if n_modes > most:
-        unit = design.clock.period or "time step"
+        unit = clock.period or "time step"
         raise ValueError(
-            f"n_modes={n_modes} is too many: {design.units.count} {unit}s on this mesh allow at "
-            f'most {most}. Ask for fewer, or n_modes="auto".'
+            f"n_modes={n_modes} is too many: {clock.units(axes.time).count} {unit}s on this mesh "
+            f'allow at most {most}. Ask for fewer, or n_modes="auto".'
         )
     return [n_modes]
 
@@ -112,70 +111,76 @@ def start_choice(design: Design, ranks: list[int], smoothing: Any) -> Choice:
     return first_choice(design, ranks, (given[0], given[1]) if given else None)
 
 
-def _tune(tuner: Tuner, starts: list[tuple[Choice, list[int]]], smoothing: bool) -> Choice:
-    """Settle the first unit with its local field. Go on with another only if it starts close."""
-    bench = tuner.bench
-    (best, ranks), others = starts[0], starts[1:]
-    if bench is not None:
-        modes = tuner.modes(best)
-        bench.tune(
-            bench.residuals(lambda case: modes[case.fold]), list(grid_remainder.LADDERS)[:-1], 1
+@dataclass(frozen=True)
+class _Final:
+    """Fits of all the data, at the chosen unit and smoothing."""
+
+    path: Path
+    smoothing: tuple[float, float]
+    tol: float
+    max_iter: int
+
+    def modes(self, rank: int) -> FpcaModes:
+        return self.path.presentable(self.path.fit(self.smoothing, rank, self.tol, self.max_iter))
+
+    def for_share(self, share: float, quiet: bool) -> FpcaModes:
+        """The fewest modes that explain ``share`` of the variance."""
+        most = min(self.path.design.most_modes, _MOST_FOR_SHARE)
+        rank = min(1, most)
+        while True:
+            modes = self.modes(rank)
+            explained = adjusted_variance(modes.unit_scores).sum() / (modes.total_variance + 1e-300)
+            if explained >= share or rank >= most:
+                break
+            rank = min(most, rank + 1 + rank // 12)
+        if explained < share and not quiet:
+            warn(
+                f"{rank} modes explain {explained:.1%} of the variance, short of {share:.1%}; the "
+                'rest is too rough for smooth modes. Ask for a lower share, or n_modes="auto".'
+            )
+        return modes
+
+    def elbow(self) -> int:
+        """The modes before the knee: the point furthest below the chord of the log scree."""
+        most = min(self.path.design.most_modes - self.path.shrink, _MOST_FOR_ELBOW)
+        if most < 3:
+            return min(1, self.path.design.most_modes)
+        modes = self.modes(most)
+        scree = np.log(adjusted_variance(modes.unit_scores) + 1e-12 * modes.total_variance + 1e-300)
+        return max(1, int(np.argmax(np.linspace(scree[0], scree[-1], most) - scree)))
+
+    def __call__(self, rng: np.random.Generator) -> FpcaModes:
+        """Fit again to units drawn with replacement, from their sums."""
+        assert self.path.solution is not None
+        count = self.path.design.units.count
+        again = self.path.resampled(np.sort(rng.integers(count, size=count)))
+        return replace(self, path=again).modes(self.path.solution.rank)
+
+    def diagnostics(self) -> Diagnostics:
+        solution = self.path.solution
+        assert solution is not None
+        return {
+            "converged": bool(solution.converged),
+            "n_iterations": max(0, len(solution.objective) - 1),
+            "objective": ("iteration", np.array(solution.objective)),
+            "mesh_nodes": self.path.design.shape[2],
+        }
+
+    def resolved(self, options: Options) -> Options:
+        """``options`` as they were used. A given smoothing comes back exactly as it was given."""
+        clock, given = self.path.design.clock, given_smoothing(options.smoothing)
+        smoothing = (*given, *self.smoothing[len(given) :])
+        return replace(
+            options,
+            period=clock.period if clock.period in PERIOD_DAYS else None,
+            smoothing=smoothing if clock.n_splines > 1 else smoothing[0],
+            shrink=self.path.shrink,
+            tol=self.tol,
         )
-    best = tuner.improve(best, ranks, smoothing, 2)
-    for choice, ranks in others:
-        choice = replace(choice, space=best.space)
-        choice = replace(choice, loss=tuner.loss(choice))
-        if choice.loss < best.loss * (1.1 if bench is None else 1.01):
-            choice = tuner.improve(choice, ranks, smoothing, 1)
-            # Single steps are the safer unit, since they need no full cycle of new data.
-            best = choice if choice.loss < 0.995 * best.loss else best
-    return best
 
 
-def _fit_share(
-    path: Path, choice: Choice, share: float, options: Options, quiet: bool
-) -> FpcaModes:
-    """The fewest modes that explain ``share`` of the variance."""
-    most = min(choice.design.most_modes, _MOST_FOR_SHARE)
-    rank, explained = min(1, most), 0.0
-    while True:
-        modes = path.presentable(path.fit(choice.smoothing, rank, options.tol, options.max_iter))
-        explained = adjusted_variance(modes.unit_scores).sum() / max(modes.total_variance, 1e-300)
-        if explained >= share or rank >= most:
-            break
-        rank = min(most, rank + 1 + rank // 12)
-    if explained < share and not quiet:
-        warn(
-            f"{rank} modes explain {explained:.1%} of the variance, short of {share:.1%}; the rest "
-            'is too rough for smooth modes. Ask for a lower share, or n_modes="auto".'
-        )
-    return modes
-
-
-def _elbow(path: Path, choice: Choice, options: Options) -> int:
-    """The modes before the knee: the point furthest below the chord of the log scree."""
-    most = min(choice.design.most_modes - path.shrink, _MOST_FOR_ELBOW)
-    if most < 3:
-        return min(1, choice.design.most_modes)
-    modes = path.presentable(path.fit(choice.smoothing, most, options.tol, options.max_iter))
-    scree = np.log(adjusted_variance(modes.unit_scores) + 1e-12 * modes.total_variance + 1e-300)
-    return max(1, int(np.argmax(np.linspace(scree[0], scree[-1], most) - scree)))
-
-
-def _resample(
-    path: Path, smoothing: tuple[float, float], options: Options, rng: np.random.Generator
-) -> FpcaModes:
-    """Fit again to units drawn with replacement, from their sums."""
-    assert path.solution is not None
-    design = path.design
-    drawn = np.sort(rng.integers(design.units.count, size=design.units.count))
-    again = path.resampled(drawn)
-    return again.presentable(
-        again.fit(smoothing, path.solution.rank, options.tol, options.max_iter)
-    )
-
-
-def fit(study: Study, options: Options) -> Fitted:
+def _search(study: Study, options: Options) -> tuple[Choice, Tuner]:
+    """Read the data, and choose whatever was left open."""
     settings, axes = study.settings, study.axes
     n_modes, free = settings.n_modes, not given_smoothing(options.smoothing)
     shrink = bool(options.shrink)
@@ -185,59 +190,41 @@ def fit(study: Study, options: Options) -> Fitted:
         raise ValueError(f"detrend needs at least three time steps, not {axes.shape[0]}.")
     clocks = _clocks(axes, options, n_modes if isinstance(n_modes, int) else 1)
     basis = MeshBasis.of(axes, options.mesh)
+    ranks = [_ranks(basis, axes, clock, n_modes, shrink) for clock in clocks]
     on_bench = settings.local and axes.space.is_grid
     tuned = free or n_modes == "auto" or len(clocks) > 1
-    holdouts = grid_remainder.tuning_folds(study) if tuned or on_bench else []
+    holdouts = tuning_folds(study) if tuned or on_bench else []
     reduced = reduce_to_mesh(study, basis, holdouts)
-    starts = []
-    for clock in clocks:
-        design = Design(reduced, clock)
-        ranks = _ranks(design, n_modes, shrink)
-        starts.append((start_choice(design, ranks, options.smoothing), ranks))
+    starts = [
+        (start_choice(Design(reduced, clock), own, options.smoothing), own)
+        for clock, own in zip(clocks, ranks, strict=True)
+    ]
     bench = Bench(study, holdouts) if on_bench else None
     tuner = Tuner(shrink, options.detrend, bench, settings.progress)
     with tuner.bar:
-        choice = _tune(tuner, starts, free) if tuned else starts[0][0]
-        # An iteration over single steps is cheap, so those are taken further.
-        options = replace(
-            options, tol=options.tol or (1e-3 if choice.design.shape[0] > 1 else 1e-5)
-        )
-        path = Path(choice.design, reduced.sums, shrink, options.detrend)
-        if n_modes == "elbow":
-            choice = replace(choice, rank=_elbow(path, choice, options))
-        if isinstance(n_modes, float):
-            modes = _fit_share(path, choice, n_modes, options, study.quiet)
-        else:
-            modes = path.presentable(
-                path.fit(choice.smoothing, choice.rank, options.tol, options.max_iter)
-            )
-        choice, remainder = replace(choice, rank=len(modes.coefficients)), None
-        if bench is not None:
-            trial = tuner.modes(choice)
-            remainder = grid_remainder.finish(
-                bench, modes, lambda case: trial[case.fold], 1 if tuned else 2
-            )
-    clock, solution = choice.design.clock, path.solution
-    assert solution is not None
-    smoothing = given_smoothing(options.smoothing)
-    smoothing = (
-        smoothing if len(smoothing) == 2 else (*smoothing, *choice.smoothing[len(smoothing) :])
-    )
-    diagnostics = {
-        "converged": bool(solution.converged),
-        "n_iterations": max(0, len(solution.objective) - 1),
-        "objective": ("iteration", np.array(solution.objective)),
-        "mesh_nodes": basis.n_nodes,
-        **tuner.diagnostics(float(np.mean(study.field.scaling.scale))),
-    }
-    resolved = replace(
-        options,
-        period=clock.period if clock.period in PERIOD_DAYS else None,
-        smoothing=smoothing if clock.n_splines > 1 else smoothing[0],
-        shrink=shrink,
-    )
-    resample = partial(_resample, path, choice.smoothing, options)
-    return Fitted(modes, resolved, choice.rank, diagnostics, resample, remainder, reduced.unreached)
+        return tuner.choose(starts, free) if tuned else starts[0][0], tuner
+
+
+def fit(study: Study, options: Options) -> Fitted:
+    choice, tuner = _search(study, options)
+    design, n_modes = choice.design, study.settings.n_modes
+    # An iteration over single steps is cheap, so those are taken further.
+    tol = options.tol or (1e-3 if design.clock.n_splines > 1 else 1e-5)
+    path = tuner.new_path(design, design.reduced.sums)
+    final = _Final(path, choice.smoothing, tol, options.max_iter)
+    if isinstance(n_modes, float):
+        modes = final.for_share(n_modes, study.quiet)
+    else:
+        modes = final.modes(final.elbow() if n_modes == "elbow" else choice.rank)
+    rank, remainder = len(modes.coefficients), None
+    if tuner.bench is not None:
+        trial = tuner.modes(replace(choice, rank=rank))
+        rounds = 1 if tuner.tried else 2
+        remainder = finish(tuner.bench, modes, lambda case: trial[case.fold], rounds)
+    scale = float(np.mean(study.field.scaling.scale))
+    diagnostics = final.diagnostics() | tuner.diagnostics(scale)
+    unreached = design.reduced.unreached
+    return Fitted(modes, final.resolved(options), rank, diagnostics, final, remainder, unreached)
 
 
 FPCA = Family(fit, Options)

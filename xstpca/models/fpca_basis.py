@@ -173,3 +173,10 @@ class Clock:
     def units(self, time: Time | None) -> Units:
         labels, phase = self.positions(time)
         return Units(np.unique(labels, return_inverse=True)[1], self.splines.at(phase))
+
+
+def most_modes(basis: MeshBasis, axes: Axes, clock: Clock) -> int:
+    """The units less one for the mean, or the values that a unit's basis can tell apart."""
+    in_space = min(basis.n_nodes, int(axes.inside.sum()))
+    in_time = min(clock.n_splines, len(clock.phases))
+    return min(clock.units(axes.time).count - 1, in_time * len(axes.species) * in_space)

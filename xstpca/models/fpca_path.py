@@ -11,7 +11,7 @@ from scipy import linalg
 from xstpca.basis.splines import Splines
 from xstpca.blocks.reduce import Store
 from xstpca.layout.axes import Axes, Time
-from xstpca.models.fpca_basis import Clock
+from xstpca.models.fpca_basis import Clock, most_modes
 from xstpca.models.fpca_modes import FpcaModes, Seasons, adjusted_variance
 from xstpca.models.fpca_reduce import Reduced
 from xstpca.solvers import fpca, fpca_scores
@@ -50,6 +50,7 @@ class Design:
         self.units = clock.units(reduced.axes.time)
         self.bound = time_bound(self.units, clock.splines.gram())
         self.shape = clock.n_splines, len(reduced.axes.species), reduced.basis.n_nodes
+        self.most_modes = most_modes(reduced.basis, reduced.axes, clock)
         self._system: Majoriser | None = None
 
     @property
@@ -59,15 +60,6 @@ class Design:
         # The splines sum to one, so the bound sums to the number of steps in a unit.
         widths = np.array([penalty.areas.mean() ** 2, self.clock.n_splines**-4.0])
         return np.asarray(penalty.density * self.bound.sum() * widths)
-
-    @property
-    def most_modes(self) -> int:
-        axes = self.reduced.axes
-        places = min(self.shape[2], int(axes.inside.sum()))
-        return min(
-            self.units.count - 1,
-            min(self.shape[0], len(self.clock.phases)) * self.shape[1] * places,
-        )
 
     def system(self, smoothing: tuple[float, float]) -> Majoriser:
         if self._system is None or self._system.smoothing != smoothing:

@@ -133,8 +133,7 @@ def reduce_to_mesh(study: Study, basis: MeshBasis, holdouts: Sequence[Holdout]) 
     if (empty := ~survey.by_place.any(axis=1)).any():
         raise ValueError(f'"{axes.species[empty.argmax()]}" has no observed value. Leave it out.')
     # Species share their scores, so each must count alike whatever its units.
-    scale = np.where(survey.std > 1e-12 * np.abs(survey.mean), survey.std, 1.0)
-    baseline = replace(baseline, centre=survey.mean, scale=scale)
+    baseline = replace(baseline, centre=survey.mean, scale=survey.scale)
     stores = []
     for k in range(1 + len(holdouts)):
         if on_workers:
@@ -146,5 +145,5 @@ def reduce_to_mesh(study: Study, basis: MeshBasis, holdouts: Sequence[Holdout]) 
             stores.append(Store([whole]))
     folds = [Fold(h, hidden, stores[0]) for h, hidden in zip(holdouts, stores[1:], strict=True)]
     extensions = [Extension(penalty, basis.evaluation.T @ own > 0) for own in survey.by_place]
-    basis, unreached = basis.reached_by(survey.by_place.any(axis=0))
+    basis, unreached = basis.reached_by(survey.seen)
     return Reduced(axes, basis, penalty, baseline, stores[0], folds, unreached, extensions)

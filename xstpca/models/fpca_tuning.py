@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +11,7 @@ import numpy as np
 from xstpca._runtime import in_parallel, progress_bar
 from xstpca.models.fpca_modes import FpcaModes
 from xstpca.models.fpca_path import Design, Path, errors
-from xstpca.models.grid_remainder import Bench
+from xstpca.models.grid_bench import Bench
 from xstpca.models.modes import Diagnostics
 from xstpca.validation.search import Ladder, descend, stepwise_loss
 
@@ -32,7 +33,6 @@ class Choice:
     rank: int
     space: float
     time: float
-    loss: float = np.inf
 
     @property
     def smoothing(self) -> tuple[float, float]:
@@ -46,7 +46,7 @@ class Tuner:
     def __init__(self, shrink: bool, detrend: bool, bench: Bench | None, progress: bool | None):
         self.new_path = partial(Path, shrink=shrink, detrend=detrend)
         self.bench, self.bar = bench, progress_bar(progress, "choosing settings")
-        self.tried: list[tuple[Choice, float]] = []  # with the RMSE
+        self.tried: dict[Choice, tuple[float, float]] = {}  # the loss and the RMSE
         self._paths: dict[int, list[Path]] = {}
 
     def modes(self, choice: Choice) -> list[FpcaModes]:
@@ -61,6 +61,12 @@ class Tuner:
         )
 
     def loss(self, choice: Choice) -> float:
+        if choice not in self.tried:
+            self.tried[choice] = self._trial(choice)
+            self.bar.update()
+        return self.tried[choice][0]
+
+    def _trial(self, choice: Choice) -> tuple[float, float]:
         modes, reduced = self.modes(choice), choice.design.reduced
         pairs = zip(reduced.folds, modes, strict=True)
         rows = np.concatenate([errors(fold.hidden, own, reduced.axes) for fold, own in pairs])
@@ -71,38 +77,51 @@ class Tuner:
         count, error = rows.sum(axis=0).T
         rmse = np.sqrt(error @ reduced.baseline.scale**2 / max(count.sum(), 1e-300))
         loss = float(stepwise_loss(rows) ** (1 - _MODES_ALONE) * alone**_MODES_ALONE)
-        self.tried.append((replace(choice, loss=loss), float(rmse)))
-        self.bar.update()
-        return loss
+        return loss, float(rmse)
 
     def improve(self, choice: Choice, ranks: list[int], smoothing: bool, rounds: int) -> Choice:
-        """Search the ``ranks``, and the smoothing if it is free."""
+        """Search the ``ranks``, and the smoothing if it is free, in turn."""
         ladders = {}
         if smoothing:
             ladders["space"] = Ladder(_SPACE, flat=self.bench is None)
             if choice.design.clock.n_splines > 1:
                 ladders["time"] = Ladder(_TIME, flat=True)
-        losses = {(choice.rank, choice.space, choice.time): choice.loss}
 
-        def loss(rank: int, space: float, time: float) -> float:
-            if losses.get((rank, space, time), np.inf) == np.inf:
-                losses[rank, space, time] = self.loss(Choice(choice.design, rank, space, time))
-            return losses[rank, space, time]
+        def with_smoothing(own: dict[str, float]) -> float:
+            return self.loss(replace(choice, space=own["space"], time=own["time"]))
 
-        rank, best = choice.rank, {"space": choice.space, "time": choice.time}
+        def with_rank(rank: int) -> float:
+            return self.loss(replace(choice, rank=rank))
+
         for _ in range(rounds):
-            before = rank
-            best = descend(lambda c, rank=rank: loss(rank, **c), best, ladders, 1, _GAIN)  # type: ignore[misc]
-            rank = _best_rank(partial(loss, **best), ranks, rank)
-            if rank == before:
+            start = {"space": choice.space, "time": choice.time}
+            best = descend(with_smoothing, start, ladders, 1, _GAIN)
+            before = choice = replace(choice, space=best["space"], time=best["time"])
+            choice = replace(choice, rank=_best_rank(with_rank, ranks, choice.rank))
+            if choice == before:
                 break
-        return Choice(choice.design, rank, best["space"], best["time"], loss(rank, **best))
+        return choice
+
+    def choose(self, starts: list[tuple[Choice, list[int]]], smoothing: bool) -> Choice:
+        """Settle the first unit with its local field. Pursue another only if it starts close."""
+        (best, ranks), others = starts[0], starts[1:]
+        if (bench := self.bench) is not None:
+            modes = self.modes(best)
+            bench.tune(bench.residuals(lambda case: modes[case.fold]), 1, coupled=False)
+        best = self.improve(best, ranks, smoothing, 2)
+        for choice, ranks in others:
+            choice = replace(choice, space=best.space)
+            if self.loss(choice) < self.loss(best) * (1.1 if bench is None else 1.01):
+                choice = self.improve(choice, ranks, smoothing, 1)
+                # Single steps are the safer unit, since they need no full cycle of new data.
+                best = choice if self.loss(choice) < 0.995 * self.loss(best) else best
+        return best
 
     def diagnostics(self, scale: float) -> Diagnostics:
-        choices = [choice for choice, _ in self.tried]
+        choices = list(self.tried)
         columns = {
-            "rmse": [rmse * scale for _, rmse in self.tried],
-            "loss": [choice.loss for choice in choices],
+            "rmse": [rmse * scale for _, rmse in self.tried.values()],
+            "loss": [loss for loss, _ in self.tried.values()],
             "period": [str(choice.design.clock.period or "step") for choice in choices],
             "n_modes": [choice.rank for choice in choices],
             "smoothing": [choice.smoothing[0] for choice in choices],
@@ -111,23 +130,19 @@ class Tuner:
         return {f"trial_{name}": ("trial", np.array(own)) for name, own in columns.items() if own}
 
 
-def _best_rank(loss: partial[float], ranks: list[int], rank: int) -> int:
-    """Climb while more modes clearly help; else drop those that do not."""
-    start, misses = rank, 0
-    for higher in (own for own in ranks if own > start):
-        if loss(higher) < loss(rank) * (1 - _GAIN):
-            rank, misses = higher, 0
-        elif (misses := misses + 1) == 2 or loss(higher) > loss(rank) * (1 + _GAIN):
+def _best_rank(loss: Callable[[int], float], ranks: list[int], start: int) -> int:
+    """Climb while more modes clearly help; if none do, drop those that are not missed."""
+    best, misses = start, 0
+    for rank in (own for own in ranks if own > start):
+        if loss(rank) < loss(best) * (1 - _GAIN):
+            best, misses = rank, 0
+        elif (misses := misses + 1) == 2 or loss(rank) > loss(best) * (1 + _GAIN):
             break
-    for lower in (own for own in reversed(ranks) if own < start == rank):
-        if loss(lower) > loss(start) * (1 + _GAIN):
+    for rank in (own for own in reversed(ranks) if own < start) if best == start else ():
+        if loss(rank) > min(loss(start), loss(best)) * (1 + _GAIN):
             break
-        return (
-            _best_rank(loss, [own for own in ranks if own <= lower], lower)
-            if lower > ranks[0]
-            else lower
-        )
-    return rank
+        best = rank
+    return best
 
 
 def first_choice(design: Design, ranks: list[int], smoothing: tuple[float, float] | None) -> Choice:

@@ -1,282 +1,98 @@
-"""Fit a grid's remainder: try settings on held-out gaps, then learn the size of the errors."""
+"""Fit a grid's remainder: settle the local field, then learn the size of the errors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from xstpca._runtime import in_parallel
 from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.field import Block
+from xstpca.models.grid_bench import Bench, Case, Residuals, settings_of, tuning_folds
 from xstpca.models.grid_local import (
     GridRemainder,
-    LocalSettings,
     PixelScale,
-    Tile,
-    borrowed,
     moments,
 )
-from xstpca.models.modes import FittedRemainder, Modes
+from xstpca.models.modes import Diagnostics, FittedRemainder, Modes
 from xstpca.models.study import Study
 from xstpca.models.trials import Trials
-from xstpca.spatial.grid_errors import GridErrors, fit_errors, interval_scale
-from xstpca.spatial.grid_field import GridField
-from xstpca.spatial.lattice import pixel_area
+from xstpca.spatial.grid_errors import N_FEATURES, fit_errors, interval_scale
 from xstpca.validation import metrics
-from xstpca.validation.holdout import Holdout
-from xstpca.validation.search import CLEARLY, Ladder, descend, stepwise_loss
-
-# Cells that one trial of the local field may solve for, over all folds, if the data are small.
-_TRIAL_CELLS = 1_000_000
-_TRIAL_TOLERANCE = 1.5e-2
-_NO_OFFSET = 1e9
-
-_FIELD_LADDERS = {
-    "texture": Ladder((0.0, 0.03, 0.2, 1.0, 5.0), 2),
-    "reach": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0), 3),
-    "smoothing": Ladder((0.015, 0.1, 0.5, 2.5, 12.0, 60.0, 300.0), 1),
-    "persistence": Ladder((0.0, 3e-4, 2e-3, 0.012, 0.07, 0.4, 2.5), 2),
-    "bending": Ladder((0.0, 1.0, 5.0), 0),
-}
-_OWN_LADDERS = {
-    "doubt": Ladder((0.3, 3.0, 30.0, _NO_OFFSET), 1),
-    "evenness": Ladder((0.0, 0.5, 1.0), 1),
-    "coupling": Ladder((0.0, 0.5, 1.0), 2),
-}
-LADDERS = _FIELD_LADDERS | _OWN_LADDERS
+from xstpca.validation.survey import Survey
 
 
-def _settings(choice: dict[str, float]) -> LocalSettings:
-    field = GridField(**{name: choice[name] for name in _FIELD_LADDERS})
-    return LocalSettings(field, **{name: choice[name] for name in _OWN_LADDERS})
-
-
-def tuning_folds(study: Study) -> list[Holdout]:
-    """As many of the folds as a trial can afford. A large data set needs no more than one."""
-    n_steps, n_species, _ = study.axes.shape
-    cells = n_steps * n_species * int(study.axes.inside.sum())
-    return study.folds()[: max(1, _TRIAL_CELLS // cells)]
-
-
-@dataclass(frozen=True)
-class Case:
-    """One block of the sample, and the observed cells that one ``fold`` hides in it."""
-
-    fold: int
-    block: Block
-    hidden: np.ndarray
-    tile: Tile
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Of one case: what the modes leave of the kept values and of the hidden, and the moments."""
-
-    kept: np.ndarray
-    held: list[np.ndarray]
-    moments: np.ndarray
-
-
-class Bench:
-    """The sample under some folds, on which modes and local settings are tried together."""
-
-    def __init__(self, study: Study, holdouts: Sequence[Holdout]) -> None:
-        self.study, self.axes = study, study.axes
-        axes = self.axes
-        self.area = pixel_area(axes.space, axes.inside)
-        self.spacing = 1.0 if axes.time is None else axes.time.spacing
-        self.cases = []
-        for block in study.sample:
-            tile = Tile(axes, block.window, self.area, self.spacing)
-            for fold, holdout in enumerate(holdouts):
-                hidden = holdout.hidden(axes, block.window) & ~np.isnan(block.values)
-                if hidden.any():
-                    self.cases.append(Case(fold, block, hidden, tile))
-        self.choices = [{n: own.first for n, own in LADDERS.items()} for _ in axes.species]
-        self.slopes = np.zeros((len(axes.species),) * 2)
-
-    def residuals(
-        self, modes_of: Callable[[Case], Modes], overall: np.ndarray | None = None
-    ) -> list[Residuals]:
-        """``overall`` holds the moments of the whole record, where the sample is only a part."""
-
-        def of(case: Case) -> Residuals:
-            kept = case.block.values - modes_of(case).values(self.axes, case.block.window)
-            held = [kept[:, k][case.hidden[:, k]] for k in range(kept.shape[1])]
-            if overall is None:
-                kept[case.hidden] = np.nan
-                return Residuals(kept.astype(np.float32), held, moments(kept))
-            own = overall[..., case.block.window.places] - moments(
-                np.where(case.hidden, kept, np.nan)
-            )
-            return Residuals(np.where(case.hidden, np.nan, kept).astype(np.float32), held, own)
-
-        return in_parallel(of, self.cases)
-
-    def _anomaly(self, own: Residuals, k: int, doubt: float) -> tuple[np.ndarray, PixelScale]:
-        scale = PixelScale.of(own.moments[:, k], doubt)
-        return own.kept[:, k] - scale.offset.astype(np.float32), scale
-
-    def _others(self, found: list[Residuals]) -> list[tuple[list[np.ndarray], list[np.ndarray]]]:
-        """For each case, every variable's anomalies, and its field without the others."""
-
-        def of(pair: tuple[Case, Residuals]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-            anomalies, fields = [], []
-            for k, choice in enumerate(self.choices):
-                anomaly, scale = self._anomaly(pair[1], k, choice["doubt"])
-                anomalies.append(anomaly)
-                fields.append(
-                    pair[0].tile.field(_settings(choice), anomaly, scale.spread, _TRIAL_TOLERANCE)
-                )
-            return anomalies, fields
-
-        return in_parallel(of, list(zip(self.cases, found, strict=True)))
-
-    def errors(
-        self,
-        found: list[Residuals],
-        k: int,
-        choice: dict[str, float] | None,
-        others: list | None = None,
-    ) -> list[np.ndarray]:
-        """Variable k's errors at each case's hidden cells. No ``choice`` means no field."""
-        if choice is None:
-            return [own.held[k] for own in found]
-        settings = _settings(choice)
-
-        def of(n: int) -> np.ndarray:
-            case, (anomaly, scale) = self.cases[n], self._anomaly(found[n], k, settings.doubt)
-            known = np.zeros((1, 1), np.float32)
-            if others is not None:
-                known = borrowed(settings.coupling * self.slopes[k], *others[n])
-            field = case.tile.field(settings, anomaly - known, scale.spread, _TRIAL_TOLERANCE)
-            return np.asarray(found[n].held[k] - (field + known + scale.offset)[case.hidden[:, k]])
-
-        return in_parallel(of, range(len(self.cases)))
-
-    def _by_step(self, errors: list[np.ndarray], k: int) -> np.ndarray:
-        """Rows of (count, squared error), one for each step of each case."""
-        rows = [np.zeros((0, 2))]
-        for case, own in zip(self.cases, errors, strict=True):
-            counts = case.hidden[:, k].sum(axis=1)
-            steps = np.repeat(np.arange(len(counts)), counts)
-            rows.append(
-                np.column_stack([counts, np.bincount(steps, np.nan_to_num(own) ** 2, len(counts))])
-            )
-        return np.concatenate(rows)
-
-    def score(self, found: list[Residuals]) -> np.ndarray:
-        """Rows of (count, squared error) for each variable, under the settings chosen so far."""
-        errors = (self.errors(found, k, choice) for k, choice in enumerate(self.choices))
-        return np.stack([self._by_step(own, k) for k, own in enumerate(errors)], axis=1)
-
-    def tune(self, found: list[Residuals], names: Sequence[str], rounds: int) -> None:
-        """Improve the settings ``names`` of every variable, one at a time."""
-        others = self._couple(found) if "coupling" in names else None
-        idle = {"coupling"} if others is None else set()
-        if self.axes.shape[0] == 1:
-            idle |= {"texture", "persistence", "doubt", "evenness"}
-            self.choices = [own | {"doubt": _NO_OFFSET, "evenness": 0.0} for own in self.choices]
-        ladders = {name: LADDERS[name] for name in names if name not in idle}
-        for k, choice in enumerate(self.choices):
-
-            def loss(candidate: dict[str, float], k: int = k) -> float:
-                return stepwise_loss(self._by_step(self.errors(found, k, candidate, others), k))
-
-            self.choices[k] = descend(loss, choice, ladders, rounds, CLEARLY)
-
-    def _couple(self, found: list[Residuals]) -> list | None:
-        """Regress each variable's anomalies on the others', from the cells where pairs are seen."""
-        n = len(self.choices)
-        if n == 1 or not found:
-            return None
-        others = self._others(found)
-        values = np.concatenate(
-            [np.reshape(own, (n, -1)) for own, _ in others], axis=1, dtype=float
+def _held_out(
+    bench: Bench, found: list[Residuals], errors: list[np.ndarray], k: int, doubts: list[float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features, error and step of each hidden value of variable k that could be estimated."""
+    tables, steps = [np.zeros((0, N_FEATURES))], [np.zeros(0, int)]
+    for case, own in zip(bench.cases, found, strict=True):
+        anomalies, scales = zip(
+            *(bench.anomaly(own, *pair) for pair in enumerate(doubts)), strict=True
         )
-        seen, values = (~np.isnan(values)).astype(float), np.nan_to_num(values)
-        size = np.sqrt((values**2).sum(axis=1) / (seen.sum(axis=1) + 1)) + 1e-150
-        values /= size[:, None]
-        strengths, vectors = np.linalg.eigh(values @ values.T / (seen @ seen.T + 20))
-        precision = vectors / (strengths.clip(0) + 0.02) @ vectors.T
-        self.slopes = (np.eye(n) - precision / np.diag(precision)[:, None]) * size[:, None] / size
-        return others
-
-    def _tables(self, found: list[Residuals], k: int, doubts: list[float]) -> Iterator[np.ndarray]:
-        for case, own in zip(self.cases, found, strict=True):
-            anomalies, scales = zip(
-                *(self._anomaly(own, *pair) for pair in enumerate(doubts)), strict=True
-            )
-            yield case.tile.situation(list(anomalies), k, scales[k].spread).table(case.hidden[:, k])
-
-    def _steps(self, k: int) -> np.ndarray:
-        """The step of each of variable k's hidden cells."""
-        own = (np.nonzero(c.hidden[:, k])[0] + c.block.window.steps.start for c in self.cases)
-        return np.concatenate([np.zeros(0, int), *own])
-
-    def conclude(self, found: list[Residuals], overall: np.ndarray, local: bool) -> FittedRemainder:
-        """The remainder for the modes whose residuals have the moments ``overall``."""
-        survey, time = self.study.survey, self.axes.time
-        doubts = [choice["doubt"] if local else np.inf for choice in self.choices]
-        scales = [PixelScale.of(overall[:, k], doubt) for k, doubt in enumerate(doubts)]
-        others = self._others(found) if local and self.slopes.any() else None
-        models, figures, bare = [], [], []
-        for k, scale in enumerate(scales):
-            usual = float(np.median(scale.spread))
-            errors = self.errors(found, k, self.choices[k] if local else None, others)
-            model, measured = _error_model(
-                list(self._tables(found, k, doubts)), errors, self._steps(k), usual
-            )
-            models.append(model)
-            figures.append(measured)
-            held = np.nan_to_num(np.concatenate([[usual], *self.errors(found, k, None)]))
-            informed = interval_scale(held) / usual
-            by_place = (
-                survey.by_place[k] * (np.nan_to_num(survey.place_mean[k]) - survey.mean[k]) ** 2
-            )
-            over_time = np.sqrt(
-                max(0, survey.std[k] ** 2 - by_place.sum() / max(1, survey.by_place[k].sum()))
-            )
-            bare.append((informed, max(1.2 * informed, over_time / usual)))
-        remainder = GridRemainder(
-            tuple(map(_settings, self.choices)) if local else None,
-            np.stack([scale.offset for scale in scales]).astype(np.float32),
-            np.stack([scale.spread for scale in scales]).astype(np.float32),
-            self.slopes,
-            tuple(models),
-            self.area,
-            self.spacing,
-            np.transpose(bare),
-            np.zeros(1) if time is None else time.days[survey.by_step.any(axis=1)],
-            survey.by_place.any(axis=0) & self.axes.inside,
+        tables.append(
+            case.tile.situation(list(anomalies), k, scales[k].spread).table(case.hidden[:, k])
         )
-        chosen = dict(zip(self.axes.species, self.choices, strict=True))
-        params = {"local_field": chosen if self.axes.has_species else self.choices[0]}
-        return FittedRemainder(remainder, params if local else {}, self._expected(figures))
-
-    def _expected(self, figures: list[dict[str, float]]) -> dict[str, object]:
-        scale, result = self.study.field.scaling.scale, {}
-        for name in ("rmse", "mae", "crps", "coverage"):
-            values = np.array([own[name] for own in figures]) * (1 if name == "coverage" else scale)
-            power = 2 if name == "rmse" else 1
-            result[f"expected_{name}"] = float(np.mean(values**power) ** (1 / power))
-            if name == "rmse" and len(values) > 1:
-                result["expected_rmse_by_species"] = ("species", values)
-                result["species"] = ("species", np.array(self.axes.species))
-        return result
-
-
-def _error_model(
-    tables: list[np.ndarray], errors: list[np.ndarray], steps: np.ndarray, usual: float
-) -> tuple[GridErrors, dict[str, float]]:
+        steps.append(np.nonzero(case.hidden[:, k])[0] + case.block.window.steps.start)
     error = np.concatenate([np.zeros(0), *errors])
     known = np.isfinite(error)
-    table = np.concatenate(tables)[known] if tables else np.zeros((0, 0))
-    model = fit_errors(table, error[known], steps[known], usual)
-    return model, metrics.measure(error[known], model.std_of(table) if tables else error)
+    return np.concatenate(tables)[known], error[known], np.concatenate(steps)[known]
+
+
+def _bare(held: list[np.ndarray], survey: Survey, k: int, usual: float) -> tuple[float, float]:
+    """The deviation about the modes, and about a pixel's mean, in units of the ``usual`` spread."""
+    informed = interval_scale(np.nan_to_num(np.concatenate([[usual], *held])))
+    counts = survey.by_place[k]
+    between = (
+        counts @ (np.nan_to_num(survey.place_mean[k]) - survey.mean[k]) ** 2 / max(1, counts.sum())
+    )
+    over_time = np.sqrt(max(0, survey.std[k] ** 2 - between))
+    return informed / usual, max(1.2 * informed, over_time) / usual
+
+
+def _expected(figures: list[dict[str, float]], study: Study) -> Diagnostics:
+    result: Diagnostics = {}
+    for name in ("rmse", "mae", "crps", "coverage"):
+        scale = 1 if name == "coverage" else study.field.scaling.scale
+        values, power = np.array([own[name] for own in figures]) * scale, 2 if name == "rmse" else 1
+        result[f"expected_{name}"] = float(np.mean(values**power) ** (1 / power))
+        if name == "rmse" and len(values) > 1:
+            result["expected_rmse_by_species"] = ("species", values)
+            result["species"] = ("species", np.array(study.axes.species))
+    return result
+
+
+def _conclude(bench: Bench, found: list[Residuals], overall: np.ndarray) -> FittedRemainder:
+    """The remainder for the modes whose residuals have the moments ``overall``."""
+    study, axes, local = bench.study, bench.axes, bench.study.settings.local
+    doubts = [choice["doubt"] if local else np.inf for choice in bench.choices]
+    scales = [PixelScale.of(overall[:, k], doubt) for k, doubt in enumerate(doubts)]
+    others = bench.others(found) if local and bench.slopes.any() else None
+    models, figures, bare = [], [], []
+    for k, scale in enumerate(scales):
+        usual = float(np.median(scale.spread[axes.inside]))
+        errors = bench.errors(found, k, bench.choices[k] if local else None, others)
+        table, error, steps = _held_out(bench, found, errors, k, doubts)
+        models.append(fit_errors(table, error, steps, usual))
+        figures.append(metrics.measure(error, models[k].std_of(table)))
+        bare.append(_bare(bench.errors(found, k, None), study.survey, k, usual))
+    remainder = GridRemainder(
+        settings=tuple(map(settings_of, bench.choices)) if local else None,
+        offset=np.stack([scale.offset for scale in scales]).astype(np.float32),
+        spread=np.stack([scale.spread for scale in scales]).astype(np.float32),
+        slopes=bench.slopes,
+        errors=tuple(models),
+        area=bench.area,
+        spacing=bench.spacing,
+        bare=np.transpose(bare),
+        seen_days=axes.time.days[study.survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
+        seen=study.survey.seen & axes.inside,
+    )
+    chosen = dict(zip(axes.species, bench.choices, strict=True))
+    params = {"local_field": chosen if axes.has_species else bench.choices[0]}
+    return FittedRemainder(remainder, params if local else {}, _expected(figures, study))
 
 
 def _block_moments(block: Block, modes: Modes, axes: Axes) -> dict[int, tuple[Window, np.ndarray]]:
@@ -310,8 +126,8 @@ def finish(
     overall = overall_moments(study, modes, whole)
     found = bench.residuals(modes_of, overall if whole and not study.is_small else None)
     if local:
-        bench.tune(found, list(LADDERS), rounds)
-    return bench.conclude(found, overall, local)
+        bench.tune(found, rounds, coupled=True)
+    return _conclude(bench, found, overall)
 
 
 def fit_grid_remainder(trials: Trials) -> FittedRemainder:

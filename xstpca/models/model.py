@@ -123,10 +123,10 @@ class Model:
         if std is None:
             return labels.data(values)
         transforms = self._layout.scaling.transforms
-        attrs = []
+        attrs: list[Any] = []
         for k, variable in enumerate(labels.variables):
             used = sorted({t for t in ([transforms[k]] if labels.as_dataset else transforms) if t})
-            about = {
+            about: dict[str, Any] = {
                 key: variable.attrs[key]
                 for key in ("units", "grid_mapping")
                 if key in variable.attrs

@@ -17,7 +17,7 @@ from xstpca.models.fpca_basis import Clock, MeshBasis
 from xstpca.models.fpca_path import Design, Path
 from xstpca.models.fpca_reduce import reduce_to_mesh
 from xstpca.models.fpca_tuning import Tuner
-from xstpca.models.grid_remainder import tuning_folds
+from xstpca.models.grid_bench import tuning_folds
 from xstpca.models.levels import stack_levels
 
 # The time basis has a knot for each step, up to this many.
@@ -39,7 +39,9 @@ def smooth(request: Request, smoothing: Any, mesh: Mesh | None) -> Any:
     with single_blas_thread():
         holdouts = tuning_folds(study)[:5] if free else []
         reduced = reduce_to_mesh(study, MeshBasis.of(axes, mesh), holdouts)
-        design = Design(reduced, Clock.of(axes.time, axes.time and "sample", _MOST_SPLINES))
+        design = Design(
+            reduced, Clock.of(axes.time, "sample" if axes.time else None, _MOST_SPLINES)
+        )
         choice = start_choice(design, [0], smoothing)
         if free:
             tuner = Tuner(False, False, None, None)

@@ -137,7 +137,7 @@ class Study:
             warn_of_sentinels(found)
         self._survey = found
         if axes.domain is None:
-            domain = found.by_place.any(axis=0)
+            domain = found.seen
             if axes.space.is_grid:
                 domain &= np.isfinite(axes.space.x + axes.space.y).ravel()
             self.field = replace(self.field, axes=replace(axes, domain=domain))
@@ -145,8 +145,7 @@ class Study:
     def standardize(self) -> None:
         """From now on, divide each species by its standard deviation."""
         found = self.survey
-        # A constant species has nothing to scale, and rounding must not pass for variation.
-        scale = np.where(found.std > 1e-12 * np.abs(found.mean), found.std, 1.0)
+        scale = found.scale
         self.field = replace(self.field, scaling=replace(self.field.scaling, scale=scale))
         self._survey = replace(
             found,

@@ -78,9 +78,9 @@ class Sums:
         from xstpca.solvers import mesh_kernels
 
         out, gain = np.empty_like(self.loads), np.empty(self.loads.shape[:2])
-        inputs = map(_rows, (self.loads, self.diagonal, self.off_diagonal))
+        loads, diagonal, off = map(_rows, self.arrays[:3])
         field = _rows(np.ascontiguousarray(field))
-        mesh_kernels.residual(*inputs, self.ends, field, _rows(out), gain.ravel())
+        mesh_kernels.residual(loads, diagonal, off, self.ends, field, _rows(out), gain.ravel())
         return out, self.squares[..., 1] - gain
 
     def minus(self, field: np.ndarray) -> Sums:
@@ -109,7 +109,7 @@ def accumulate(
     n_nodes: int,
     shift: np.ndarray | float = 0.0,
 ) -> Sums:
-    """The sums of ``values`` (step, species, place) less ``shift``, on the nodes that the ``places`` touch."""
+    """The sums of ``values`` (step, species, place) less ``shift``, on the nodes they touch."""
     from xstpca.solvers import mesh_kernels
 
     nodes, shares, edges = footprint.nodes, footprint.shares, footprint.edges

@@ -23,6 +23,7 @@ _DOUBLINGS = np.log2(np.arange(FARTHEST**2 + 1).clip(0.25)) / 2
 _NEARNESS = np.float32(1 - (_DOUBLINGS + 1) / (_KNOTS[-1] + 1))
 # For the intercept, each doubling of distance, and the features after `distance` in `Situation`.
 _PRIOR = np.array([0.0, *[0.1] * _RISES, 0.0, 0.7, 0.3, 0.3, 0.0])
+N_FEATURES = len(_PRIOR)
 _BOUNDS = [(None, None), *[(0.01, 1)] * _RISES, (0, 2), (0, 1.5), (0, 1), (0, 1), (-2, 0)]
 _MOST_VALUES, _FEW_STEPS = 30_000, 20
 

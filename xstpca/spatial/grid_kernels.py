@@ -58,9 +58,9 @@ def sweep(
         for t in range(n):
             ratio[t] = (degree * bands[1, t + 1] + area * bands[3, t + 1]) * pivots[p, t]
         for back in range(n):
-            t = np.uint64(n - 1 - back)
-            carried = work[t] + ratio[t] * carried
-            u[p, t] = carried
+            at = np.uint64(n - 1 - back)  # unsigned, which spares the check for negative indices
+            carried = work[at] + ratio[at] * carried
+            u[p, at] = carried
 
 
 @_compile

@@ -10,8 +10,9 @@ import numpy as np
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.field import Block
 
-_SENTINELS = np.float32(
-    [-99999, -32768, -32767, -9999, -999.99, -999.9, -999, -1e30, 9999, 99999, 1e20, 9.96921e36]
+_SENTINELS = np.array(
+    [-99999, -32768, -32767, -9999, -999.99, -999.9, -999, -1e30, 9999, 99999, 1e20, 9.96921e36],
+    np.float32,
 )
 
 
@@ -28,6 +29,16 @@ class Survey:
     mean: np.ndarray
     std: np.ndarray
     sentinels: dict[float, int]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The places with any observed value."""
+        return np.asarray(self.by_place.any(axis=0))
+
+    @property
+    def scale(self) -> np.ndarray:
+        """``std``, or 1 for a constant species, whose rounding must not pass for variation."""
+        return np.where(self.std > 1e-12 * np.abs(self.mean), self.std, 1.0)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ TABLE_5 = {
 
 
 def print_loadings(title, correlated, published, replicates):
-    samples = [three_pollutants(correlated, seed=seed) for seed in range(replicates)]
+    samples = [three_pollutants(correlated, random_state=seed) for seed in range(replicates)]
     rows = {}
     for method, values in zip(METHODS, published, strict=True):
         loadings = [fit_training_stations(ds, method, 1).components().values[0] for ds in samples]

@@ -50,10 +50,10 @@ def print_recovery(n_species, rank, replicates):
     print(f"| {'missing':20} |" + "".join(f" {share:4.0%} |" for share in SHARES))
     print(f"|{'-' * 22}|" + "------|" * len(SHARES))
     for panel, settings in PANELS.items():
-        errors = [
-            recovery_errors(low_rank_pollutants(n_species, rank, *settings, 0, seed), rank, seed)
-            for seed in range(replicates)
-        ]
+        errors = []
+        for seed in range(replicates):
+            ds = low_rank_pollutants(n_species, rank, *settings, missing=0, random_state=seed)
+            errors.append(recovery_errors(ds, rank, seed))
         labels = ("softimpute, gaps", "smc, gaps", "smc, new sites")
         for label, row in zip(labels, np.mean(errors, axis=0).T, strict=True):
             print(f"| {panel}: {label:17} |" + "".join(f" {mse:4.2f} |" for mse in row), flush=True)

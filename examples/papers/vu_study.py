@@ -29,7 +29,7 @@ def fit_training_stations(ds, method, n_modes):
 
 def prediction_errors(scenario, gaps, method, seed):
     """R² of two scores at the test stations, their MSE, and the MSE of the rebuilt data."""
-    ds = fifteen_pollutants(scenario, GAPS[gaps], seed)
+    ds = fifteen_pollutants(scenario, GAPS[gaps], random_state=seed)
     model, test = fit_training_stations(ds, method, 2), ds.isel(station=ds.is_test.values)
     kriged, components = model.predict_scores(test), model.components()
     centred = test.truth - model.mean()

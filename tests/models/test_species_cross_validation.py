@@ -38,9 +38,9 @@ def test_methods_with_fewer_modes_get_nan_and_gaps_get_no_r2():
     ("simulate", "driven"), [(three_pollutants, 1), (fifteen_pollutants, 5)], ids=["3", "15"]
 )
 def test_simulated_gaps_follow_the_covariate_and_spare_the_test_stations(simulate, driven):
-    ds = simulate(missing="mar", seed=3)
+    ds = simulate(missing="mar", random_state=3)
     lost = ds.concentration.isnull()
     assert not lost[400:].any()
     assert lost[:, :driven].any()
     assert ds.r1.where(lost[:, :driven].any("species")).min() > ds.r1[:400].median()
-    assert ds.identical(simulate(missing="mar", seed=3))
+    assert ds.identical(simulate(missing="mar", random_state=3))

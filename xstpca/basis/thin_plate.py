@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from xstpca._stored import stored
+from xstpca.spatial.covariance import extent
 
 _KNOTS = 400
 _BATCH = 1024
@@ -27,12 +28,12 @@ class ThinPlate:
     @classmethod
     def fit(cls, coordinates: np.ndarray, rank: int) -> "ThinPlate":
         """A basis of `rank` functions, counting the constant, or as many as the places allow."""
-        knots = np.unique(coordinates, axis=0)
+        knots = coordinates[np.sort(np.unique(coordinates, axis=0, return_index=True)[1])]
         limit = max(_KNOTS, 2 * rank)
         if len(knots) > limit:
             knots = knots[np.random.default_rng(0).choice(len(knots), limit, replace=False)]
         centre = knots.mean(axis=0)
-        scale = float(np.abs(knots - centre).max()) or 1.0
+        scale = extent(knots) / 2
         knots = (knots - centre) / scale
         rank = min(rank, len(knots))
         axes = _principal_axes(knots)[:, : max(rank - 1, 0)]

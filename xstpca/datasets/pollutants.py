@@ -20,7 +20,11 @@ _TYPICAL = np.array([3.0, 1.8, 1.4, 0.7, 0.005, 0.015, 0.08, 0.05])
 
 
 def pollutant_network(
-    n_stations: int = 120, n_days: int | None = None, missing: float = 0.25, seed: int = 0
+    n_stations: int = 120,
+    n_days: int | None = None,
+    missing: float = 0.25,
+    *,
+    random_state: int = 0,
 ) -> xr.Dataset:
     """Eight particle species from three sources, at stations with covariates.
 
@@ -41,7 +45,7 @@ def pollutant_network(
     """
     if n_stations < 1 or (n_days is not None and n_days < 1):
         raise ValueError(f"n_stations and n_days must be at least 1, not {n_stations}, {n_days}.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = rng.uniform(size=(n_stations, 2))
     traffic = rng.normal(size=n_stations)
     land_use = rng.choice(["urban", "suburban", "rural"], n_stations)
@@ -74,7 +78,7 @@ def pollutant_network(
 
 
 def three_pollutants(
-    correlated: bool = True, missing: float | str = 0.0, seed: int = 0
+    correlated: bool = True, missing: float | str = 0.0, *, random_state: int = 0
 ) -> xr.Dataset:
     """The three-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.1).
 
@@ -82,7 +86,7 @@ def three_pollutants(
     at random, or "mar" for gaps that depend on the covariate `r1`. There are 400 training
     stations and 100 marked `is_test`; `truth` is `concentration` without its gaps.
     """
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = _grid_sample(rng)
     r1, r2, r3 = rng.normal(size=(3, len(position)))
     truth = np.column_stack([4 * r1 + 2 * r3, 3 * r2, 2 * r1 + 4 * r2])
@@ -95,7 +99,9 @@ def three_pollutants(
     return _study(position, truth, lost, {"r1": r1})
 
 
-def fifteen_pollutants(scenario: int = 1, missing: float | str = 0.0, seed: int = 0) -> xr.Dataset:
+def fifteen_pollutants(
+    scenario: int = 1, missing: float | str = 0.0, *, random_state: int = 0
+) -> xr.Dataset:
     """The 15-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.2).
 
     Three scores drive five pollutants each. The covariates `r1` and `r2` predict the first
@@ -105,7 +111,7 @@ def fifteen_pollutants(scenario: int = 1, missing: float | str = 0.0, seed: int 
     variances = {1: (10, 7.5, 5), 2: (7.5, 5, 10)}
     if scenario not in variances:
         raise ValueError(f"scenario must be 1 or 2, not {scenario!r}.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = _grid_sample(rng)
     r1, r2, *hidden = rng.normal(size=(6, len(position)))
     first = 5 * r1 + hidden[0] + np.sqrt(5) * _exponential_fields(rng, position, 1)[:, 0]
@@ -125,7 +131,8 @@ def low_rank_pollutants(
     unmeasured: bool = False,
     correlated: bool = False,
     missing: float = 0.2,
-    seed: int = 0,
+    *,
+    random_state: int = 0,
 ) -> xr.Dataset:
     """The recovery study of Vu, Szpiro and Simon (section 4): X = (R_o B_o + R_u B_u + S)Vᵀ + E.
 
@@ -136,7 +143,7 @@ def low_rank_pollutants(
     """
     if not 1 <= rank <= n_species:
         raise ValueError(f"rank must be between 1 and n_species ({n_species}), not {rank}.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(random_state)
     position = _grid_sample(rng)
     measured, hidden = rng.normal(size=(2, len(position), rank))
     scores = 3 * measured + 0.75 * unmeasured * hidden

@@ -66,8 +66,10 @@ def correlation_derivative(distance: np.ndarray, form: str, range: float) -> np.
 
 
 def extent(coordinates: np.ndarray) -> float:
-    """The diagonal of the box around the points, or 1 if they coincide."""
-    return float(np.linalg.norm(np.ptp(coordinates, axis=0))) or 1.0
+    """Twice the farthest distance from the centroid, which no rotation changes; 1 if that is 0."""
+    offsets = coordinates - coordinates[0]
+    offsets = offsets - offsets.mean(axis=0)
+    return 2 * float(np.linalg.norm(offsets, axis=1).max()) or 1.0
 
 
 def _exponent(distance: np.ndarray, form: str, range: float) -> np.ndarray:

@@ -31,7 +31,7 @@ def check(path, lake, expected):
     np.testing.assert_array_equal(result.time, lake.time)
     assert (result.lswt.dtype, result.lswt_std.units) == ("float32", "K")
     assert result.lswt.ancillary_variables == "lswt_std lswt_filled"
-    assert (result.title, result.Conventions) == (lake.title, "CF-1.8")
+    assert (result.title, result.Conventions) == (lake.title, "CF-1.9")
     assert "xstpca fill" in result.history
 
 

@@ -115,8 +115,8 @@ def test_codes_that_differ_by_zeros_stay_apart_at_different_places(read):
 
 
 def test_one_column_for_each_station(read):
-    ds = read(",012,007\n2021-03-01,1,2\n2021-03-02,3,\n", SITES)
-    np.testing.assert_array_equal(ds.value, [[2, nan], [1, 3]])
+    ds = read(",012,007\n2021-03-01,1,2\n2021-03-02,3,\n2021-03-03,,\n", SITES)
+    np.testing.assert_array_equal(ds.value, [[2, nan, nan], [1, 3, nan]])
 
 
 def test_no_time_and_projected_positions(read):

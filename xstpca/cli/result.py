@@ -41,7 +41,7 @@ def filled_dataset(
     result = _with_references(result, ds)
     result.attrs = ds.attrs | {"history": _history(ds, words)}
     if "CF-" not in str(result.attrs.get("Conventions")):
-        result.attrs["Conventions"] = "CF-1.8"
+        result.attrs["Conventions"] = "CF-1.9"
     return result
 
 

@@ -55,7 +55,7 @@ def build_dataset(
             values,
             {"long_name": label} | attrs,
         )
-    ds.attrs = {"Conventions": "CF-1.8", "featureType": "timeSeries" if "time" in axes else "point"}
+    ds.attrs = {"Conventions": "CF-1.9", "featureType": "timeSeries" if "time" in axes else "point"}
     if "time" not in axes:
         del ds["station"].attrs["cf_role"]
     return ds

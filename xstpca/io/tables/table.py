@@ -136,7 +136,8 @@ def _is_furniture(rows: pd.DataFrame, header: list[str]) -> np.ndarray:
     totals = (marked & ~is_code).to_numpy() & ((filled == 1) | (is_last & is_sparse & once))
     totals |= first.isin(["Total", "TOTAL", "total"]).to_numpy() & is_last & once
     comments = first.isin([text for text in first.cat.categories if text.startswith("# ")])
-    footer = np.logical_and.accumulate(((filled == 1) & (first != "").to_numpy())[::-1])[::-1]
+    prose = first.isin([text for text in first.cat.categories if re.match(r"\D", text)])
+    footer = np.logical_and.accumulate(((filled == 1) & prose.to_numpy())[::-1])[::-1]
     rules = [c.isin([t for t in c.cat.categories if not t.strip("-=_:")]) for c in columns]
     return repeats | totals | comments.to_numpy() | footer | np.all(rules, axis=0)
 

@@ -42,10 +42,13 @@ def in_sequence(arrays: Sequence[da.Array], axes: Sequence[int]) -> list[da.Arra
         gate = (f"passed-{token}", step)
         tasks[gate] = (_passed, *(key for _, key in by_end[end]))
         earlier = [gate]
-    shared = HighLevelGraph.from_collections(token, tasks, dependencies=arrays)
+    sources: Sequence[Any] = arrays
+    shared = HighLevelGraph.from_collections(token, tasks, dependencies=sources)
     results = []
     for array, name in zip(arrays, names, strict=True):
-        own = {(name, *index): (f"held-{name}", *index) for index in np.ndindex(array.numblocks)}
+        own: dict[Any, Any] = {
+            (name, *index): (f"held-{name}", *index) for index in np.ndindex(array.numblocks)
+        }
         graph = HighLevelGraph({**shared.layers, name: own}, {**shared.dependencies, name: {token}})
         results.append(da.Array(graph, name, array.chunks, meta=array._meta))
     return results

@@ -39,7 +39,9 @@ def gaps(request: Request) -> xr.Dataset:
         for role, share in shares.items()
         if labels.dims_of(role)
     }
-    result["domain"] = labels.label(Part(domain, ("place",)), long_name="places that count")
+    result["domain"] = labels.label(
+        Part(np.asarray(domain), ("place",)), long_name="places that count"
+    )
     overall = np.float64(1 - shares["species"].mean())
     result["overall"] = xr.DataArray(overall, attrs={"long_name": "fraction missing", "units": "1"})
     return xr.Dataset(result)

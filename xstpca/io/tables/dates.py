@@ -33,8 +33,8 @@ def read_times(
         codes, parts = pd.MultiIndex.from_frame(table.rows[list(headings)]).factorize()
         in_parts = bare_key(headings[0]) == DATE_PARTS[0] or len(headings) > 2
         join = " ".join if options.date_format else _from_parts if in_parts else _with_clock
-        texts = np.array([join(part) for part in parts], dtype=object)
-        joined = pd.Series(texts[codes], index=table.rows.index, dtype="category")
+        whole = np.array([join(part) for part in parts], dtype=object)
+        joined = pd.Series(whole[codes], index=table.rows.index, dtype="category")
     name = " + ".join(headings)
     column = Table(table.source, pd.DataFrame({name: joined}), {})
     texts, codes = column.distinct(name)

@@ -90,7 +90,7 @@ def read_sites(table: Table, roles: Roles, others: Sequence[str], options: Optio
             units[name] = parse_unit(table.units[heading] or max(numbers.units)).name
         elif name == "name" or UNDECODED not in heading + "".join(table.distinct(heading)[0]):
             texts = table.texts(heading)
-            columns[name] = np.where(texts == "", None, texts)
+            columns[name] = np.where(texts == "", np.array(None), texts)
     return Sites(pd.DataFrame(columns, index=codes[first]), units)
 
 

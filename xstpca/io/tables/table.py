@@ -110,7 +110,7 @@ def _header_position(grid: pd.DataFrame, known: Collection[str]) -> int:
         found = len(words.intersection(known))
         return found, filled[i] if found else min(filled[i], filled[wide].max() - 1)
 
-    return int(max(wide, key=merit))
+    return int(max(wide.tolist(), key=merit))
 
 
 def _is_units_row(cells: list[str]) -> bool:

@@ -19,7 +19,7 @@ import xarray as xr
 import xstpca  # noqa: F401
 
 MODELS = {
-    "paper's model": {"method": "fts", "local": False, "cycle_effects": False},
+    "no cycle effects": {"method": "fts", "local": False, "cycle_effects": False},
     "local=False": {"method": "fts", "local": False},
     "default": {"method": "fts"},
 }
@@ -44,7 +44,7 @@ def new_sites(name, data, folds):
     mse, coverage = ((own * share).sum("fold") for own in (found.rmse**2, found.coverage))
     for model in MODELS:
         figures = float(mse.loc[model]), float(coverage.loc[model])
-        print(f"{name:12} {model:14} MSE of log1p {figures[0]:.4f}  90% cover {figures[1]:.1%}")
+        print(f"{name:12} {model:16} MSE of log1p {figures[0]:.4f}  90% cover {figures[1]:.1%}")
 
 
 def outages(folder, quick):
@@ -60,7 +60,7 @@ def outages(folder, quick):
         error = (np.log1p(filled) - truth).where(hidden)
         rmse = float(np.sqrt(((error / truth.std(("station", "time"))) ** 2).mean()))
         coverage = float((abs(error) <= 1.645 * std).sum() / error.count())
-        print(f"Beijing      {model.params['method']:14} RMSE {rmse:.4f}  90% cover {coverage:.1%}")
+        print(f"Beijing      {model.params['method']:16} RMSE {rmse:.4f}  90% cover {coverage:.1%}")
 
 
 def main():

@@ -8,7 +8,7 @@ import xarray as xr
 import xstpca
 from tests.cubes import FIXED, counted, refuse_to_compute, small_lake
 from xstpca import _runtime
-from xstpca.blocks import graph
+from xstpca.blocks import sources
 from xstpca.validation import sample
 
 
@@ -63,7 +63,7 @@ def test_reading_halos_twice_changes_nothing(ds, monkeypatch):
     lazy, reads = counted(ds.lswt, {"time": 3})
     model = lazy.stpca.fit(n_modes=2, smoothing=500.0)
     expected = model.fill(lazy).compute()
-    monkeypatch.setattr(graph, "REREAD_BYTES", 0)
+    monkeypatch.setattr(sources, "REREAD_BYTES", 0)
     reads.clear()
     xr.testing.assert_identical(model.fill(lazy).compute(), expected)
     assert set(reads.values()) == {2, 3}
@@ -71,13 +71,13 @@ def test_reading_halos_twice_changes_nothing(ds, monkeypatch):
 
 
 def test_arrays_from_files_can_be_read_again(ds, tmp_path, monkeypatch):
-    monkeypatch.setattr(graph, "REREAD_BYTES", 0)
+    monkeypatch.setattr(sources, "REREAD_BYTES", 0)
     paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
     xr.save_mfdataset([ds.lswt[:25].to_dataset(), ds.lswt[25:].to_dataset()], paths)
     for opened in (xr.open_mfdataset(paths), xstpca.open_archive(paths)):
         with opened:
             values = (opened.lswt - opened.lswt.mean("time")).chunk(time=7).data[:, None, ::-1]
-            twin = graph.read_again(values)
+            twin = sources.read_again(values)
             assert not set(twin.dask) & set(values.dask)
             np.testing.assert_array_equal(twin, values)
 

@@ -7,7 +7,9 @@ from scipy import ndimage
 
 from tests.cubes import gap_error, grid, rmse, small_lake
 from xstpca.blocks.expand import Tiling
+from xstpca.models import fpca_basis
 from xstpca.models.grid_local import GridRemainder
+from xstpca.spatial import pixel_detail
 from xstpca.validation import sample
 
 
@@ -128,6 +130,23 @@ def test_a_covariate_enters_the_mean(ds):
         for c in (None, ["elevation"])
     ]
     assert errors[1] < 0.45 * errors[0]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_pixels_keep_seasons_of_their_own_on_a_coarse_mesh(monkeypatch, large):
+    rng = np.random.default_rng(0)
+    season = np.cos(2 * np.pi * np.arange(60) / 12)[:, None, None]
+    truth = rng.uniform(0, 1, (24, 24)) + rng.uniform(0, 2, (24, 24)) * season
+    clouds = ndimage.gaussian_filter(rng.standard_normal(truth.shape), (0, 4, 4)) > 0.01
+    data = grid(np.where(clouds, np.nan, truth + 0.05 * rng.standard_normal(truth.shape)))
+    monkeypatch.setattr(fpca_basis, "MAX_NODES", 60)
+    if large:
+        monkeypatch.setattr(sample, "SAMPLE_VALUES", 20_000)
+        monkeypatch.setattr(pixel_detail, "_GRAM_VALUES", 1200)
+        data = data.chunk(time=7, x=11)
+    model = data.stpca.fit(n_modes=1)
+    assert rmse(model.reconstruct(), truth) > 0.4
+    assert rmse(model.fill().where(clouds), truth) < 0.07
 
 
 def test_large_data_are_tuned_on_a_sample(ds, model, monkeypatch):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import require_memory
-from xstpca.blocks.graph import Graph, read_again
+from xstpca.blocks.graph import Graph
+from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
 from xstpca.layout.field import Field
 

@@ -1,15 +1,12 @@
-"""A flat task graph, and the schedulers that run it.
+"""A flat task graph.
 
 Arrays in memory go through the same graphs as lazy ones, on local threads.
 """
 
 from __future__ import annotations
 
-import pickle
-import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
@@ -17,18 +14,11 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask.callbacks import Callback
-from dask.core import get_dependencies, subs
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from xstpca._runtime import progress_bar, single_blas_thread
-
-# A cluster warns about graphs of 10 MB, so larger constants travel beside the graph.
-_SCATTER_BYTES = 2_000_000
-_EAGER_BYTES = 256_000_000
-REREAD_BYTES = 256_000_000
-_FAN_IN = 8
+from xstpca._runtime import single_blas_thread
+from xstpca.blocks.schedulers import active_client, run, scattered
 
 
 @dataclass(frozen=True)
@@ -62,12 +52,6 @@ def _listed(*values: Any) -> list[Any]:
     return list(values)
 
 
-def _merged(merge: Callable[[Any, Any], Any], first: Any, *others: Any) -> Any:
-    for other in others:
-        first = merge(first, other)
-    return first
-
-
 def _cut(chunk: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
     """A copy where the piece is small, so that the chunk can be freed."""
     piece = np.asarray(chunk[index])
@@ -82,59 +66,10 @@ def _assembled(counts: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
     return np.block(nested.reshape(counts).tolist())
 
 
-def active_client() -> Any:
-    """The ``distributed.Client`` that dask would use now, if any."""
-    distributed = sys.modules.get("distributed")
-    scheduler = dask.base.get_scheduler() if distributed else None
-    client = getattr(scheduler, "__self__", None)
-    return client if distributed and isinstance(client, distributed.Client) else None
-
-
-def scattered(client: Any, value: Any) -> Any:
-    """``value`` as a future on every worker, if it is too large for a graph; otherwise None."""
-    if len(pickle.dumps(value, protocol=5)) <= _SCATTER_BYTES:
-        return None
-    return client.scatter([value], broadcast=True, hash=False)[0]
-
-
 def edges_of(values: Any) -> list[np.ndarray]:
     """The chunk boundaries along each axis. An array in memory is one chunk."""
     chunks = getattr(values, "chunks", None) or [(size,) for size in values.shape]
     return [np.cumsum([0, *sizes]) for sizes in chunks]
-
-
-def placeholder(shape: tuple[int, ...], dtype: np.dtype, lazy: bool) -> Any:
-    """An array that takes no memory, chunked along its first axis if ``lazy`` or large."""
-    if lazy or np.prod(shape, dtype=float) * dtype.itemsize > _EAGER_BYTES:
-        return da.zeros(shape, dtype=dtype, chunks=("auto", *shape[1:]))
-    return np.broadcast_to(np.zeros((), dtype), shape)
-
-
-def read_again(values: Any) -> Any:
-    """A large lazy array under new keys, so that its chunks are read anew; any other as it is.
-
-    dask holds a chunk until its last use, and may take the time steps in any order. Reading a
-    halo twice costs little, and keeps memory from growing with the record.
-    """
-    if isinstance(values, np.ndarray) or values.nbytes <= REREAD_BYTES:
-        return values
-    # Chunks that a cluster already holds have no tasks to repeat.
-    distributed = sys.modules.get("distributed")
-    if distributed and distributed.futures_of(values):
-        return values
-    # dask's own `clone` does this, but leaves the references inside newer tasks as they were.
-    old, suffix = dict(values.dask), f"-{uuid.uuid4().hex}"
-    new = {k: (f"{k[0]}{suffix}", *k[1:]) if isinstance(k, tuple) else f"{k}{suffix}" for k in old}
-    tasks = {}
-    for key, task in old.items():
-        needs = {need: new[need] for need in get_dependencies(old, key)}
-        if hasattr(task, "substitute"):
-            task = task.substitute(needs, key=new[key])
-        else:
-            for need, renamed in needs.items():
-                task = subs(task, need, renamed)
-        tasks[new[key]] = task
-    return da.Array(tasks, values.name + suffix, values.chunks, meta=values._meta)
 
 
 def _runs(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:
@@ -179,10 +114,10 @@ class Graph:
         return self.add(_listed, *refs)
 
     def merge(self, merge: Callable[[Any, Any], Any], refs: Sequence[Ref]) -> Ref:
-        """Merge results pairwise, in order, in a shallow tree."""
+        """Merge results in order, two at a time: each may be as large as several maps."""
         while len(refs) > 1:
-            starts = range(0, len(refs), _FAN_IN)
-            refs = [self.add(_merged, merge, *refs[k : k + _FAN_IN]) for k in starts]
+            pairs = [refs[k : k + 2] for k in range(0, len(refs), 2)]
+            refs = [self.add(merge, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
         return refs[0]
 
     def read(self, values: Any, box: Sequence[slice]) -> Ref:
@@ -193,8 +128,8 @@ class Graph:
         _, edges, whole = self.sources[id(values)]
         runs = [_runs(own, span) for own, span in zip(edges, box, strict=True)]
         pieces = []
-        for run in product(*runs):
-            chunk, index = zip(*run, strict=True)
+        for parts in product(*runs):
+            chunk, index = zip(*parts, strict=True)
             piece = whole or Ref((values.name, *chunk))
             sizes = [own[k + 1] - own[k] for own, k in zip(edges, chunk, strict=True)]
             if any(span.stop - span.start < n for span, n in zip(index, sizes, strict=True)):
@@ -240,46 +175,3 @@ class Graph:
             self.add(_same, block, key=(name, *index))
         chunks = tuple(tuple(int(b - a) for a, b in pairwise(own)) for own in edges)
         return da.Array(self._layers(name), name, chunks, meta=np.empty((0,) * len(edges), dtype))
-
-
-class _Progress(Callback):
-    def __init__(self, label: str, progress: bool | None) -> None:
-        super().__init__()
-        self.label, self.progress = label, progress
-
-    def _start_state(self, tasks: Any, state: dict) -> None:
-        total = len(state["ready"]) + len(state["waiting"])
-        self.bar = progress_bar(self.progress, self.label, total)
-
-    def _posttask(self, *_: Any) -> None:
-        self.bar.update()
-
-    def _finish(self, *_: Any) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
-
-
-def run(result: Delayed, label: str, progress: bool | None, scheduler: str | None = None) -> Any:
-    """Compute with a progress bar, on the active scheduler unless one is named."""
-    if scheduler is None and (client := active_client()) is not None:
-        return _on_cluster(client, result, label, progress)
-    with _Progress(label, progress):
-        return result.compute(scheduler=scheduler)
-
-
-def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:
-    from distributed import wait
-
-    future = client.compute(result)
-    try:
-        # The scheduler knows the share that is done; this bar only shows that work goes on.
-        with progress_bar(progress, f"{label} on the cluster") as bar:
-            bar.bar_format = "{desc}: {elapsed}"
-            while not future.done():
-                with suppress(TimeoutError):
-                    wait(future, timeout=0.5)
-                bar.update()
-        return future.result()
-    except KeyboardInterrupt:
-        future.cancel()
-        raise

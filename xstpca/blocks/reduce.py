@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from xstpca.blocks.graph import Graph, Ref, active_client, scattered
+from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.schedulers import active_client, scattered
+from xstpca.blocks.sources import under_new_keys
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.field import Field, to_working_scale
@@ -112,12 +114,15 @@ def reduce(
     """
     graph = Graph("reading", field.is_lazy)
     context = graph.share((field.axes, field.scaling, list(jobs)))
-    n_species = field.values.shape[1]
+    client = active_client() if field.is_lazy else None
+    # A later graph would bring the input's keys back with other, fused tasks behind them. A
+    # cluster that has not yet forgotten these can deadlock on that.
+    source = field.values if client is None else under_new_keys(field.values)
+    n_species = source.shape[1]
     results = [
-        graph.add(_reduce_block, graph.read(field.values, box.index(n_species)), box, context)
+        graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)
         for _, box in boxes(natural_edges(field.values, step_edges, whole_space))
     ]
-    client = active_client() if field.is_lazy else None
     outputs: list[Ref] = []
     kept: dict[int, list[Ref]] = {}
     for k, job in enumerate([*jobs, Job(_pick, merge=add)]):

@@ -15,7 +15,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xstpca.blocks.graph import run
+from xstpca.blocks.schedulers import run
 from xstpca.blocks.sequence import in_sequence
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import is_zarr, require_zarr

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.expand import Tiles, Tiling, expand
-from xstpca.blocks.graph import Graph, Ref, placeholder, read_again
+from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.sources import placeholder, read_again
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.field import Block, Field, to_working_scale
@@ -115,6 +116,10 @@ def _estimate(raw: np.ndarray | None, box: Box, context: Context, scored: Scored
     window = box.window(context.axes.space)
     layers = [scored.values(window)]
     if context.remainder is not None and raw is not None:
+        own = window.counted_from(scored.first)
+        layers[0] = layers[0] + context.remainder.detail(
+            window, scored.modes.drivers(scored.axes, own.steps)
+        )
         residual = context.block(raw, box).values
         residual -= layers[0]
         correction, std = context.remainder.fill(
@@ -123,7 +128,7 @@ def _estimate(raw: np.ndarray | None, box: Box, context: Context, scored: Scored
         layers[0] = layers[0] + correction
         del residual, correction
         if std is not None and context.with_std:
-            unseen = scored.modes.unseen_variance(scored.axes, window.counted_from(scored.first))
+            unseen = scored.modes.unseen_variance(scored.axes, own)
             std = np.sqrt(std**2 + unseen) if np.any(unseen) else std
             layers.append(np.where(np.isnan(layers[0]), np.float32(np.nan), std))
     stacked = np.stack(layers, dtype=None if raw is None else raw.dtype)

@@ -72,7 +72,8 @@ class FpcaModes(Modes):
     that. ``labels`` names the unit of each row of ``unit_scores``. ``precision`` is the ridge that
     the fit puts on a unit's scores, unless ``dynamics`` ties them over time. ``trend`` (species,
     node) is the change per unit of ``Time.days`` from day ``origin``. Where modes were shrunk,
-    ``complete`` holds their inner products over a unit without gaps.
+    ``complete`` holds their inner products over a unit without gaps. ``score_sizes`` are the
+    fitted scores' standard deviations.
     """
 
     basis: MeshBasis
@@ -89,6 +90,7 @@ class FpcaModes(Modes):
     trend: np.ndarray | None = None
     origin: float = 0.0
     complete: np.ndarray | None = None
+    score_sizes: np.ndarray | None = None
 
     def _by_place(self, fields: np.ndarray, evaluation: sparse.csr_array) -> np.ndarray:
         """Nodal fields (..., species, node) as (..., species, place), on the working scale."""
@@ -162,6 +164,15 @@ class FpcaModes(Modes):
         )
         values += self.baseline.level(axes, window.places)
         return values
+
+    def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
+        if self.clock.n_splines > 1 or self.score_sizes is None:
+            return super().drivers(axes, steps)
+        rows = np.searchsorted(self.labels, self.clock.positions(axes.time)[0][steps])
+        return np.asarray(self.unit_scores[rows] / self.score_sizes)
+
+    def sized(self) -> FpcaModes:
+        return replace(self, score_sizes=np.sqrt((self.unit_scores**2).mean(axis=0)) + 1e-150)
 
     @cached_property
     def _footprint(self) -> Footprint:

@@ -127,7 +127,7 @@ class Path:
             self.solution = problem.ascend(begin, rank, tolerance, max_iter)
         else:
             self.solution = fpca.start(design.units.count, design.shape)
-        return self._modes(system, self.solution)
+        return self._modes(system, self.solution).sized()
 
     def resampled(self, drawn: np.ndarray) -> Path:
         """A path over the units ``drawn``, which may repeat, starting from the last solution."""
@@ -223,7 +223,7 @@ class Path:
             precision=turned(modes.precision),
             complete=None if modes.complete is None else turned(modes.complete),
             dynamics=dynamics,
-        )
+        ).sized()
         bare = replace(modes, unit_scores=0 * modes.unit_scores)
         left, whole = (self._variance(errors(self.sums, own, axes)) for own in (modes, bare))
         # Gaps make the two estimates differ; the larger keeps the shares from exceeding one.

@@ -11,8 +11,8 @@ import numpy as np
 from xstpca._runtime import memory_limit, require_memory
 from xstpca.basis.design import CovariateEncoder
 from xstpca.basis.splines import Splines
-from xstpca.blocks.graph import active_client
 from xstpca.blocks.reduce import Job, Store
+from xstpca.blocks.schedulers import active_client
 from xstpca.layout.axes import Axes
 from xstpca.layout.field import Block
 from xstpca.models.fpca_basis import MeshBasis

@@ -100,6 +100,13 @@ class Tuner:
             choice = replace(choice, rank=_best_rank(with_rank, ranks, choice.rank))
             if choice == before:
                 break
+        if self.bench is None:  # with no local field the smoothing matters more: look closer
+            start = {"space": choice.space, "time": choice.time}
+            near = {
+                name: Ladder((start[name] / 3, start[name], start[name] * 3)) for name in ladders
+            }
+            best = descend(with_smoothing, start, near, 1, _GAIN / 10)
+            choice = replace(choice, space=best["space"], time=best["time"])
         return choice
 
     def choose(self, starts: list[tuple[Choice, list[int]]], smoothing: bool) -> Choice:

@@ -25,7 +25,7 @@ def gaps(request: Request) -> xr.Dataset:
     found = survey.conclude(tally, axes)
     warn_of_sentinels(found)
     n_steps, n_species, _ = axes.shape
-    domain = found.by_place.any(axis=0) if axes.domain is None else axes.domain
+    domain = found.seen if axes.domain is None else axes.domain
     n_places = max(1, int(domain.sum()))
     shares = {
         "place": found.by_place.sum(axis=0) / (n_steps * n_species),

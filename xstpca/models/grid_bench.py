@@ -8,25 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstpca._runtime import in_parallel
+from xstpca.layout.axes import Axes
 from xstpca.layout.field import Block
-from xstpca.models.grid_local import (
-    LocalSettings,
-    PixelScale,
-    Tile,
-    borrowed,
-    moments,
-)
+from xstpca.models.grid_local import LocalSettings, Tile, borrowed, with_constant
 from xstpca.models.modes import Modes
 from xstpca.models.study import Study
 from xstpca.spatial.grid_field import GridField
 from xstpca.spatial.lattice import pixel_area
+from xstpca.spatial.pixel_detail import NO_DETAIL, Moments, detail_values
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.search import CLEARLY, Ladder, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
 _TRIAL_TOLERANCE = 1.5e-2
-_NO_OFFSET = 1e9
+_MOST_DRIVERS, _MOST_ON_LARGE_GRID, _LARGE_GRID = 12, 6, 250_000
 
 _FIELD_LADDERS = {
     "texture": Ladder((0.0, 0.03, 0.2, 1.0, 5.0), 2),
@@ -36,7 +32,7 @@ _FIELD_LADDERS = {
     "bending": Ladder((0.0, 1.0, 5.0), 0),
 }
 _OWN_LADDERS = {
-    "doubt": Ladder((0.3, 3.0, 30.0, _NO_OFFSET), 1),
+    "doubt": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), 2),
     "evenness": Ladder((0.0, 0.5, 1.0), 1),
     "coupling": Ladder((0.0, 0.5, 1.0), 2),
 }
@@ -46,6 +42,13 @@ _LADDERS = _FIELD_LADDERS | _OWN_LADDERS
 def settings_of(choice: dict[str, float]) -> LocalSettings:
     field = GridField(**{name: choice[name] for name in _FIELD_LADDERS})
     return LocalSettings(field, **{name: choice[name] for name in _OWN_LADDERS})
+
+
+def drivers_of(modes: Modes, axes: Axes, steps: slice) -> np.ndarray:
+    """A constant and the leading drivers: no more than the record and the memory can carry."""
+    n_steps, n_species, n_places = axes.shape
+    most = _MOST_DRIVERS if n_species * n_places <= _LARGE_GRID else _MOST_ON_LARGE_GRID
+    return with_constant(modes.drivers(axes, steps)[:, : min(most, n_steps // 4)])
 
 
 def tuning_folds(study: Study) -> list[Holdout]:
@@ -71,7 +74,14 @@ class Residuals:
 
     kept: np.ndarray
     held: list[np.ndarray]
-    moments: np.ndarray
+    drivers: np.ndarray
+    moments: list[Moments]
+
+    def anomaly(self, k: int, doubt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Variable k's kept residuals less their detail; the spread; and the detail."""
+        fit = self.moments[k].detail(doubt)
+        detail = detail_values(fit.loadings, self.drivers)
+        return self.kept[:, k] - detail, fit.spread, detail
 
 
 class Bench:
@@ -93,26 +103,25 @@ class Bench:
         self.slopes = np.zeros((len(axes.species),) * 2)
 
     def residuals(
-        self, modes_of: Callable[[Case], Modes], overall: np.ndarray | None = None
+        self, modes_of: Callable[[Case], Modes], overall: tuple[Modes, list[Moments]] | None = None
     ) -> list[Residuals]:
-        """``overall`` holds the moments of the whole record, where the sample is only a part."""
+        """Where the sample is only a part, ``overall`` has the modes and moments of the whole."""
 
         def of(case: Case) -> Residuals:
-            kept = case.block.values - modes_of(case).values(self.axes, case.block.window)
-            held = [kept[:, k][case.hidden[:, k]] for k in range(kept.shape[1])]
+            window, modes = case.block.window, modes_of(case)
+            left = case.block.values - modes.values(self.axes, window)
+            kept = np.where(case.hidden, np.nan, left).astype(np.float32)
+            series = drivers_of(modes if overall is None else overall[0], self.axes, window.steps)
             if overall is None:
-                kept[case.hidden] = np.nan
-                return Residuals(kept.astype(np.float32), held, moments(kept))
-            own = overall[..., case.block.window.places] - moments(
-                np.where(case.hidden, kept, np.nan)
-            )
-            return Residuals(np.where(case.hidden, np.nan, kept).astype(np.float32), held, own)
+                moments = [Moments.of(own, series) for own in kept.swapaxes(0, 1)]
+            else:
+                hidden = np.where(case.hidden, left, np.nan).swapaxes(0, 1)
+                pairs = zip(overall[1], hidden, strict=True)
+                moments = [a.less(window.places, Moments.of(b, series)) for a, b in pairs]
+            held = [left[:, k][case.hidden[:, k]] for k in range(left.shape[1])]
+            return Residuals(kept, held, series, moments)
 
         return in_parallel(of, self.cases)
-
-    def anomaly(self, own: Residuals, k: int, doubt: float) -> tuple[np.ndarray, PixelScale]:
-        scale = PixelScale.of(own.moments[:, k], doubt)
-        return own.kept[:, k] - scale.offset.astype(np.float32), scale
 
     def others(self, found: list[Residuals]) -> list[tuple[list[np.ndarray], list[np.ndarray]]]:
         """For each case, every variable's anomalies, and its field without the others."""
@@ -120,10 +129,10 @@ class Bench:
         def of(pair: tuple[Case, Residuals]) -> tuple[list[np.ndarray], list[np.ndarray]]:
             anomalies, fields = [], []
             for k, choice in enumerate(self.choices):
-                anomaly, scale = self.anomaly(pair[1], k, choice["doubt"])
+                anomaly, spread, _ = pair[1].anomaly(k, choice["doubt"])
                 anomalies.append(anomaly)
                 fields.append(
-                    pair[0].tile.field(settings_of(choice), anomaly, scale.spread, _TRIAL_TOLERANCE)
+                    pair[0].tile.field(settings_of(choice), anomaly, spread, _TRIAL_TOLERANCE)
                 )
             return anomalies, fields
 
@@ -142,12 +151,12 @@ class Bench:
         settings = settings_of(choice)
 
         def of(n: int) -> np.ndarray:
-            case, (anomaly, scale) = self.cases[n], self.anomaly(found[n], k, settings.doubt)
+            case, (anomaly, spread, detail) = self.cases[n], found[n].anomaly(k, settings.doubt)
             known = np.zeros((1, 1), np.float32)
             if others is not None:
                 known = borrowed(settings.coupling * self.slopes[k], *others[n])
-            field = case.tile.field(settings, anomaly - known, scale.spread, _TRIAL_TOLERANCE)
-            return np.asarray(found[n].held[k] - (field + known + scale.offset)[case.hidden[:, k]])
+            field = case.tile.field(settings, anomaly - known, spread, _TRIAL_TOLERANCE)
+            return np.asarray(found[n].held[k] - (field + known + detail)[case.hidden[:, k]])
 
         return in_parallel(of, range(len(self.cases)))
 
@@ -173,7 +182,7 @@ class Bench:
         idle = {"coupling"} if others is None else set()
         if self.axes.shape[0] == 1:
             idle |= {"texture", "persistence", "doubt", "evenness"}
-            self.choices = [own | {"doubt": _NO_OFFSET, "evenness": 0.0} for own in self.choices]
+            self.choices = [own | {"doubt": NO_DETAIL, "evenness": 0.0} for own in self.choices]
         ladders = {name: own for name, own in _LADDERS.items() if name not in idle}
         for k, choice in enumerate(self.choices):
 

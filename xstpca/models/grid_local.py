@@ -1,8 +1,7 @@
-"""What the modes leave over on a grid: a lasting offset at each pixel, and the local field."""
+"""What the modes leave over on a grid: each pixel's own detail, and the local field."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,52 +15,30 @@ from xstpca.models.modes import Remainder
 from xstpca.spatial.grid_errors import FARTHEST, GridErrors, Situation, situation
 from xstpca.spatial.grid_field import GridField, conditional_mean, time_links
 from xstpca.spatial.lattice import Lattice, lattice_of
+from xstpca.spatial.pixel_detail import detail_values
 
-# A pixel's spread counts as much as its variable's once it rests on this many values.
-_SPREAD_PRIOR = 12
-_TILE_STEPS, _MOST_HALO_STEPS = 16, 5
+_TILE_STEPS, _MOST_HALO_STEPS = 16, 4
+_TILE_SIDE, _MOST_HALO_SIDE = 330, 40
+_TOLERANCE = 5e-3
 
 
-def moments(residual: np.ndarray) -> np.ndarray:
-    """The count, sum and sum of squares over time, shape (3, species, place)."""
-    seen = ~np.isnan(residual)
-    filled = np.where(seen, residual, 0)
-    return np.stack(
-        [seen.sum(axis=0), filled.sum(axis=0), np.einsum("tvp,tvp->vp", filled, filled)]
-    )
+def with_constant(drivers: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(drivers)), drivers])
 
 
 @stored("grid-local-settings")
 class LocalSettings:
     """One variable's settings.
 
-    A pixel's offset is the sum of its residuals over their count plus ``doubt``. The field is
+    ``doubt`` is the strength of the ridge on each pixel's detail. The field is
     fitted to residuals over the pixel's spread to the power ``evenness``. The regression on the
     other variables is scaled by ``coupling``.
     """
 
     field: GridField
-    doubt: float = 10.0
+    doubt: float = 1.0
     evenness: float = 0.5
     coupling: float = 1.0
-
-
-@dataclass(frozen=True)
-class PixelScale:
-    """One variable's ``offset`` and ``spread`` by pixel."""
-
-    offset: np.ndarray
-    spread: np.ndarray
-
-    @classmethod
-    def of(cls, own: np.ndarray, doubt: float) -> PixelScale:
-        count, total, squares = own
-        offset = total / (count + doubt)
-        squares = (squares - 2 * offset * total + count * offset**2).clip(0)
-        usual = squares.sum() / max(1, count.sum()) + 1e-60
-        variance = (squares + _SPREAD_PRIOR * usual) / (count + _SPREAD_PRIOR)
-        # Where a pixel is seldom seen, its own mean is in doubt too.
-        return cls(offset, np.sqrt(variance * (1 + 2 / (count + 1))))
 
 
 class Tile:
@@ -114,14 +91,15 @@ def borrowed(
 class GridRemainder(Remainder):
     """``settings`` is None where there is no local field, and only errors are modelled.
 
-    ``offset`` and ``spread`` have shape (species, place). ``slopes[v]`` regresses variable v on
+    ``loadings[v]`` (driver, place) and ``spread[v]`` are variable v's ``Detail``. ``slopes[v]``
+    regresses variable v on
     the others. ``area`` and ``spacing`` are those of the fitted data, which the settings refer to.
     ``bare`` (2, species) is the deviation of the modes alone, in units of the spread, with data at
     the step and without. ``seen_days`` are the times that have data, and ``seen`` the places.
     """
 
     settings: tuple[LocalSettings, ...] | None
-    offset: np.ndarray
+    loadings: tuple[np.ndarray, ...]
     spread: np.ndarray
     slopes: np.ndarray
     errors: tuple[GridErrors, ...]
@@ -133,37 +111,47 @@ class GridRemainder(Remainder):
 
     def tiling(self, axes: Axes, with_std: bool) -> Tiling:
         if self.settings is None:
-            return Tiling(_TILE_STEPS, 1, 384, FARTHEST) if with_std else Tiling()
+            return Tiling(_TILE_STEPS, 1, _TILE_SIDE, FARTHEST) if with_std else Tiling()
         fields = [own.field for own in self.settings]
         memory = max(field.steps_of_memory() for field in fields)
-        side = int(np.clip(2 * max(field.reach for field in fields), 32, FARTHEST))
+        side = int(np.clip(1.5 * max(field.reach for field in fields), 24, _MOST_HALO_SIDE))
         steps = int(np.clip(np.ceil(2.5 * memory), 1, _MOST_HALO_STEPS))
-        return Tiling(_TILE_STEPS, steps, max(256, int(5.5 * side)), side)
+        # Longer tiles waste less on halos, which only large grids notice.
+        length = _TILE_STEPS + 8 * (axes.space.size > _TILE_SIDE**2)
+        return Tiling(length, steps, int(_TILE_SIDE / len(fields) ** 0.5) + side // 2, side)
+
+    def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray:
+        series = with_constant(drivers)
+        return np.stack([detail_values(own[:, window.places], series) for own in self.loadings], 1)
 
     def fill(
         self, axes: Axes, residual: Block, with_std: bool
     ) -> tuple[np.ndarray | float, np.ndarray | None]:
         tile, places = Tile(axes, residual.window, self.area, self.spacing), residual.window.places
-        offset, spread = self.offset[:, places], self.spread[:, places]
-        anomalies = [residual.values[:, k].astype(np.float32) - own for k, own in enumerate(offset)]
+        spread = self.spread[:, places]
+        anomalies = [own.astype(np.float32) for own in residual.values.swapaxes(0, 1)]
         std = None
         if with_std:
             cells = (tile.situation(anomalies, k, own) for k, own in enumerate(spread))
             std = np.stack([e.std(own) for e, own in zip(self.errors, cells, strict=True)], axis=1)
         if self.settings is None:
             return 0.0, std
-        alone = [tile.field(s, anomalies[k], spread[k], 3e-3) for k, s in enumerate(self.settings)]
+        alone = [
+            tile.field(s, anomalies[k], spread[k], _TOLERANCE) for k, s in enumerate(self.settings)
+        ]
         fields = list(alone)
         for k, settings in enumerate(self.settings):
             if settings.coupling and self.slopes[k].any():
                 known = borrowed(settings.coupling * self.slopes[k], anomalies, alone)
-                fields[k] = known + tile.field(settings, anomalies[k] - known, spread[k], 3e-3)
-        return np.stack(fields, axis=1) + offset, std
+                fields[k] = known + tile.field(
+                    settings, anomalies[k] - known, spread[k], _TOLERANCE
+                )
+        return np.stack(fields, axis=1), std
 
     def predict(
         self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
     ) -> tuple[np.ndarray | float, np.ndarray]:
-        """The nearest pixel's offset. The field itself needs the data, which a model lacks."""
+        """The nearest pixel's lasting offset. The field needs the data, which a model lacks."""
         places, tree = self._observed_places(axes)
         distance, nearest = tree.query(at.space.points())
         nearest, pixels = places[nearest], distance / np.sqrt(self.area)
@@ -172,10 +160,10 @@ class GridRemainder(Remainder):
         if at.time is not None:
             after = np.searchsorted(self.seen_days, at.time.days).clip(max=len(self.seen_days) - 1)
             lag = np.abs(self.seen_days[[after, (after - 1).clip(0)]] - at.time.days).min(axis=0)
-            recent = np.exp(-lag / self.spacing)[:, None, None]
+            recent = np.exp(-((lag / self.spacing) ** 2))[:, None, None]
         informed, blind = self.bare[:, :, None] * self.spread[:, nearest]
         std = np.sqrt(blind**2 + recent * near * (informed**2 - blind**2))
-        return self.offset[:, nearest] * (pixels <= 0.75), std
+        return np.stack([own[0, nearest] for own in self.loadings]) * (pixels <= 0.75), std
 
     def _observed_places(self, axes: Axes) -> tuple[np.ndarray, KDTree]:
         if "_tree" not in vars(self):

@@ -7,18 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from xstpca.blocks.reduce import Job
-from xstpca.layout.axes import Axes, Window
+from xstpca.layout.axes import Axes
 from xstpca.layout.field import Block
-from xstpca.models.grid_bench import Bench, Case, Residuals, settings_of, tuning_folds
-from xstpca.models.grid_local import (
-    GridRemainder,
-    PixelScale,
-    moments,
-)
+from xstpca.models.grid_bench import Bench, Case, Residuals, drivers_of, settings_of, tuning_folds
+from xstpca.models.grid_local import GridRemainder
 from xstpca.models.modes import Diagnostics, FittedRemainder, Modes
 from xstpca.models.study import Study
 from xstpca.models.trials import Trials
 from xstpca.spatial.grid_errors import N_FEATURES, fit_errors, interval_scale
+from xstpca.spatial.pixel_detail import NO_DETAIL, Moments, joined, pools
 from xstpca.validation import metrics
 from xstpca.validation.survey import Survey
 
@@ -29,12 +26,8 @@ def _held_out(
     """The features, error and step of each hidden value of variable k that could be estimated."""
     tables, steps = [np.zeros((0, N_FEATURES))], [np.zeros(0, int)]
     for case, own in zip(bench.cases, found, strict=True):
-        anomalies, scales = zip(
-            *(bench.anomaly(own, *pair) for pair in enumerate(doubts)), strict=True
-        )
-        tables.append(
-            case.tile.situation(list(anomalies), k, scales[k].spread).table(case.hidden[:, k])
-        )
+        anomalies, spreads, _ = zip(*map(own.anomaly, range(len(doubts)), doubts), strict=True)
+        tables.append(case.tile.situation(list(anomalies), k, spreads[k]).table(case.hidden[:, k]))
         steps.append(np.nonzero(case.hidden[:, k])[0] + case.block.window.steps.start)
     error = np.concatenate([np.zeros(0), *errors])
     known = np.isfinite(error)
@@ -64,15 +57,15 @@ def _expected(figures: list[dict[str, float]], study: Study) -> Diagnostics:
     return result
 
 
-def _conclude(bench: Bench, found: list[Residuals], overall: np.ndarray) -> FittedRemainder:
+def _conclude(bench: Bench, found: list[Residuals], overall: list[Moments]) -> FittedRemainder:
     """The remainder for the modes whose residuals have the moments ``overall``."""
     study, axes, local = bench.study, bench.axes, bench.study.settings.local
-    doubts = [choice["doubt"] if local else np.inf for choice in bench.choices]
-    scales = [PixelScale.of(overall[:, k], doubt) for k, doubt in enumerate(doubts)]
+    doubts = [choice["doubt"] if local else NO_DETAIL for choice in bench.choices]
+    details = list(map(Moments.detail, overall, doubts))
     others = bench.others(found) if local and bench.slopes.any() else None
     models, figures, bare = [], [], []
-    for k, scale in enumerate(scales):
-        usual = float(np.median(scale.spread[axes.inside]))
+    for k, detail in enumerate(details):
+        usual = float(np.median(detail.spread[axes.inside]))
         errors = bench.errors(found, k, bench.choices[k] if local else None, others)
         table, error, steps = _held_out(bench, found, errors, k, doubts)
         models.append(fit_errors(table, error, steps, usual))
@@ -80,8 +73,8 @@ def _conclude(bench: Bench, found: list[Residuals], overall: np.ndarray) -> Fitt
         bare.append(_bare(bench.errors(found, k, None), study.survey, k, usual))
     remainder = GridRemainder(
         settings=tuple(map(settings_of, bench.choices)) if local else None,
-        offset=np.stack([scale.offset for scale in scales]).astype(np.float32),
-        spread=np.stack([scale.spread for scale in scales]).astype(np.float32),
+        loadings=tuple(detail.loadings for detail in details),
+        spread=np.stack([detail.spread for detail in details]),
         slopes=bench.slopes,
         errors=tuple(models),
         area=bench.area,
@@ -95,26 +88,32 @@ def _conclude(bench: Bench, found: list[Residuals], overall: np.ndarray) -> Fitt
     return FittedRemainder(remainder, params if local else {}, _expected(figures, study))
 
 
-def _block_moments(block: Block, modes: Modes, axes: Axes) -> dict[int, tuple[Window, np.ndarray]]:
-    found = moments(block.values - modes.values(axes, block.window))
-    return {int(block.window.places[0]): (block.window, found)}
+_ByTile = dict[int, tuple[np.ndarray, list[Moments]]]
 
 
-def _merge_moments(a: dict, b: dict) -> dict:
-    return a | b | {key: (a[key][0], a[key][1] + b[key][1]) for key in a.keys() & b.keys()}
+def _block_moments(block: Block, modes: Modes, axes: Axes, local: bool) -> _ByTile:
+    window = block.window
+    series = drivers_of(modes, axes, window.steps)[:, : None if local else 1]
+    pool = np.unique(pools(axes.space, window.places, series.shape[1]), return_inverse=True)[1]
+    residual = (block.values - modes.values(axes, window)).swapaxes(0, 1)
+    return {int(window.places[0]): (window.places, [Moments.of(r, series, pool) for r in residual])}
 
 
-def overall_moments(study: Study, modes: Modes, may_read: bool) -> np.ndarray:
+def _merge_moments(a: _ByTile, b: _ByTile) -> _ByTile:
+    both = {k: (a[k][0], list(map(Moments.plus, a[k][1], b[k][1]))) for k in a.keys() & b.keys()}
+    return a | b | both
+
+
+def _overall_moments(study: Study, modes: Modes, may_read: bool) -> list[Moments]:
     """The moments of each pixel's residuals: from the sample if it is all, or all there is."""
-    axes = study.axes
+    axes, shared = study.axes, (modes, study.axes, study.settings.local)
     if study.is_small or not may_read:
-        tiles = [_block_moments(block, modes, axes) for block in study.sample]
+        groups = [_block_moments(block, *shared) for block in study.sample]
     else:
-        tiles = study.read(Job(_block_moments, (modes, axes), _merge_moments))
-    total = np.zeros((3, *axes.shape[1:]))
-    for window, own in (tile for group in tiles for tile in group.values()):
-        total[..., window.places] += own
-    return total
+        groups = study.read(Job(_block_moments, shared, _merge_moments))
+    tiles = [tile for group in groups for tile in group.values()]
+    pool = pools(axes.space, np.arange(axes.space.size), len(tiles[0][1][0].cross))
+    return [joined([(at, own[k]) for at, own in tiles], pool) for k in range(len(axes.species))]
 
 
 def finish(
@@ -123,8 +122,8 @@ def finish(
     """Tune the local field beside the final ``modes``, if it is wanted, and calibrate."""
     study, local = bench.study, bench.study.settings.local
     whole = local and study.passes < 3
-    overall = overall_moments(study, modes, whole)
-    found = bench.residuals(modes_of, overall if whole and not study.is_small else None)
+    overall = _overall_moments(study, modes, whole)
+    found = bench.residuals(modes_of, (modes, overall) if whole and not study.is_small else None)
     if local:
         bench.tune(found, rounds, coupled=True)
     return _conclude(bench, found, overall)

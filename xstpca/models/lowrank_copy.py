@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import require_memory
-from xstpca.blocks.graph import active_client
 from xstpca.blocks.reduce import Job, Store
+from xstpca.blocks.schedulers import active_client
 from xstpca.blocks.tiles import even_edges
 from xstpca.layout.axes import Window
 from xstpca.layout.field import Block, Field

@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from xstpca.blocks.graph import active_client, edges_of
+from xstpca.blocks.graph import edges_of
 from xstpca.blocks.reduce import Job, add
+from xstpca.blocks.schedulers import active_client
 from xstpca.blocks.tiles import BLOCK_VALUES, even_edges, natural_edges
 from xstpca.layout.field import Block
 from xstpca.models.lowrank_matrix import Unfolding

@@ -63,6 +63,13 @@ class Modes(ABC):
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         """The same components with given scores, laid out as ``self.scores(axes)`` would be."""
 
+    def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
+        """Series of about unit size, shape (time, series), that pixels may follow in detail.
+
+        Only modes that are smoother than the data have any use for this.
+        """
+        return np.zeros((steps.stop - steps.start, 0))
+
     def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
         """Error variance of ``values`` that no residual shows, as at a step without any data."""
         return 0.0
@@ -94,6 +101,10 @@ class Remainder(ABC):
         self, axes: Axes, residual: Block, with_std: bool
     ) -> tuple[np.ndarray | float, np.ndarray | None]:
         """From a tile of data minus modes: what to add to the modes, and the error's deviation."""
+
+    def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray | float:
+        """What to add to the modes, given ``Modes.drivers``, before residuals are taken."""
+        return 0.0
 
     @property
     def reads_to_predict(self) -> bool:

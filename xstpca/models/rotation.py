@@ -90,6 +90,12 @@ class Rotated(Modes):
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         return self.inner.values(axes, window)
 
+    def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
+        return self.inner.drivers(axes, steps)
+
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
+        return self.inner.unseen_variance(axes, window)
+
     def summarise(self, axes: Axes, block: Block) -> Any:
         return self.inner.summarise(axes, block)
 

@@ -1,0 +1,75 @@
+"""Run a graph on threads or on the active cluster, with a progress bar."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+from contextlib import suppress
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+
+from xstpca._runtime import progress_bar
+
+# A cluster warns about graphs of 10 MB, so larger constants travel beside the graph.
+_SCATTER_BYTES = 2_000_000
+
+
+def active_client() -> Any:
+    """The ``distributed.Client`` that dask would use now, if any."""
+    distributed = sys.modules.get("distributed")
+    scheduler = dask.base.get_scheduler() if distributed else None
+    client = getattr(scheduler, "__self__", None)
+    return client if distributed and isinstance(client, distributed.Client) else None
+
+
+def scattered(client: Any, value: Any) -> Any:
+    """``value`` as a future on every worker, if it is too large for a graph; otherwise None."""
+    if len(pickle.dumps(value, protocol=5)) <= _SCATTER_BYTES:
+        return None
+    return client.scatter([value], broadcast=True, hash=False)[0]
+
+
+class _Progress(Callback):
+    def __init__(self, label: str, progress: bool | None) -> None:
+        super().__init__()
+        self.label, self.progress = label, progress
+
+    def _start_state(self, tasks: Any, state: dict) -> None:
+        total = len(state["ready"]) + len(state["waiting"])
+        self.bar = progress_bar(self.progress, self.label, total)
+
+    def _posttask(self, *_: Any) -> None:
+        self.bar.update()
+
+    def _finish(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+def run(result: Delayed, label: str, progress: bool | None, scheduler: str | None = None) -> Any:
+    """Compute with a progress bar, on the active scheduler unless one is named."""
+    if scheduler is None and (client := active_client()) is not None:
+        return _on_cluster(client, result, label, progress)
+    with _Progress(label, progress):
+        return result.compute(scheduler=scheduler)
+
+
+def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:
+    from distributed import wait
+
+    future = client.compute(result)
+    try:
+        # The scheduler knows the share that is done; this bar only shows that work goes on.
+        with progress_bar(progress, f"{label} on the cluster") as bar:
+            bar.bar_format = "{desc}: {elapsed}"
+            while not future.done():
+                with suppress(TimeoutError):
+                    wait(future, timeout=0.5)
+                bar.update()
+        return future.result()
+    except KeyboardInterrupt:
+        future.cancel()
+        raise

@@ -7,8 +7,7 @@ holds them.
 import numpy as np
 from numba import njit
 
-_SAME_TIME = 20  # stations observed at the same time
-_STAND_INS = 4  # closer stations that were not, but were before or after
+_STAND_INS = 4  # silent stations, closer than any that reports, whose other times are used
 _PARTNERS = 8  # other species
 _RANKS = (1, 2, 3, 5, 8, 13, 21)  # which of its own values before, and after, a station uses
 
@@ -65,6 +64,7 @@ def _gather(
     own: int,
     before: int,
     after: int,
+    count: int,
     reach: int,
     slots: np.ndarray,
     steps: np.ndarray,
@@ -82,9 +82,9 @@ def _gather(
             slots[size], steps[size] = slot, before + 1
             size += 1
             same += 1
-            if same == _SAME_TIME:
+            if same == count:
                 break
-        elif stand_ins < (_STAND_INS if after - before == 2 else 3 * _STAND_INS) and same < 3:
+        elif stand_ins < (_STAND_INS if after - before == 2 else 3 * _STAND_INS) and same == 0:
             found = size
             for step in range(before, max(before - reach, -1), -1):
                 if np.isfinite(values[station, step]):
@@ -110,6 +110,7 @@ def krige_in_space(
     own: np.ndarray,
     at_times: np.ndarray,
     needed: np.ndarray,
+    count: int,
     reach: int,
     nugget: float,
     space: np.ndarray,
@@ -117,11 +118,13 @@ def krige_in_space(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predictions and variances (point, at_time) of one species from `values` (station, time).
 
-    Point i uses the stations `candidates[i]` except `own[i]`, and looks `reach` steps before and
-    after. The covariance is the product of `space` (with `nugget`) and the correlation `time`, both
+    Point i uses `count` of the stations `candidates[i]` except `own[i]`, and looks `reach` steps
+    before and after.
+
+    The covariance is the product of `space` (with `nugget`) and the correlation `time`, both
     as `Mixture.terms` gives them. Cells that are not `needed` keep the prior.
     """
-    most = _SAME_TIME + 6 * _STAND_INS
+    most = count + 6 * _STAND_INS
     width = candidates.shape[1]
     mean, variance = np.zeros((len(points), len(at_times))), np.empty((len(points), len(at_times)))
     matrix, weights = np.empty((most, most)), np.empty(most)
@@ -138,7 +141,9 @@ def krige_in_space(
             if not needed[point, at]:
                 variance[point, at] = sill
                 continue
-            size = _gather(values, near, own[point], before[at], after[at], reach, slots, steps)
+            size = _gather(
+                values, near, own[point], before[at], after[at], count, reach, slots, steps
+            )
             lagged, changed = False, size != solved_size
             for a in range(size):
                 lagged |= times[steps[a]] != at_times[at]

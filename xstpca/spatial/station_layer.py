@@ -19,7 +19,7 @@ from xstpca.spatial.station_mixture import Mixture, fit_in_space, fit_in_time
 _TINY = 1e-30
 _SPANS, _NO_BEND = (2, 4, 10), 30  # steps from the value before a gap to the one after it
 _MOST_CANDIDATES = 256
-_WIDE = 20_000  # values in one time step, from which windows are kept short
+_WIDE = 20_000  # values in one time step, from which neighbourhoods are kept small
 _CELLS_TO_FIT = 150_000  # for each species; departures are computed for about this many
 
 
@@ -43,6 +43,8 @@ class Layer:
         The share of a departure's variance that the other species leave.
     active : (species, station)
         Which stations are searched.
+    neighbours : int
+        How many stations that report at the same time are used.
     reach : int
         Time steps within which another station's value may stand in. A station's own record is
         used three times as far.
@@ -59,6 +61,7 @@ class Layer:
     given: Mixture
     left: np.ndarray
     active: np.ndarray
+    neighbours: int
     reach: int
     bends: np.ndarray
 
@@ -97,6 +100,7 @@ class Layer:
                 own,
                 at_times,
                 np.ascontiguousarray(needed[species]),
+                self.neighbours,
                 self.reach,
                 self.space.weights[species, 0],
                 self.space.terms(species),
@@ -206,6 +210,7 @@ def _fit_across(
         given=white,
         left=np.ones(n_species),
         active=active,
+        neighbours=20 if active.size < _WIDE else 12,
         reach=12 if active.size < _WIDE else 4,
         bends=np.zeros((n_species, len(_SPANS))),
     )

@@ -25,7 +25,9 @@ class Splines:
 
     def gram(self, derivative: int = 0) -> np.ndarray:
         """Integrals of products of the functions (R_t), or of their second derivatives (P_t)."""
-        pieces = max(1, self.size - 3)
+        if self.size == 1:  # older SciPy overruns a buffer for derivatives beyond the degree
+            return np.full((1, 1), float(derivative == 0))
+        pieces = self.size - 3
         points, weights = np.polynomial.legendre.leggauss(4)
         phase = ((np.arange(pieces)[:, None] + (points + 1) / 2) / pieces).ravel()
         values = self._spline()(phase, nu=derivative)

@@ -85,8 +85,9 @@ class DatasetAccessor:
             outlying ones. ``covariate_components``: keep this many of their components.
             For smc, ``penalty``: "auto", "validation" or a number. For proprpca, ``deflation``.
         pca, softimpute, dineof, ppca, ippca
-            ``sample_dim``, ``tol``, ``max_iter``. For softimpute, ``penalty``. For dineof,
-            ``time_filter``: from 0 to 0.25, or "auto".
+            ``sample_dim``, ``tol``, ``max_iter``. For pca, ``impute_modes``: the rank that gaps
+            are first filled at. For softimpute, ``penalty``. For dineof, ``time_filter``: from 0
+            to 0.25, or "auto".
 
         Returns
         -------

@@ -19,7 +19,9 @@ def test_a_loaded_model_gives_the_same_answers(kind, tmp_path):
     xr.testing.assert_identical(loaded.diagnostics, model.diagnostics)
     wanted = answers(model, ds)
     for name, found in answers(loaded, ds).items():
-        xr.testing.assert_identical(found, wanted[name])
+        # Arrays come back in another memory order, which may change the last bit of a product.
+        xr.testing.assert_allclose(found, wanted[name], rtol=1e-6, atol=1e-12)
+        xr.testing.assert_identical(found.copy(data=wanted[name].values), wanted[name])
     xr.testing.assert_allclose(loaded.fill(ds), model.fill(), rtol=1e-4)
 
 

@@ -44,4 +44,8 @@ def gaps(request: Request) -> xr.Dataset:
     )
     overall = np.float64(1 - shares["species"].mean())
     result["overall"] = xr.DataArray(overall, attrs={"long_name": "fraction missing", "units": "1"})
-    return xr.Dataset(result)
+    return xr.merge(
+        [own.rename(name) for name, own in result.items()],
+        compat="override",
+        combine_attrs="override",
+    ).drop_attrs(deep=False)

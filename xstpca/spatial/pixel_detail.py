@@ -56,7 +56,8 @@ class Moments:
         products = (drivers[:, :, None] * drivers[:, None]).reshape(len(drivers), -1)
         gram = (pooled @ products).reshape(len(pooled), *drivers.shape[1:] * 2)
         cross = drivers.T.astype(np.float32) @ filled.astype(np.float32)
-        return cls(counts.sum(axis=0), cross, np.einsum("tp,tp->p", filled, filled), gram, pool)
+        squares = np.einsum("tp,tp->p", filled, filled, dtype=float)
+        return cls(counts.sum(axis=0), cross, squares, gram, pool)
 
     def plus(self, other: Moments) -> Moments:
         """The sums over the steps of both, at the same pixels."""
@@ -89,7 +90,7 @@ class Moments:
     def _ridge(self) -> np.ndarray:
         """For each driver, the residuals' variance over that of its loadings, roughly."""
         loadings, left = self._solve(np.ones(len(self.cross)))
-        total = max(1.0, self.count.sum())
+        total = max(1.0, float(self.count.sum()))
         freedom = max(0.25 * total, total - len(loadings) * np.count_nonzero(self.count))
         spread = loadings**2 @ self.count / total
         return np.asarray(((left.sum() / freedom + 1e-200) / (spread + 1e-200)).clip(1e-3, 1e9))
@@ -104,7 +105,7 @@ class Moments:
             loadings, left = np.zeros((1, len(self.count))), self.squares.clip(0)
             if doubt < NO_DETAIL:
                 loadings, left = self._solve(doubt * self._ridge)
-            usual = left.sum() / max(1, self.count.sum()) + 1e-60
+            usual = left.sum() / max(1.0, float(self.count.sum())) + 1e-60
             variance = (left + _SPREAD_PRIOR * usual) / (self.count + _SPREAD_PRIOR)
             # Where a pixel is seldom seen, its own mean is in doubt too.
             spread = np.sqrt(variance * (1 + 2 / (self.count + 1)))

@@ -49,7 +49,7 @@ def test_numerical_layers_know_neither_xarray_nor_dask(layer):
 
 
 def test_models_build_no_dask_graphs():
-    for path in (PACKAGE / "models").glob("*.py"):
+    for path in (PACKAGE / "models").rglob("*.py"):
         assert not [name for name in imports(path) if name.split(".")[0] == "dask"], path
 
 

@@ -121,7 +121,7 @@ class DatasetAccessor:
         mesh, mask, dims
             As for ``fit``.
         """
-        from xstpca.models.smooth import smooth
+        from xstpca.models.fpca.smooth import smooth
 
         return smooth(self._request(var, {"mask": mask, "dims": dims}), smoothing, mesh)
 

@@ -99,7 +99,7 @@ def test_work_too_large_for_memory_is_refused_before_reading(ds, monkeypatch):
 def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     from distributed import Client, Future, LocalCluster
 
-    from xstpca.models import fpca_reduce
+    from xstpca.models.fpca import reduce as fpca_reduce
 
     options = FIXED | {"period": "year", "n_modes": 1, "tol": 3e-2}
     expected = ds.stpca.fit("lswt", **options)

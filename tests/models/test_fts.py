@@ -6,7 +6,7 @@ import xarray as xr
 
 import xstpca
 from xstpca.datasets import air_quality_network, king_network
-from xstpca.models import fts
+from xstpca.models.fts import family as fts
 
 QUICK = {"method": "fts", "correlation": "exponential", "station_nugget": True}
 

@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from tests.cubes import gap_error, grid, rmse, small_lake
 from xstpca.blocks.expand import Tiling
-from xstpca.models import fpca_basis
-from xstpca.models.grid_local import GridRemainder
+from xstpca.models.fpca import basis as fpca_basis
+from xstpca.models.remainders.grid import GridRemainder
 from xstpca.spatial import pixel_detail
 from xstpca.validation import sample
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xstpca
 from xstpca import _runtime, datasets
-from xstpca.models import lowrank_strips
+from xstpca.models.lowrank import strips as lowrank_strips
 
 METHODS = ["pca", "softimpute", "dineof", "ppca", "ippca"]
 
@@ -107,7 +107,7 @@ def test_pca_streams_a_cube_that_it_cannot_hold(chunks, monkeypatch):
     cube = xr.DataArray(values, dims=("time", "y", "x"))
     monkeypatch.setattr(lowrank_strips, "REGROUP_BYTES", 0)
     monkeypatch.setattr(lowrank_strips, "BLOCK_VALUES", 250_000)
-    monkeypatch.setattr("xstpca.models.lowrank_exact.BASIS_VALUES", 0)
+    monkeypatch.setattr("xstpca.models.lowrank.exact.BASIS_VALUES", 0)
     monkeypatch.setattr("xstpca.validation.sample.SAMPLE_VALUES", 50_000)
     monkeypatch.setattr("xstpca.validation.sample._PROBE_VALUES", 50_000)
     tracemalloc.start()

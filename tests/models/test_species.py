@@ -5,7 +5,7 @@ import xarray as xr
 
 import xstpca
 from xstpca.datasets import fifteen_pollutants, pollutant_network
-from xstpca.models import species_modes
+from xstpca.models.species import modes as species_modes
 from xstpca.validation import sample
 
 CUBE_METHODS = ["smc", "predpca", "proprpca-spline"]

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 from xstpca.datasets import air_quality_network, pollutant_network
-from xstpca.models import station_remainder
-from xstpca.models.station_remainder import ErrorScale
+from xstpca.models.remainders import stations as station_remainder
+from xstpca.models.remainders.stations import ErrorScale
 
 
 def figures(estimate, std, truth):

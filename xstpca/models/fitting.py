@@ -22,8 +22,8 @@ from xstpca.models import methods
 from xstpca.models.levels import LevelModel, fit_levels, split_levels
 from xstpca.models.model import Model, State
 from xstpca.models.modes import Fitted, FittedRemainder
+from xstpca.models.remainders.trials import Trials
 from xstpca.models.study import Settings, Study
-from xstpca.models.trials import Trials
 
 
 @dataclass(frozen=True)
@@ -157,10 +157,12 @@ def fit(request: Request, method: str) -> Model | LevelModel:
 def _fit_remainder(trials: Trials) -> FittedRemainder:
     with single_blas_thread():
         if trials.study.axes.space.is_grid:
-            from xstpca.models.grid_remainder import fit_grid_remainder
+            from xstpca.models.remainders.grid_fit import fit_grid_remainder
 
             return fit_grid_remainder(trials)
-        from xstpca.models.station_remainder import fit_station_remainder
+        if (own := trials.family.station_remainder) is not None:
+            return own(trials.study, trials.fitted.modes)
+        from xstpca.models.remainders.stations import fit_station_remainder
 
         return fit_station_remainder(trials)
 

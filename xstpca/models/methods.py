@@ -11,7 +11,7 @@ from xstpca.models.modes import Family
 
 
 class Method(NamedTuple):
-    """A module in this package, and the name of the ``Family`` in it."""
+    """A folder in this package, and the name of the ``Family`` in its ``family.py``."""
 
     module: str
     family: str
@@ -41,7 +41,7 @@ def check_method(method: str) -> None:
 def family_of(method: str) -> Family:
     check_method(method)
     row = METHODS[method]
-    family: Family = getattr(import_module(f"xstpca.models.{row.module}"), row.family)
+    family: Family = getattr(import_module(f"xstpca.models.{row.module}.family"), row.family)
     return family
 
 

@@ -148,8 +148,12 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Family:
-    """``fit(study, options)``, the dataclass of its options, and the class users get back."""
+    """``fit(study, options)``, the dataclass of its options, and the class users get back.
+
+    ``station_remainder(study, modes)`` replaces the general one, for modes that know their errors.
+    """
 
     fit: Callable[[Study, Any], Fitted]
     options: type
     model: type | None = None
+    station_remainder: Callable[[Study, Any], FittedRemainder] | None = None

@@ -55,6 +55,6 @@ def load(path: str | os.PathLike) -> Any:
         If the file is damaged, is no model, or comes from a newer release.
     """
     # Stored classes register themselves on import, and the file may hold any of them.
-    for module in pkgutil.iter_modules(models.__path__):
-        import_module(f"{models.__name__}.{module.name}")
+    for module in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
+        import_module(module.name)
     return _model(model_file.read(path))

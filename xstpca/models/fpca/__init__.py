@@ -1,0 +1,1 @@
+"""Functional PCA on a mesh, and its smoother."""

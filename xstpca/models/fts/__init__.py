@@ -1,0 +1,1 @@
+"""Functional time series of station networks."""

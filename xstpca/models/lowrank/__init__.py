@@ -1,0 +1,1 @@
+"""Plain low-rank methods: pca, softimpute, dineof, ppca and ippca."""

@@ -1,0 +1,1 @@
+"""Profiles by species whose scores can be predicted: smc, predpca and proprpca."""

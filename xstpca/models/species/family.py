@@ -1,0 +1,205 @@
+"""The families smc, predpca, proprpca-spline and proprpca-krige."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xstpca._runtime import warn
+from xstpca.blocks.reduce import Job
+from xstpca.layout.axes import Space
+from xstpca.layout.field import Field
+from xstpca.models.evaluate import blank_field
+from xstpca.models.model import Data, Model
+from xstpca.models.modes import Diagnostics, Family, Fitted
+from xstpca.models.species import methods
+from xstpca.models.species.methods import Outcome
+from xstpca.models.species.modes import SpeciesModes, keeps_scores, project
+from xstpca.models.species.options import Options, ProPrOptions, SmcOptions
+from xstpca.models.species.problem import Problem, prepare, require_table
+from xstpca.models.species.trend import Trend, trend_from_sums
+from xstpca.models.study import Study
+from xstpca.solvers.species_selection import choose_rank
+
+Solver = Callable[[Problem, int, Any], Outcome]
+
+_MOST_AUTOMATIC_MODES = 20
+
+
+class SpeciesModel(Model):
+    """A fitted multi-species model. See ``xstpca.Model`` for its calls."""
+
+    def reconstruct(self, n_modes: int | None = None) -> Data:
+        """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
+        if n_modes in (None, self._state.params["n_modes"]) and keeps_scores(self._axes):
+            # Gaps are filled from the imputation, but the modes' own values come from the scores.
+            modes = self._modes.with_scores(self._axes, self._modes.scores(self._axes).values)
+            field = self._field or blank_field(self._layout, lazy=False)
+            return self._reconstruct(field, self._labels, modes)
+        return super().reconstruct(n_modes)
+
+
+def fit(solve: Solver, study: Study, options: Options) -> Fitted:
+    wanted, penalty = study.settings.n_modes, getattr(options, "penalty", "auto")
+    if solve is methods.solve_krige:
+        require_table(study.field.axes, "proprpca-krige")
+    by_folds = penalty == "validation" or (wanted == "auto" and penalty == "auto")
+    problem = prepare(study, options, by_folds)
+    counts, tried = _counts_to_try(problem, wanted, penalty)
+    for count in counts:
+        outcome = solve(problem, count, options)
+        modes = _assemble(problem, outcome, study.settings.local)
+        share = modes.variances.sum() / modes.total_variance
+        if isinstance(wanted, float) and share >= wanted:
+            break
+    if not study.quiet:
+        _warn_of_shortfall(wanted, len(modes.loadings), share)
+    modes = _scored(study, problem, modes)
+    diagnostics = tried | outcome.diagnostics
+    if not study.quiet and (kriging := modes.fit_kriging(problem.axes)) is not None:
+        modes, diagnostics = replace(modes, kriging=kriging), diagnostics | kriging.diagnostics()
+    n_modes = len(modes.loadings)
+    resample = None
+    if problem.is_whole:
+        again = replace(options, n_splines=problem.n_splines)
+        resample = partial(_resample, solve, study.on(problem.sample[0].values), again, n_modes)
+    resolved = replace(outcome.options, n_splines=problem.n_splines)
+    return Fitted(modes, resolved, n_modes, diagnostics, resample)
+
+
+def _counts_to_try(
+    problem: Problem, wanted: int | float | str, penalty: float | str
+) -> tuple[range, Diagnostics]:
+    most = problem.most_modes
+    if most < (wanted if isinstance(wanted, int) else 1):
+        raise ValueError(
+            f"n_modes={wanted!r} is more than the {most} that {len(problem.offset)} species and a "
+            f"design of {len(problem.sums.rhs) - 1} columns at {len(problem.places)} stations "
+            "allow. Ask for fewer, or add covariates or n_splines."
+        )
+    if isinstance(wanted, int):
+        return range(wanted, wanted + 1), {}
+    if isinstance(wanted, float):
+        return range(1, most + 1), {}
+    if penalty != "auto":
+        return range(most, most + 1), {}
+    largest = min(most, len(problem.offset) - 1, _MOST_AUTOMATIC_MODES)
+    choice = choose_rank(problem.sums, problem.folds, largest)
+    return range(int(choice.best), int(choice.best) + 1), methods.trials(choice, "n_modes")
+
+
+def _warn_of_shortfall(wanted: int | float | str, found: int, share: float) -> None:
+    if isinstance(wanted, float) and share < wanted:
+        warn(
+            f"The {found} modes that the design supports explain {share:.1%} of the variance, not "
+            f'{wanted:.1%}. Add covariates or n_splines, or use method="pca".'
+        )
+    elif isinstance(wanted, int) and found < wanted:
+        warn(
+            f"Only {found} of the {wanted} modes asked for stand above the penalty. "
+            "Ask for fewer, or lower the penalty."
+        )
+
+
+def _assemble(problem: Problem, outcome: Outcome, local: bool) -> SpeciesModes:
+    """Order and orient the loadings, and measure what they explain."""
+    axes, solution = problem.axes, outcome.solution
+    trend = trend_from_sums(problem.basis, axes, problem.sums, solution, problem.offset)
+    centre = trend.mean if outcome.centre is None else outcome.centre
+    covariance, leftover = _covariances(problem, trend)
+    loadings = solution.components
+    largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=1)[:, None], axis=1)
+    loadings = loadings * np.sign(largest)
+    if outcome.options.order == "variance":
+        loadings = loadings[np.argsort(-_along(loadings.T, covariance), kind="stable")]
+    projector = _projector(loadings)
+    return SpeciesModes(
+        centre,
+        loadings,
+        projector,
+        trend,
+        outcome.imputer,
+        local,
+        outcome.options.covariance,
+        variances=_along(np.linalg.qr(loadings.T)[0], covariance),
+        total_variance=float(np.trace(covariance)),
+        scatter=_along(projector, leftover),
+    )
+
+
+def _along(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.maximum(np.einsum("jm,jm->m", directions, covariance @ directions), 0)
+
+
+def _projector(loadings: np.ndarray) -> np.ndarray:
+    """Each score is the projection on its loading of what the earlier modes left."""
+    left, columns = np.eye(loadings.shape[1]), []
+    for loading in loadings:
+        columns.append(left @ loading)
+        left -= np.outer(columns[-1], loading)
+    return np.column_stack(columns)
+
+
+def _covariances(problem: Problem, trend: Trend) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance between species, and that of their residuals about the trend.
+
+    The trend is known in the gaps too, and each product with a residual is averaged over the rows
+    that have it, so gaps neither shrink the variances nor bias them.
+    """
+    fields, residuals = [], []
+    for block in problem.sample:
+        used = ~np.isnan(block.values).all(axis=1)
+        fields.append(trend.values(problem.axes, block.window).transpose(0, 2, 1)[used])
+        residuals.append(block.values.transpose(0, 2, 1)[used] - fields[-1])
+    field, residual = np.vstack(fields), np.vstack(residuals)
+    seen, residual, n = 1.0 - np.isnan(residual), np.nan_to_num(residual), len(field)
+    field -= field.sum(axis=0) / max(n, 1)
+    leftover = residual.T @ residual / np.maximum(seen.T @ seen, 1)
+    cross = field.T @ residual / np.maximum(seen.sum(axis=0), 1)
+    covariance = field.T @ field / max(n, 1) + cross + cross.T + leftover
+    return covariance * n / max(n - 1, 1), leftover
+
+
+def _scored(study: Study, problem: Problem, modes: SpeciesModes) -> SpeciesModes:
+    axes = problem.axes
+    if problem.is_whole:
+        return modes.with_projections(axes, [project(problem.sample[0], axes, modes)])
+    if keeps_scores(axes):
+        return modes.with_projections(axes, study.read(Job(project, (axes, modes)))[0])
+    return modes
+
+
+def _resample(
+    solve: Solver, study: Study, options: Options, n_modes: int, rng: np.random.Generator
+) -> SpeciesModes:
+    """The modes of a bootstrap sample of the stations."""
+    axes = study.axes
+    values = study.field.values.reshape(axes.shape)
+    seen = ~np.isnan(values).all(axis=0)
+    candidates = np.flatnonzero(seen.any(axis=0))
+    places = rng.choice(candidates, len(candidates))
+    while not seen[:, places].any(axis=1).all():
+        places = rng.choice(candidates, len(candidates))
+    x, y = axes.space.xy(places).T
+    drawn = replace(
+        axes,
+        space=Space((len(places),), x, y, axes.space.geographic),
+        domain=np.ones(len(places), bool),
+        covariates={name: own[places] for name, own in axes.covariates.items()},
+    )
+    field = Field(values[:, :, places, None], drawn, study.field.scaling)
+    again = Study(field, replace(study.settings, n_modes=n_modes), quiet=True)
+    if isinstance(options, SmcOptions):
+        options = replace(options, penalty="auto")
+    problem = prepare(again, options, validate=False)
+    return _assemble(problem, solve(problem, n_modes, options), local=False)
+
+
+SMC = Family(partial(fit, methods.solve_smc), SmcOptions, SpeciesModel)
+PREDPCA = Family(partial(fit, methods.solve_predpca), Options, SpeciesModel)
+PROPRPCA_SPLINE = Family(partial(fit, methods.solve_spline), ProPrOptions, SpeciesModel)
+PROPRPCA_KRIGE = Family(partial(fit, methods.solve_krige), ProPrOptions, SpeciesModel)

@@ -74,10 +74,12 @@ def single_blas_thread() -> Iterator[None]:
                 _BlasUsers.limiter.restore_original_limits()
 
 
-def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def in_parallel(
+    function: Callable[[Any], T], items: Sequence[Any], worth_it: bool = True
+) -> list[T]:
     """``function`` of each item, on threads. It pays where the work is in compiled loops."""
     workers = min(len(items), os.cpu_count() or 1, 4)
-    if workers < 2:
+    if workers < 2 or not worth_it:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))

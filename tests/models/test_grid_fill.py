@@ -27,7 +27,7 @@ def test_beats_the_modes_alone_and_keeps_observations(ds, model):
     filled = model.fill()
     xr.testing.assert_equal(filled.where(ds.lswt.notnull()), ds.lswt)
     assert (filled.notnull() == ds.lake).all()
-    assert gap_error(filled, ds) < 0.85 * gap_error(ds.stpca.fill("lswt", local=False), ds)
+    assert gap_error(filled, ds) < 0.85 * gap_error(model.reconstruct(), ds)
     tried = model.diagnostics
     assert tried.trial_rmse.size > 3
     assert tried.expected_rmse == pytest.approx(np.hypot(gap_error(filled, ds), 0.1), rel=0.35)

@@ -44,8 +44,10 @@ def test_multigrid_equals_a_direct_solve(field, periodic):
     lattice = lattice_of(
         space, Axes(space, None, ("v",)).whole(), inside, pixel_area(space, inside)
     )
-    found = conditional_mean(field, lattice, time_links(days, 1.0), values, tolerance=1e-6)
-    np.testing.assert_allclose(found.ravel(), expected, atol=2e-4)
+    maps = np.full((6, inside.size), np.nan)
+    maps[:, inside] = values.T
+    found = conditional_mean(field, lattice, time_links(days, 1.0), maps, 3.0 * inside, 1e-6)
+    np.testing.assert_allclose(found[:, inside].T.ravel(), expected, atol=2e-4)
 
 
 def test_error_model_recovers_a_known_growth():

@@ -114,25 +114,25 @@ def transform(field: Field, modes: Modes, progress: bool | None) -> Part:
 def _estimate(raw: np.ndarray | None, box: Box, context: Context, scored: Scored) -> np.ndarray:
     """The estimate on the working scale and, if wanted, its standard deviation."""
     window = box.window(context.axes.space)
-    layers = [scored.values(window)]
-    if context.remainder is not None and raw is not None:
+    estimate, remainder = scored.values(window), context.remainder
+    if remainder is None or raw is None:
+        layers = estimate[None]
+    else:
         own = window.counted_from(scored.first)
-        layers[0] = layers[0] + context.remainder.detail(
-            window, scored.modes.drivers(scored.axes, own.steps)
-        )
+        estimate = estimate + remainder.detail(window, scored.modes.drivers(scored.axes, own.steps))
         residual = context.block(raw, box).values
-        residual -= layers[0]
-        correction, std = context.remainder.fill(
-            context.axes, Block(residual, window), context.with_std
-        )
-        layers[0] = layers[0] + correction
-        del residual, correction
+        residual = np.subtract(residual, estimate, out=residual).astype(remainder.dtype, copy=False)
+        estimate = estimate.astype(raw.dtype, copy=False)
+        correction, std = remainder.fill(context.axes, Block(residual, window), context.with_std)
+        estimate += correction
+        layers = estimate[None]
         if std is not None and context.with_std:
             unseen = scored.modes.unseen_variance(scored.axes, own)
             std = np.sqrt(std**2 + unseen) if np.any(unseen) else std
-            layers.append(np.where(np.isnan(layers[0]), np.float32(np.nan), std))
-    stacked = np.stack(layers, dtype=None if raw is None else raw.dtype)
-    return stacked.reshape(*stacked.shape[:3], window.shape[0], -1)
+            layers = np.stack(
+                [estimate, np.where(np.isnan(estimate), estimate, std)], dtype=raw.dtype
+            )
+    return layers.reshape(*layers.shape[:3], window.shape[0], -1)
 
 
 def _finish(

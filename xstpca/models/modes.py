@@ -92,6 +92,9 @@ class Modes(ABC):
 class Remainder(ABC):
     """What the modes leave over: the local field, if there is one, and the size of the error."""
 
+    # The precision that ``fill`` takes residuals in.
+    dtype: ClassVar[type] = np.float64
+
     @abstractmethod
     def tiling(self, axes: Axes, with_std: bool) -> Tiling:
         """How much data around a cell ``fill`` needs."""

@@ -15,12 +15,13 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
+from xstpca._runtime import in_parallel
 from xstpca.basis.elements import Elements
 from xstpca.basis.splines import Splines
 from xstpca.solvers.mesh_sums import Units
 
 Solve = Callable[[np.ndarray], None]
-_MOST_ENVELOPE = 3_000_000
+_MOST_ENVELOPE, _THREADED_VALUES = 3_000_000, 100_000
 
 
 def _on_nodes(matrix: sparse.csr_array, coefficients: np.ndarray) -> np.ndarray:
@@ -96,12 +97,13 @@ class SpatialPenalty:
 
         order, starts = self._envelope
         packed = self._packed(data), self._packed(self._matrix)
-        solvers: list[Solve] = []
-        for a, b in weights:
-            rows = a * packed[0] + b * packed[1]
+
+        def solver(pair: tuple[float, float]) -> Solve:
+            rows = pair[0] * packed[0] + pair[1] * packed[1]
             envelope_kernels.factor(rows, starts)
-            solvers.append(partial(envelope_kernels.solve, rows, starts, order))
-        return solvers
+            return partial(envelope_kernels.solve, rows, starts, order)
+
+        return in_parallel(solver, weights, worth_it=starts[-1] > _THREADED_VALUES)
 
     def _saddle_point(self, data: sparse.csr_array, weight: float) -> Solve:
         """K is dense under a consistent mass matrix, so R₀⁻¹R₁c is solved for beside c."""
@@ -177,10 +179,13 @@ class Majoriser:
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """Â⁻¹ for each of the leading entries of ``rhs``."""
         result = _on_time(self._vectors.T, rhs)
-        for k, solve in enumerate(self._solvers):
+
+        def solve(k: int) -> None:
             rows = np.ascontiguousarray(result[:, k])
-            solve(rows.reshape(-1, rows.shape[-1]))
+            self._solvers[k](rows.reshape(-1, rows.shape[-1]))
             result[:, k] = rows
+
+        in_parallel(solve, range(len(self._solvers)), worth_it=rhs.size > _THREADED_VALUES)
         return _on_time(self._vectors, result)
 
     def _time_penalty(self, coefficients: np.ndarray) -> np.ndarray:

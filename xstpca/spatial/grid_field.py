@@ -57,14 +57,14 @@ class _System:
             self._bands(field, links, 1 + 2 * field.bending / 4**k) for k in range(len(self.levels))
         ]
         self.data, self.pivots = [data], []
+        self.every = [np.arange(len(level.mass), dtype=np.uint32) for level in self.levels]
         for k, level in enumerate(self.levels):
             self.pivots.append(np.empty_like(self.data[k]))
-            grid_kernels.factor(
-                self.data[k], level.mass, level.links, self.cycle_bands[k], self.pivots[k]
-            )
+            bands = self.cycle_bands[k]
+            grid_kernels.factor(self.data[k], level.mass, level.links, bands, self.pivots[k])
             if k + 1 < len(self.levels):
-                self.data.append(self._restricted(k, self.data[k]))
-        self.scratch = [np.empty_like(own) for own in self.data]
+                self.data.append(self._restricted(k, self.data[k], self.every[k]))
+        self.rough = np.empty_like(data) if self.bending else data[:0]
 
     @staticmethod
     def _bands(field: GridField, links: np.ndarray, stiffness: float) -> np.ndarray:
@@ -77,76 +77,82 @@ class _System:
         ]
         return (field.smoothing * np.stack(bands)).astype(np.float32)
 
-    def _restricted(self, k: int, fine: np.ndarray) -> np.ndarray:
+    def _restricted(self, k: int, fine: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         coarse = np.zeros((len(self.levels[k + 1].mass), fine.shape[1]), np.float32)
-        self.kernels.restrict(fine, self.levels[k].parent, coarse)
+        self.kernels.restrict(fine, pixels, self.levels[k].parent, coarse)
         return coarse
 
-    def multiply(self, u: np.ndarray, out: np.ndarray) -> np.ndarray:
-        level, rough = self.levels[0], self.scratch[0]
+    def negated(self, u: np.ndarray, out: np.ndarray) -> None:
+        """Minus the system times ``u``, into ``out``."""
+        level, every = self.levels[0], self.every[0]
         graph = level.neighbours, level.links
-        self.kernels.multiply(u, self.data[0], level.mass, *graph, self.bands, out)
+        out[...] = 0
+        self.kernels.multiply(u, self.data[0], level.mass, *graph, self.bands, every, every, out)
         if self.bending:
-            rough[...] = 0
-            self.kernels.add_roughness(u, np.float32(self.bending) / level.mass, *graph, rough)
-            self.kernels.add_roughness(rough, np.ones_like(level.mass), *graph, out)
-        return out
+            self.rough[...] = 0
+            self.kernels.add_roughness(u, np.float32(self.bending) / level.mass, *graph, self.rough)
+            self.kernels.add_roughness(self.rough, -np.ones_like(level.mass), *graph, out)
 
     def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> np.ndarray:
         """One symmetric V-cycle from zero, into ``u``."""
         level, kernels = self.levels[k], self.kernels
         graph = level.mass, level.neighbours, level.links, self.cycle_bands[k]
         u[...] = 0
-        kernels.sweep(u, rhs, self.pivots[k], *graph, level.order)
+        for colour in level.colours:
+            kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
         if k + 1 < len(self.levels):
-            left = self.scratch[k]
-            kernels.multiply(u, self.data[k], *graph, left)
-            coarse = self._restricted(k, np.subtract(rhs, left, out=left))
+            # The colour that was swept last has no residual.
+            coarse = self._restricted(k, rhs, level.colours[0])
+            kernels.multiply(u, self.data[k], *graph, level.colours[0], level.parent, coarse)
             kernels.prolong(self.cycle(coarse, np.empty_like(coarse), k + 1), level.parent, u)
-            kernels.sweep(u, rhs, self.pivots[k], *graph, level.order[::-1].copy())
+            for colour in reversed(level.colours):
+                kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
         return u
+
+    def solve(self, left: np.ndarray, enough: float) -> np.ndarray:
+        """Conjugate gradients, until a cycle's squared size is below ``enough``. Uses up ``left``."""
+        kernels, one = self.kernels, np.float32(1)
+        u, direction, work = (np.zeros(left.size, np.float32) for _ in range(3))
+        previous, shape, flat = np.inf, left.shape, left.ravel()
+        for _ in range(_MAX_ITERATIONS):
+            self.cycle(left, work.reshape(shape))
+            energy, size = kernels.dots(flat, work)
+            if size <= enough:
+                kernels.combine(one, u, one, work)
+                break
+            kernels.combine(np.float32(energy / previous), direction, one, work)
+            self.negated(direction.reshape(shape), work.reshape(shape))
+            length, previous = np.float32(-energy / kernels.dots(direction, work)[0]), energy
+            kernels.combine(one, flat, length, work)
+            kernels.combine(one, u, length, direction)
+        return u.reshape(shape)
 
 
 def conditional_mean(
     field: GridField,
     lattice: Lattice,
     links: np.ndarray,
-    values: np.ndarray,
-    tolerance: float = 2e-3,
-    start: np.ndarray | None = None,
+    maps: np.ndarray,
+    gain: np.ndarray,
+    tolerance: float,
 ) -> np.ndarray:
-    """The field given ``values`` (pixel inside the domain, time), which are NaN in gaps.
+    """The field given ``maps`` (time, place), which are NaN in gaps; zero outside the domain.
 
-    It stops once the estimated error is below ``tolerance`` times the values' own size.
+    It is fitted to the values over each place's ``gain``, which should be about their size. It
+    stops once the estimated error is below the share ``tolerance`` of those.
     """
-    seen = ~np.isnan(values)
-    left = np.ascontiguousarray(np.where(seen, values, 0), np.float32)
-    size = float(np.abs(left).max(initial=0))
-    if size == 0:
-        return left
-    left /= size  # single precision would otherwise make the answer depend on the units
-    system = _System(field, lattice, links, np.ascontiguousarray(seen, np.float32))
+    from xstpca.spatial import grid_kernels
 
-    def dot(a: np.ndarray, b: np.ndarray) -> float:
-        return float(system.kernels.dot(a.ravel(), b.ravel()))
-
-    enough = tolerance**2 * dot(left, left) * seen.size / seen.sum()
-    u, direction, work = (np.zeros_like(left) for _ in range(3))
-    if start is not None:
-        u += start / size
-        left -= system.multiply(u, work)
-    previous = np.inf
-    for _ in range(_MAX_ITERATIONS):
-        step = system.cycle(left, work)
-        if dot(step, step) <= enough:
-            u += step
-            break
-        energy = dot(left, step)
-        direction *= energy / previous
-        direction += step
-        pushed = system.multiply(direction, work)
-        length, previous = energy / dot(direction, pushed), energy
-        left -= np.multiply(pushed, length, out=work)
-        u += np.multiply(direction, length, out=work)
-    u *= size
-    return u
+    pixels, result = (
+        np.flatnonzero(lattice.inside).astype(np.uint32),
+        np.zeros(maps.shape, np.float32),
+    )
+    gain = gain[pixels].astype(np.float32)
+    values, seen = (np.empty((len(pixels), len(maps)), np.float32) for _ in range(2))
+    grid_kernels.gather(np.ascontiguousarray(maps, np.float32), pixels, gain, values, seen)
+    squares, count = (grid_kernels.dots(own.ravel(), own.ravel())[1] for own in (values, seen))
+    if squares > 0:
+        enough = tolerance**2 * squares * seen.size / count
+        values = _System(field, lattice, links, seen).solve(values, enough)
+        grid_kernels.scatter(values, pixels, gain, result)
+    return result

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 _compile = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_STRIP = 64  # pixels transposed at a time, which fit the first cache
 
 
 @_compile
@@ -71,14 +72,17 @@ def multiply(
     neighbours: np.ndarray,
     links: np.ndarray,
     bands: np.ndarray,
+    pixels: np.ndarray,
+    rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Subtract the system times ``u``, at each of the ``pixels`` p, from ``out[rows[p]]``."""
     n = u.shape[1]
     rough, own = np.zeros(n + 2, u.dtype), np.zeros(n + 2, u.dtype)
-    for p in range(u.shape[0]):
+    for p in pixels:
         a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
         wa, wb, wc, wd = links[p, 0], links[p, 1], links[p, 2], links[p, 3]
-        area = mass[p]
+        area, row = mass[p], rows[p]
         for t in range(n):
             x = u[p, t]
             own[t + 1] = area * x
@@ -89,7 +93,7 @@ def multiply(
             here = data[p, t] * u[p, t] + bands[0, t] * rough[t + 1] + bands[2, t] * own[t + 1]
             before = bands[1, t] * rough[t] + bands[3, t] * own[t]
             after = bands[1, t + 1] * rough[t + 2] + bands[3, t + 1] * own[t + 2]
-            out[p, t] = here - before - after
+            out[row, t] -= here - before - after
 
 
 @_compile
@@ -109,8 +113,8 @@ def add_roughness(
 
 
 @_compile
-def restrict(fine: np.ndarray, parent: np.ndarray, coarse: np.ndarray) -> None:
-    for p in range(fine.shape[0]):
+def restrict(fine: np.ndarray, pixels: np.ndarray, parent: np.ndarray, coarse: np.ndarray) -> None:
+    for p in pixels:
         q = parent[p]
         for t in range(fine.shape[1]):
             coarse[q, t] += fine[p, t]
@@ -125,12 +129,60 @@ def prolong(coarse: np.ndarray, parent: np.ndarray, fine: np.ndarray) -> None:
 
 
 @_compile
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Summed in double precision, which BLAS would not do."""
-    total = 0.0
+def dots(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    """a·b and b·b, summed in double precision, which BLAS would not do."""
+    cross = square = 0.0
     for k in range(len(a)):
-        total += np.float64(a[k]) * b[k]
-    return total
+        cross += np.float64(a[k]) * b[k]
+        square += np.float64(b[k]) * b[k]
+    return cross, square
+
+
+@_compile
+def combine(keep: np.float32, a: np.ndarray, add: np.float32, b: np.ndarray) -> None:
+    """a = keep·a + add·b."""
+    for k in range(len(a)):
+        a[k] = keep * a[k] + add * b[k]
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def gather(
+    maps: np.ndarray, pixels: np.ndarray, gain: np.ndarray, values: np.ndarray, seen: np.ndarray
+) -> None:
+    """From ``maps`` (time, place) to ``values`` over their ``gain``, which are zero in gaps."""
+    for start in range(0, len(pixels), _STRIP):
+        for t in range(len(maps)):
+            for p in range(start, min(start + _STRIP, len(pixels))):
+                x = maps[t, pixels[p]]
+                values[p, t], seen[p, t] = x / gain[p] if x == x else 0, x == x
+
+
+@_compile
+def scatter(values: np.ndarray, pixels: np.ndarray, gain: np.ndarray, maps: np.ndarray) -> None:
+    for start in range(0, len(pixels), _STRIP):
+        for t in range(len(maps)):
+            for p in range(start, min(start + _STRIP, len(pixels))):
+                maps[t, pixels[p]] = values[p, t] * gain[p]
+
+
+@numba.njit(cache=True, nogil=True)
+def add_moments(
+    residual: np.ndarray,
+    pool: np.ndarray,
+    filled: np.ndarray,
+    count: np.ndarray,
+    squares: np.ndarray,
+    pooled: np.ndarray,
+) -> None:
+    """Count each pixel's values and their squares, and each step's values by ``pool``."""
+    for t in range(len(residual)):
+        for p in range(residual.shape[1]):
+            x = np.float64(residual[t, p])
+            if x == x:
+                filled[t, p] = x
+                count[p] += 1
+                squares[p] += x * x
+                pooled[t, pool[p]] += 1
 
 
 @_compile

@@ -15,14 +15,14 @@ _MOST_STRETCH = 16.0
 class Level:
     """Pixels inside the domain, each with four ``neighbours`` and the weights of the ``links``.
 
-    A link across the shore has weight zero. ``order`` lists the pixels like the squares of a
-    chessboard, one colour first. ``parent`` is the pixel of the next level that covers each.
+    A link across the shore has weight zero. ``colours`` lists the pixels of each colour of a
+    chessboard. ``parent`` is the pixel of the next level that covers each.
     """
 
     mass: np.ndarray
     neighbours: np.ndarray
     links: np.ndarray
-    order: np.ndarray
+    colours: tuple[np.ndarray, ...]
     parent: np.ndarray
 
 
@@ -79,10 +79,10 @@ def _level(mass: np.ndarray, east: np.ndarray, north: np.ndarray) -> Level:
     sides = east, np.roll(east, 1, 1), north, np.roll(north, 1, 0)
     links = np.stack([side[inside] for side in sides], axis=1)
     rows, columns = np.nonzero(inside)
-    order = np.argsort(((rows + columns) % 2).astype(np.int8), kind="stable").astype(np.uint32)
+    colours = tuple(np.flatnonzero((rows + columns) % 2 == k).astype(np.uint32) for k in (0, 1))
     coarse = _paired(_paired(mass, 0), 1) > 0
     parent = (np.cumsum(coarse).reshape(coarse.shape) - 1)[rows // 2, columns // 2]
-    return Level(mass[inside], neighbours, links, order, parent.astype(np.uint32))
+    return Level(mass[inside], neighbours, links, colours, parent.astype(np.uint32))
 
 
 def lattice_of(space: Space, window: Window, domain: np.ndarray, unit_area: float) -> Lattice:

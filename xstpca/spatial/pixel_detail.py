@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from xstpca.layout.axes import Space
+from xstpca.layout.axes import Space, Window
 
 NO_DETAIL = 1e9
 # A pixel's spread counts as much as its variable's once it rests on this many values.
@@ -19,14 +18,18 @@ _SPREAD_PRIOR = 12
 _GRAM_VALUES, _BATCH = 1_000_000, 50_000
 
 
-def pools(space: Space, places: np.ndarray, n_drivers: int) -> np.ndarray:
+def pools(space: Space, window: Window, n_drivers: int) -> np.ndarray:
     """The square of pixels that each place shares its drivers' products with, on a large grid.
 
     Those products depend only on when a pixel is seen, which clouds make alike for neighbours.
+    The squares are fixed on the grid, and numbered from zero in the window.
     """
     side = int(np.ceil(np.sqrt(space.size * n_drivers**2 / _GRAM_VALUES)))
-    rows, columns = np.divmod(places, space.shape[1])
-    return np.asarray(rows // side * -(-space.shape[1] // side) + columns // side)
+    corner = np.divmod(window.places[0], space.shape[1])
+    rows, columns = (
+        (first % side + np.arange(n)) // side for first, n in zip(corner, window.shape, strict=True)
+    )
+    return np.asarray(rows[:, None] * (columns[-1] + 1) + columns).ravel()
 
 
 @dataclass(frozen=True)
@@ -47,17 +50,18 @@ class Moments:
         cls, residual: np.ndarray, drivers: np.ndarray, pool: np.ndarray | None = None
     ) -> Moments:
         """From ``residual`` (time, pixel) and ``drivers`` (time, driver); by default, unpooled."""
-        seen = ~np.isnan(residual)
-        filled, counts, size = np.where(seen, residual, 0), seen.astype(np.float32), seen.shape[1]
-        if pool is None:
-            pool, pooled = np.arange(size), counts.T
-        else:
-            pooled = sparse.csc_array((np.ones(size), pool, np.arange(size + 1))) @ counts.T
-        products = (drivers[:, :, None] * drivers[:, None]).reshape(len(drivers), -1)
-        gram = (pooled @ products).reshape(len(pooled), *drivers.shape[1:] * 2)
-        cross = drivers.T.astype(np.float32) @ filled.astype(np.float32)
-        squares = np.einsum("tp,tp->p", filled, filled, dtype=float)
-        return cls(counts.sum(axis=0), cross, squares, gram, pool)
+        from xstpca.spatial import grid_kernels
+
+        n_steps, size = residual.shape
+        pool = np.arange(size) if pool is None else pool
+        filled, count = np.zeros(residual.shape, np.float32), np.zeros(size, np.float32)
+        squares, pooled = np.zeros(size), np.zeros((n_steps, pool[-1] + 1))
+        grid_kernels.add_moments(
+            np.ascontiguousarray(residual), pool, filled, count, squares, pooled
+        )
+        products = (drivers[:, :, None] * drivers[:, None]).reshape(n_steps, -1)
+        gram = (pooled.T @ products).reshape(-1, *drivers.shape[1:] * 2)
+        return cls(count, drivers.T.astype(np.float32) @ filled, squares, gram, pool)
 
     def plus(self, other: Moments) -> Moments:
         """The sums over the steps of both, at the same pixels."""

@@ -223,6 +223,7 @@ def fit(study: Study, options: Options) -> Fitted:
         remainder = finish(tuner.bench, modes, lambda case: trial[case.fold], rounds)
     scale = float(np.mean(study.field.scaling.scale))
     diagnostics = final.diagnostics() | tuner.diagnostics(scale)
+    design.reduced.folds.clear()  # the model keeps the sums for bootstrap, but not the folds'
     unreached = design.reduced.unreached
     return Fitted(modes, final.resolved(options), rank, diagnostics, final, remainder, unreached)
 

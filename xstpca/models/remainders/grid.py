@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,7 +20,8 @@ from xstpca.spatial.pixel_detail import detail_values
 
 _TILE_STEPS, _MOST_HALO_STEPS = 16, 4
 _TILE_SIDE, _MOST_HALO_SIDE = 330, 40
-_TOLERANCE = 5e-3
+# The solver's error, as a share of the residuals: far below the error of any fill.
+_TOLERANCE = 1.5e-2
 
 
 def with_constant(drivers: np.ndarray) -> np.ndarray:
@@ -53,19 +55,10 @@ class Tile:
     def lattice(self) -> Lattice:
         return lattice_of(self.axes.space, self.window, self.axes.inside, self.area)
 
-    def field(
-        self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray, tolerance: float
-    ) -> np.ndarray:
+    def field(self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The local field of ``anomaly`` (time, pixel)."""
-        inside, result = self.lattice.inside, np.zeros(anomaly.shape, np.float32)
-        if inside.any():
-            gain = ((spread[inside] / spread.max()) ** settings.evenness).astype(np.float32)[
-                :, None
-            ]
-            values = np.ascontiguousarray(anomaly.T[inside]) / gain
-            field = conditional_mean(settings.field, self.lattice, self.links, values, tolerance)
-            result.T[inside] = field * gain
-        return result
+        gain = spread.max() * (spread / spread.max()) ** settings.evenness
+        return conditional_mean(settings.field, self.lattice, self.links, anomaly, gain, _TOLERANCE)
 
     def situation(self, anomalies: list[np.ndarray], k: int, spread: np.ndarray) -> Situation:
         space, others = self.axes.space, [own for v, own in enumerate(anomalies) if v != k]
@@ -98,6 +91,8 @@ class GridRemainder(Remainder):
     the step and without. ``seen_days`` are the times that have data, and ``seen`` the places.
     """
 
+    dtype: ClassVar[type] = np.float32
+
     settings: tuple[LocalSettings, ...] | None
     loadings: tuple[np.ndarray, ...]
     spread: np.ndarray
@@ -129,24 +124,22 @@ class GridRemainder(Remainder):
     ) -> tuple[np.ndarray | float, np.ndarray | None]:
         tile, places = Tile(axes, residual.window, self.area, self.spacing), residual.window.places
         spread = self.spread[:, places]
-        anomalies = [own.astype(np.float32) for own in residual.values.swapaxes(0, 1)]
-        std = None
-        if with_std:
-            cells = (tile.situation(anomalies, k, own) for k, own in enumerate(spread))
-            std = np.stack([e.std(own) for e, own in zip(self.errors, cells, strict=True)], axis=1)
-        if self.settings is None:
-            return 0.0, std
-        alone = [
-            tile.field(s, anomalies[k], spread[k], _TOLERANCE) for k, s in enumerate(self.settings)
-        ]
+        anomalies = list(residual.values.swapaxes(0, 1))
+        correction = 0.0 if self.settings is None else self._fields(tile, anomalies, spread)
+        if not with_std:
+            return correction, None
+        cells = (tile.situation(anomalies, k, own) for k, own in enumerate(spread))
+        return correction, np.stack(list(map(GridErrors.std, self.errors, cells)), axis=1)
+
+    def _fields(self, tile: Tile, anomalies: list[np.ndarray], spread: np.ndarray) -> np.ndarray:
+        every = list(enumerate(self.settings or ()))
+        alone = [tile.field(own, anomalies[k], spread[k]) for k, own in every]
         fields = list(alone)
-        for k, settings in enumerate(self.settings):
-            if settings.coupling and self.slopes[k].any():
-                known = borrowed(settings.coupling * self.slopes[k], anomalies, alone)
-                fields[k] = known + tile.field(
-                    settings, anomalies[k] - known, spread[k], _TOLERANCE
-                )
-        return np.stack(fields, axis=1), std
+        for k, own in every:
+            if own.coupling and self.slopes[k].any():
+                known = borrowed(own.coupling * self.slopes[k], anomalies, alone)
+                fields[k] = known + tile.field(own, anomalies[k] - known, spread[k])
+        return np.stack(fields, axis=1)
 
     def predict(
         self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None

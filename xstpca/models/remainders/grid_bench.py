@@ -21,7 +21,6 @@ from xstpca.validation.search import CLEARLY, Ladder, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
-_TRIAL_TOLERANCE = 1.5e-2
 _MOST_DRIVERS, _MOST_ON_LARGE_GRID, _LARGE_GRID = 12, 6, 250_000
 
 _FIELD_LADDERS = {
@@ -131,9 +130,7 @@ class Bench:
             for k, choice in enumerate(self.choices):
                 anomaly, spread, _ = pair[1].anomaly(k, choice["doubt"])
                 anomalies.append(anomaly)
-                fields.append(
-                    pair[0].tile.field(settings_of(choice), anomaly, spread, _TRIAL_TOLERANCE)
-                )
+                fields.append(pair[0].tile.field(settings_of(choice), anomaly, spread))
             return anomalies, fields
 
         return in_parallel(of, list(zip(self.cases, found, strict=True)))
@@ -155,7 +152,7 @@ class Bench:
             known = np.zeros((1, 1), np.float32)
             if others is not None:
                 known = borrowed(settings.coupling * self.slopes[k], *others[n])
-            field = case.tile.field(settings, anomaly - known, spread, _TRIAL_TOLERANCE)
+            field = case.tile.field(settings, anomaly - known, spread)
             return np.asarray(found[n].held[k] - (field + known + detail)[case.hidden[:, k]])
 
         return in_parallel(of, range(len(self.cases)))

@@ -101,7 +101,7 @@ _ByTile = dict[int, tuple[np.ndarray, list[Moments]]]
 def _block_moments(block: Block, modes: Modes, axes: Axes, local: bool) -> _ByTile:
     window = block.window
     series = drivers_of(modes, axes, window.steps)[:, : None if local else 1]
-    pool = np.unique(pools(axes.space, window.places, series.shape[1]), return_inverse=True)[1]
+    pool = pools(axes.space, window, series.shape[1])
     residual = (block.values - modes.values(axes, window)).swapaxes(0, 1)
     return {int(window.places[0]): (window.places, [Moments.of(r, series, pool) for r in residual])}
 
@@ -119,7 +119,7 @@ def _overall_moments(study: Study, modes: Modes, may_read: bool) -> list[Moments
     else:
         groups = study.read(Job(_block_moments, shared, _merge_moments))
     tiles = [tile for group in groups for tile in group.values()]
-    pool = pools(axes.space, np.arange(axes.space.size), len(tiles[0][1][0].cross))
+    pool = pools(axes.space, axes.whole(), len(tiles[0][1][0].cross))
     return [joined([(at, own[k]) for at, own in tiles], pool) for k in range(len(axes.species))]
 
 

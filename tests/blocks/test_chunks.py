@@ -4,11 +4,16 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import xstpca
 from tests.cubes import FIXED, counted, refuse_to_compute, small_lake
 from xstpca import _runtime
 from xstpca.blocks import sources
+from xstpca.blocks.expand import Tiling
+from xstpca.cli import output
+from xstpca.cli.result import filled_dataset
+from xstpca.models.remainders.grid import GridRemainder
 from xstpca.validation import sample
 
 
@@ -80,6 +85,36 @@ def test_arrays_from_files_can_be_read_again(ds, tmp_path, monkeypatch):
             twin = sources.read_again(values)
             assert not set(twin.dask) & set(values.dask)
             np.testing.assert_array_equal(twin, values)
+
+
+class LiveBytes(Callback):
+    peak = 0
+
+    def _posttask(self, key, result, tasks, state, worker):
+        held = sum(own.nbytes for own in state["cache"].values() if isinstance(own, np.ndarray))
+        self.peak = max(self.peak, held)
+
+
+def test_memory_of_a_written_fill_does_not_grow_with_the_record(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "REREAD_BYTES", 0)
+    model, peaks = small_lake(2, 10).stpca.fit("lswt", n_modes=2, smoothing=500.0), []
+    for n_years in (8, 32):
+        small_lake(n_years, 10).to_netcdf(tmp_path / f"{n_years}.nc")
+        with xr.open_dataset(tmp_path / f"{n_years}.nc", chunks={"time": 4}) as lazy:
+            result = {tmp_path / f"filled{n_years}.nc": filled_dataset(model, lazy, [], True)}
+            with LiveBytes() as live, dask.config.set(scheduler="synchronous"):
+                output.write(result, zarr=False, overwrite=False, progress=False)
+        peaks.append(live.peak)
+    assert 0 < peaks[1] < 1.5 * peaks[0]
+
+
+def test_a_tiled_fill_writes_to_zarr(ds, tmp_path, monkeypatch):
+    flipped = ds.lswt.isel(lat=slice(None, None, -1), time=slice(59))
+    model = flipped.chunk(time=7).stpca.fit(n_modes=2, smoothing=500.0)
+    monkeypatch.setattr(GridRemainder, "tiling", lambda *_: Tiling(16, 1, 5, 2))
+    model.fill().to_zarr(tmp_path / "filled.zarr", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "filled.zarr", consolidated=False).lswt
+    np.testing.assert_array_equal(stored, model.fill())
 
 
 def test_task_count_grows_linearly():

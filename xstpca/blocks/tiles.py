@@ -42,9 +42,9 @@ class Box:
 
 
 def even_edges(start: int, stop: int, most: int) -> np.ndarray:
-    """Boundaries of equal parts, each of at most ``most``."""
+    """Boundaries of equal parts of at most ``most``. The last may be shorter, as Zarr allows."""
     parts = max(1, -(-(stop - start) // max(1, most)))
-    return start + np.arange(parts + 1) * (stop - start) // parts
+    return np.append(np.arange(start, stop, max(1, -(-(stop - start) // parts))), stop)
 
 
 def _split(edges: np.ndarray, most: int) -> np.ndarray:

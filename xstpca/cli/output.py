@@ -16,7 +16,6 @@ import numpy as np
 import xarray as xr
 
 from xstpca.blocks.schedulers import run
-from xstpca.blocks.sequence import in_sequence
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import is_zarr, require_zarr
 
@@ -88,10 +87,6 @@ def _begin(ds: xr.Dataset, draft: Path, zarr: bool) -> Any:
     for name, array in ds.data_vars.items():
         if array.chunks is not None or (array.ndim > 1 and array.dtype.kind in "fi"):
             ds[name] = _for_storage(array.variable, zarr)
-    lazy = [array.variable for array in ds.data_vars.values() if array.chunks is not None]
-    axes = [variable.get_axis_num(_leading(variable.dims)) for variable in lazy]
-    for variable, data in zip(lazy, in_sequence([v.data for v in lazy], axes), strict=True):
-        variable.data = data
     if not zarr:
         return ds.to_netcdf(draft, engine="netcdf4", compute=False)
     require_zarr()
@@ -103,7 +98,9 @@ def _begin(ds: xr.Dataset, draft: Path, zarr: bool) -> Any:
 
 def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
     """Equal chunks on disk, and tasks that write whole ones: none is compressed twice."""
-    stored = _stored_shape(variable.sizes)
+    # Where tasks cut a map into tiles, each tile is stored by itself, and waits for no other.
+    tiles = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()}
+    stored = _stored_shape({**variable.sizes, **tiles})
     encoding = dict(variable.encoding)
     if variable.chunks is not None:
         variable = variable.chunk(_aligned(variable, stored))
@@ -119,14 +116,15 @@ def _leading(dims: Sequence[Hashable]) -> Hashable:
 
 
 def _stored_shape(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
-    """Whole maps or networks where they fit, and then as many time steps as fit."""
+    """Whole maps or networks where they fit, and then as many steps as fit and divide ``sizes``."""
     shape = dict(sizes)
     leading = _leading(list(sizes))
     shape[leading] = 1
     while math.prod(shape.values()) > _STORED_VALUES:
         longest = max(shape, key=shape.__getitem__)
         shape[longest] = math.ceil(shape[longest] / 2)
-    shape[leading] = min(sizes[leading], _STORED_VALUES // math.prod(shape.values()))
+    room = min(sizes[leading], _STORED_VALUES // math.prod(shape.values()))
+    shape[leading] = max(steps for steps in range(1, room + 1) if sizes[leading] % steps == 0)
     return shape
 
 

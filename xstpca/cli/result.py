@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca import __version__
+from xstpca.blocks.sources import read_again
 
 _FLAG = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
 # They name variables of the input, which the output must then hold too.
@@ -48,7 +49,11 @@ def filled_dataset(
 def _was_filled(filled: xr.Variable, original: xr.Variable) -> xr.Variable:
     """Observed values come back unchanged, so this also finds those that were invalid."""
     if filled.chunks is not None:
-        original = original.to_base_variable().chunk(dict(filled.chunksizes))
+        # A read of its own, or the chunks would be held from the fill until the comparison.
+        original = original.to_base_variable()
+        if original.chunks is not None:
+            original = original.copy(data=read_again(original.data))
+        original = original.chunk(dict(filled.chunksizes))
     return (filled.notnull() & (filled != original)).astype("int8")
 
 

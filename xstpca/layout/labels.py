@@ -29,6 +29,13 @@ def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
     return values[(*before, order)]
 
 
+def _regular(array: xr.DataArray) -> xr.DataArray:
+    """Lazy ``array`` in chunks of one size but for the last, so that Zarr can store it."""
+    sizes = array.variable.chunksizes
+    uneven = {d: max(own) for d, own in sizes.items() if min(own[:-1], default=own[0]) < max(own)}
+    return array.copy(data=array.variable.chunk(uneven).data) if uneven else array
+
+
 @stored("variable")
 class Variable:
     """What a result inherits from one input variable."""
@@ -130,7 +137,7 @@ class Labels:
             array = self._restore(own[(None,) * len(single)], [*single, *dims])
             array.attrs = dict(variable.attrs if attrs is None else attrs[k])
             array.name = f"{variable.name}{suffix}" if variable.name is not None else None
-            results.append(array.transpose(*variable.dims))
+            results.append(_regular(array).transpose(*variable.dims))
         return xr.Dataset({r.name: r for r in results}) if self.as_dataset else results[0]
 
     def _restore(self, values: Any, dims: list[str]) -> xr.DataArray:

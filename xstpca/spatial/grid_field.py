@@ -110,7 +110,7 @@ class _System:
         return u
 
     def solve(self, left: np.ndarray, enough: float) -> np.ndarray:
-        """Conjugate gradients, until a cycle's squared size is below ``enough``. Uses up ``left``."""
+        """Conjugate gradients, until a cycle's squared size is ``enough``. Uses up ``left``."""
         kernels, one = self.kernels, np.float32(1)
         u, direction, work = (np.zeros(left.size, np.float32) for _ in range(3))
         previous, shape, flat = np.inf, left.shape, left.ravel()

@@ -1,8 +1,10 @@
 """What a long computation needs from the process: memory, BLAS threads, a progress bar."""
 
+import ctypes
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +42,26 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} needs about {size / 1e9:,.1f} GB of memory, "
             f"and this process may use {limit / 1e9:,.1f} GB. {remedy}"
         )
+
+
+class _Trimmer:
+    """Hands freed memory back to the system, at most once a second.
+
+    glibc keeps what each thread frees for that thread alone. Over a long run of large temporary
+    arrays, that comes to more than the memory in use.
+    """
+
+    def __init__(self) -> None:
+        self.last = time.monotonic()
+
+    def __call__(self) -> None:
+        if sys.platform == "linux" and time.monotonic() - self.last > 1:
+            self.last = time.monotonic()
+            with suppress(AttributeError, OSError):  # another C library
+                ctypes.CDLL(None).malloc_trim(0)
+
+
+release_memory = _Trimmer()
 
 
 class _BlasUsers:
@@ -81,6 +103,7 @@ def in_parallel(
     workers = min(len(items), os.cpu_count() or 1, 4)
     if workers < 2 or not worth_it:
         return [function(item) for item in items]
+    release_memory()
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))
 

@@ -103,7 +103,6 @@ def in_parallel(
     workers = min(len(items), os.cpu_count() or 1, 4)
     if workers < 2 or not worth_it:
         return [function(item) for item in items]
-    release_memory()
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))
 

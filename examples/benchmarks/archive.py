@@ -196,9 +196,13 @@ class Bench:
         yield "ten times the days: memory", *ratio(full["GB"], short["GB"], "GB"), "≤ 2 ×"
 
     def workers(self):
+        two, one = (self.measure("fixed", workers=n)["seconds"] for n in (2, 1))
+        yield "one worker against two: `fit`, fixed settings", *ratio(one, two), "≥ 1.6 ×"
+
+    def cluster(self):
         two, one = (self.measure("fill", workers=n) for n in (2, 1))
         yield "fit and `fill` on two workers of 1.5 GB", f"{two['seconds']:.1f} s", "finishes", ""
-        yield "one worker against two: `fit`", *ratio(one["fit"], two["fit"]), "≥ 1.6 ×"
+        yield "one worker against two: default `fit`", *ratio(one["fit"], two["fit"]), "≥ 1.6 ×"
         yield "the same, with `fill`", *ratio(one["seconds"], two["seconds"]), "≥ 1.6 ×"
 
     def xeofs(self):
@@ -212,7 +216,7 @@ class Bench:
             yield f"`{method}` on a lazy station cube", times, f"{own['GB']:.2f} GB", "≤ 2 GB"
 
 
-ROWS = ("fixed", "fit", "fill", "memory", "scaling", "workers", "xeofs", "stations")
+ROWS = ("fixed", "fit", "fill", "memory", "scaling", "workers", "cluster", "xeofs", "stations")
 
 
 def ratio(ours, theirs, unit="s"):

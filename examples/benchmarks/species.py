@@ -1,6 +1,6 @@
 """The multi-species solvers beside literal transcriptions, as ratios within one run.
 
-    python examples/benchmarks/species.py [--quick]
+    python examples/benchmarks/species.py [--quick] [--cubes METHOD ...]
 
 The data have 15 species with 35% missing, and BLAS has one thread. Run it from a checkout, since
 the transcriptions are in tests/reference. Memory is measured in processes of their own, on Linux
@@ -34,6 +34,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.reference import vu
 
 TOLERANCE = 1e-7
+CUBE_METHODS = ["smc", "proprpca-spline", "predpca"]
 
 
 def timed(function, repeats=1):
@@ -163,12 +164,14 @@ def measure_memory(what, function, *arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to try the script")
-    quick = parser.parse_args().quick
+    parser.add_argument("--cubes", nargs="*", default=CUBE_METHODS, choices=CUBE_METHODS)
+    arguments = parser.parse_args()
+    quick = arguments.quick
     print("| case | figure | detail |\n|---|---|---|")
     side, cube = (50, (30, 400)) if quick else (1000, (1000, 34_000))
     # These come first because a child starts with its parent's peak.
     measure_memory(f"prediction at {side**2:,} points", predict_on_grid, side)
-    for method in ("smc", "proprpca-spline", "predpca"):
+    for method in arguments.cubes:
         measure_memory(f"{method}, lazy station cube", fit_lazy_cube, *cube, method)
     with threadpool_limits(1):
         compare_smc(3000 if quick else 100_000)

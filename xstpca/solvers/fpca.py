@@ -183,7 +183,9 @@ class Problem:
     def _widened(self, solution: Solution, rank: int) -> Solution:
         """A basis of the right size: the old one, continued by fixed random vectors."""
         n_units, mean = self.units.count, int(self.shrink)
-        size = min(rank + _GUARD, n_units - mean) if rank else 0
+        # With a time basis, guard vectors cost more than they save; only shrinking needs them.
+        guard = _GUARD if self.shrink or solution.coefficients.shape[1] == 1 else 0
+        size = min(rank + guard, n_units - mean) if rank else 0
         spare = np.random.default_rng(rank).standard_normal((n_units, size))
         columns = np.hstack([np.ones((n_units, mean)), solution.basis, spare])[:, : mean + size]
         return replace(solution, basis=np.linalg.qr(columns)[0][:, mean:])
@@ -195,7 +197,7 @@ class Problem:
         now = self._at(solution, self.system.data_part(solution.coefficients), np.inf)
         for _ in range(settling):
             now = self._step(now, now, 0.0, rank, None)
-        if now.weighted.shape[1] > 1:  # with a time basis, guard vectors cost more than they save
+        if now.weighted.shape[1] > 1:  # the threshold is set, so the guard vectors can go
             now = replace(now, solution=replace(now.solution, basis=now.solution.basis[:, :rank]))
         before, history, run, calm = now, [now.objective], 0, 0
         # Data that the modes fit exactly would otherwise never seem to settle.

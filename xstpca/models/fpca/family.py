@@ -209,7 +209,7 @@ def fit(study: Study, options: Options) -> Fitted:
     choice, tuner = _search(study, options)
     design, n_modes = choice.design, study.settings.n_modes
     # An iteration over single steps is cheap, so those are taken further.
-    tol = options.tol or (1e-3 if design.clock.n_splines > 1 else 1e-5)
+    tol = options.tol or (2e-3 if design.clock.n_splines > 1 else 1e-5)
     path = tuner.new_path(design, design.reduced.sums)
     final = _Final(path, choice.smoothing, tol, options.max_iter)
     if isinstance(n_modes, float):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._runtime import release_memory, require_memory
 from xstpca.blocks.graph import Graph
 from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
@@ -117,6 +117,7 @@ def _area(box: Box) -> int:
 
 
 def _estimate(function: Callable, raw: Any, halo: Box, kept: Box, *context: Any) -> np.ndarray:
+    release_memory()
     return np.ascontiguousarray(function(raw, halo, *context)[kept.within(halo)])
 
 

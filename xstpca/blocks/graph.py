@@ -17,7 +17,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from xstpca._runtime import release_memory, single_blas_thread
+from xstpca._runtime import single_blas_thread
 from xstpca.blocks.schedulers import active_client, run, scattered
 
 
@@ -40,7 +40,6 @@ class _Call:
         arguments = list(self.arguments)
         for slot, result in zip(self.slots, results, strict=True):
             arguments[slot] = result
-        release_memory()
         with single_blas_thread():
             return self.function(*arguments)
 

@@ -14,8 +14,8 @@ from xstpca.models.methods import METHODS, option_names
 
 PACKAGE = Path(xstpca.__file__).parent
 # A layer may import itself and those before it.
-LAYERS = ["_stored", "_runtime", "layout", "spatial", "basis", "solvers", "blocks", "validation"]
-LAYERS += ["io", "models", "plot", "datasets", "accessor", "cli"]
+LAYERS = ["_stored", "_machine", "_compiled", "_runtime", "layout", "spatial", "basis", "solvers"]
+LAYERS += ["blocks", "validation", "io", "models", "plot", "datasets", "accessor", "cli"]
 # The parts of `layout` that are plain arrays, and so open to the numerical layers.
 PLAIN = {"xstpca.layout.axes"}
 

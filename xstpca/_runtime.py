@@ -1,4 +1,4 @@
-"""What a long computation needs from the process: memory, BLAS threads, a progress bar."""
+"""What a long computation needs from the process: threads, a progress bar, warnings."""
 
 import ctypes
 import os
@@ -9,39 +9,18 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+from xstpca._machine import core_count
+
 T = TypeVar("T")
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _PACKAGE = str(Path(__file__).parent) + os.sep
-
-
-def memory_limit() -> int:
-    """Bytes this process may use: the least of RAM, its container's cap and its own limit."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=16 * 2**30)
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse, before it starts, work that needs ``size`` bytes and cannot have them."""
-    limit = memory_limit()
-    if size > 0.8 * limit:
-        raise MemoryError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, "
-            f"and this process may use {limit / 1e9:,.1f} GB. {remedy}"
-        )
+# Trials share the memory bus, so more threads than this gain little.
+_MOST_TRIAL_THREADS = 4
 
 
 class _Trimmer:
@@ -100,17 +79,32 @@ def in_parallel(
     function: Callable[[Any], T], items: Sequence[Any], worth_it: bool = True
 ) -> list[T]:
     """``function`` of each item, on threads. It pays where the work is in compiled loops."""
-    workers = min(len(items), os.cpu_count() or 1, 4)
+    workers = min(len(items), core_count(), _MOST_TRIAL_THREADS)
     if workers < 2 or not worth_it:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))
 
 
+_DEFAULT_PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def default_progress(progress: bool | None) -> Iterator[None]:
+    """Let ``progress`` stand wherever a bar is asked for with None."""
+    token = _DEFAULT_PROGRESS.set(progress)
+    try:
+        yield
+    finally:
+        _DEFAULT_PROGRESS.reset(token)
+
+
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
     """A tqdm bar. With ``progress=None`` it appears after two seconds, if someone is watching."""
     from tqdm import tqdm
 
+    if progress is None:
+        progress = _DEFAULT_PROGRESS.get()
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         desc=label,
@@ -122,8 +116,19 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the user's code that called into the package."""
+    """Warn at the line of the user's code that called into the package, also from a worker."""
+    if (distributed := sys.modules.get("distributed")) and _is_in_task(distributed):
+        distributed.warn(message, category)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_in_task(distributed: Any) -> bool:
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True

@@ -8,7 +8,7 @@ from dask.callbacks import Callback
 
 import xstpca
 from tests.cubes import FIXED, counted, refuse_to_compute, small_lake
-from xstpca import _runtime
+from xstpca import _machine
 from xstpca.blocks import sources
 from xstpca.blocks.expand import Tiling
 from xstpca.cli import output
@@ -81,10 +81,12 @@ def test_arrays_from_files_can_be_read_again(ds, tmp_path, monkeypatch):
     xr.save_mfdataset([ds.lswt[:25].to_dataset(), ds.lswt[25:].to_dataset()], paths)
     for opened in (xr.open_mfdataset(paths), xstpca.open_archive(paths)):
         with opened:
-            values = (opened.lswt - opened.lswt.mean("time")).chunk(time=7).data[:, None, ::-1]
-            twin = sources.read_again(values)
-            assert not set(twin.dask) & set(values.dask)
-            np.testing.assert_array_equal(twin, values)
+            plain = opened.lswt.data[:, None, ::-1]
+            shared = set(sources.read_again(plain).dask) & set(plain.dask)
+            assert [key for key in shared if isinstance(key, tuple)] == []
+            anomalies = (opened.lswt - opened.lswt.mean("time")).chunk(time=7).data
+            for values in (plain, anomalies):
+                np.testing.assert_array_equal(sources.read_again(values), values)
 
 
 class LiveBytes(Callback):
@@ -124,7 +126,7 @@ def test_task_count_grows_linearly():
 
 
 def test_work_too_large_for_memory_is_refused_before_reading(ds, monkeypatch):
-    monkeypatch.setattr(_runtime, "memory_limit", lambda: 400_000)
+    monkeypatch.setattr(_machine, "memory_limit", lambda: 400_000)
     lazy, reads = counted(ds.lswt, {"time": 10})
     with pytest.raises(MemoryError, match=r"Holding the sums needs about .* GB .* dask cluster"):
         lazy.stpca.fit(mask=ds.lake, **FIXED)

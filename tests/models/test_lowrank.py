@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xstpca
-from xstpca import _runtime, datasets
+from xstpca import _machine, datasets
 from xstpca.models.lowrank import strips as lowrank_strips
 
 METHODS = ["pca", "softimpute", "dineof", "ppca", "ippca"]
@@ -261,7 +261,7 @@ def test_bad_data_are_named(lake, network):
 
 
 def test_a_copy_that_cannot_fit_is_refused_before_any_read(lake, monkeypatch):
-    monkeypatch.setattr(_runtime, "memory_limit", lambda: 50_000)
+    monkeypatch.setattr(_machine, "memory_limit", lambda: 50_000)
     lazy, reads = counted(lake["lswt"], {"time": 6})
     with pytest.raises(MemoryError, match="fpca"):
         fit(lazy, "dineof")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca._runtime import memory_limit, warn
+from xstpca._machine import memory_limit
+from xstpca._runtime import warn
 
 _UNDECODED = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from xarray.core import indexing
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.layout.calendars import holds_dates
 
 _INDEXING = ("sample_dimension", "instance_dimension")

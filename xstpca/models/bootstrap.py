@@ -9,7 +9,8 @@ from numbers import Integral, Real
 import numpy as np
 import xarray as xr
 
-from xstpca._runtime import progress_bar, require_memory, single_blas_thread
+from xstpca._machine import require_memory
+from xstpca._runtime import progress_bar, single_blas_thread
 from xstpca.layout.axes import Axes
 from xstpca.layout.new_data import read_like
 from xstpca.models.methods import family_of
@@ -67,7 +68,7 @@ def bootstrap(
     apart = species_apart(fitted[1])
     reference = as_sets(fitted[0], apart)
     spreads = [_Spread(as_sets(part, apart), n_resamples, level) for part in fitted]
-    with single_blas_thread(), progress_bar(None, "resampling", n_resamples) as bar:
+    with single_blas_thread(), progress_bar(model._progress, "resampling", n_resamples) as bar:
         resample, axes = _resampler(model, data)
         for draw in range(n_resamples):
             modes = resample(np.random.default_rng([random_state, draw]))
@@ -129,7 +130,7 @@ def _resampler(model: Model, data: Data | None) -> tuple[Resample, Axes]:
     names = [option.name for option in dataclasses.fields(family.options)]
     options = family.options(**{name: params[name] for name in names if name in params})
     shared = {name: params[name] for name in ("n_modes", "local", "validation", "random_state")}
-    study = Study(field, Settings(**shared), quiet=True)
+    study = Study(field, Settings(**shared, progress=model._progress), quiet=True)
     resample = family.fit(study, options).resample
     if resample is None:
         raise ValueError(

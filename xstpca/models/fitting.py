@@ -151,7 +151,8 @@ def fit(request: Request, method: str) -> Model | LevelModel:
         else:
             # Only error bars need it, so it waits for them; the sample spares it another read.
             _ = study.sample
-    return (family.model or Model)(state, remainder, study.field, fitted.resample)
+    kind = family.model or Model
+    return kind(state, remainder, study.field, fitted.resample, study.settings.progress)
 
 
 def _fit_remainder(trials: Trials) -> FittedRemainder:

@@ -52,7 +52,9 @@ class Model:
         remainder: FittedRemainder | Callable[[], FittedRemainder],
         field: Field | None,
         resample: Callable[[np.random.Generator], Modes] | None = None,
+        progress: bool | None = None,
     ) -> None:
+        self._progress = progress
         self._state, self._pending, self._field, self._resample = state, remainder, field, resample
         self._modes, self._layout = state.modes, state.layout
         self._axes, self._labels = state.layout.axes, state.layout.labels
@@ -143,7 +145,7 @@ class Model:
 
     def _reconstruct(self, field: Field, labels: Labels, modes: Modes) -> Data:
         context = Context(field.axes, field.scaling, modes)
-        return labels.data(evaluate(field, context, fill=False, progress=None)[0])
+        return labels.data(evaluate(field, context, fill=False, progress=self._progress)[0])
 
     def reconstruct(self, n_modes: int | None = None) -> Data:
         """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
@@ -177,13 +179,15 @@ class Model:
         else:
             raise ValueError("A saved model holds no copy of a grid. Pass it: model.fill(data).")
         context = self._context(field, return_std)
-        results = evaluate(field, context, fill=True, rescore=data is not None, progress=None)
+        results = evaluate(
+            field, context, fill=True, rescore=data is not None, progress=self._progress
+        )
         return self._labelled(labels, *results)
 
     def transform(self, data: Data) -> xr.DataArray:
         """The scores of new data, which may have gaps."""
         new = read_like(data, self._layout, self._modes.portable)
-        return self._label(transform(new.field, self._modes, None), "scores", new.labels)
+        return self._label(transform(new.field, self._modes, self._progress), "scores", new.labels)
 
     def inverse_transform(self, scores: xr.DataArray) -> Data:
         """The mean plus the components weighted by ``scores``. Absent modes count as zero.
@@ -221,7 +225,9 @@ class Model:
             Return ``(values, std)``, as for ``fill``.
         """
         targets = self._targets(at)
-        results = predict.predict(targets, self._context(None, return_std), self._field, None)
+        results = predict.predict(
+            targets, self._context(None, return_std), self._field, self._progress
+        )
         labelled = self._labelled(targets.labels, *results)
         if return_std:
             return tuple(at_own_times(result, targets) for result in labelled)
@@ -231,7 +237,7 @@ class Model:
         """Scores at other places, by universal kriging; with ``return_std``, and their errors."""
         targets = self._targets(at)
         context = Context(self._axes, self._layout.scaling, self._modes)
-        parts = predict.predict_scores(targets, context, None)
+        parts = predict.predict_scores(targets, context, self._progress)
         scores, std = (
             at_own_times(self._label(part, name, targets.labels), targets)
             for part, name in zip(parts, ("scores", "scores_std"), strict=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.tiles import Box, even_edges
 from xstpca.layout.axes import Axes, Part, Time

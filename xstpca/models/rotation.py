@@ -149,12 +149,14 @@ class RotatedModel(Model):
         remainder: FittedRemainder | Callable[[], FittedRemainder],
         field: Field | None,
         resample: Callable[[np.random.Generator], Modes] | None = None,
+        progress: bool | None = None,
     ) -> None:
         """``resample`` gives unrotated modes."""
-        super().__init__(state, remainder, field, resample)
+        super().__init__(state, remainder, field, resample, progress)
         assert isinstance(state.modes, Rotated)
         kind = family_of(state.method).model or Model
-        self._unrotated: Model = kind(replace(state, modes=state.modes.inner), remainder, field)
+        unrotated = replace(state, modes=state.modes.inner)
+        self._unrotated: Model = kind(unrotated, remainder, field, progress=progress)
 
     @property
     def _remainder(self) -> FittedRemainder:
@@ -197,4 +199,5 @@ def rotate(model: Model, n_modes: int | None) -> Model:
     }
     params = state.params | {"rotated_modes": int(n_modes)}
     state = replace(state, modes=modes, params=params, diagnostics=diagnostics)
-    return RotatedModel(state, partial(getattr, model, "_remainder"), model._field, model._resample)
+    remainder = partial(getattr, model, "_remainder")
+    return RotatedModel(state, remainder, model._field, model._resample, model._progress)

@@ -11,10 +11,12 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from xstpca._compiled import compiled
+
 # Right-hand sides that are solved at once, as one SIMD vector; also the entries taken per call.
 LANES = 8
 
-_compile = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compile = compiled(fastmath=True, error_model="numpy")
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any, gather: bool) -> Any:

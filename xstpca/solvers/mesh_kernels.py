@@ -1,10 +1,11 @@
 """Compiled loops for sums over a mesh. Imported late, since numba is slow to load."""
 
-import numba
 import numpy as np
 
+from xstpca._compiled import compiled
 
-@numba.njit(cache=True, nogil=True)
+
+@compiled()
 def accumulate(
     values: np.ndarray,
     shift: np.ndarray,
@@ -58,7 +59,7 @@ def accumulate(
         start = stop
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def residual(
     loads: np.ndarray,
     diagonal: np.ndarray,

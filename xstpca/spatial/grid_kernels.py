@@ -5,10 +5,11 @@ graph Laplacian of the pixels. ``bands`` holds the tridiagonal B and C over time
 link from each step to the one before, then the same for C.
 """
 
-import numba
 import numpy as np
 
-_compile = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from xstpca._compiled import compiled
+
+_compile = compiled(fastmath=True, error_model="numpy")
 _STRIP = 64  # pixels transposed at a time, which fit the first cache
 
 
@@ -145,7 +146,7 @@ def combine(keep: np.float32, a: np.ndarray, add: np.float32, b: np.ndarray) -> 
         a[k] = keep * a[k] + add * b[k]
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def gather(
     maps: np.ndarray, pixels: np.ndarray, gain: np.ndarray, values: np.ndarray, seen: np.ndarray
 ) -> None:
@@ -165,7 +166,7 @@ def scatter(values: np.ndarray, pixels: np.ndarray, gain: np.ndarray, maps: np.n
                 maps[t, pixels[p]] = values[p, t] * gain[p]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def add_moments(
     residual: np.ndarray,
     pool: np.ndarray,

@@ -5,14 +5,15 @@ holds them.
 """
 
 import numpy as np
-from numba import njit
+
+from xstpca._compiled import compiled
 
 _STAND_INS = 4  # silent stations, closer than any that reports, whose other times are used
 _PARTNERS = 8  # other species
 _RANKS = (1, 2, 3, 5, 8, 13, 21)  # which of its own values before, and after, a station uses
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _solve(matrix: np.ndarray, weights: np.ndarray, size: int) -> float:
     """Turn covariances `weights` into kriging weights, and return the variance explained.
 
@@ -40,7 +41,7 @@ def _solve(matrix: np.ndarray, weights: np.ndarray, size: int) -> float:
     return explained
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _mixture(terms: np.ndarray, lag: float) -> float:
     total = 0.0
     for term in range(len(terms)):
@@ -49,7 +50,7 @@ def _mixture(terms: np.ndarray, lag: float) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _distance(first: np.ndarray, row: int, second: np.ndarray, other: int) -> float:
     total = 0.0
     for axis in range(first.shape[1]):
@@ -57,7 +58,7 @@ def _distance(first: np.ndarray, row: int, second: np.ndarray, other: int) -> fl
     return np.sqrt(total)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _gather(
     values: np.ndarray,
     near: np.ndarray,
@@ -100,7 +101,7 @@ def _gather(
     return size
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def krige_in_space(
     values: np.ndarray,
     times: np.ndarray,
@@ -180,7 +181,7 @@ def krige_in_space(
     return mean, variance
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _own_steps(series: np.ndarray, now: int, reach: int, steps: np.ndarray) -> int:
     """List in `steps`, in order, the observed steps around `now` to use; return their number."""
     size = 0
@@ -202,7 +203,7 @@ def _own_steps(series: np.ndarray, now: int, reach: int, steps: np.ndarray) -> i
     return size
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def krige_within_station(
     departures: np.ndarray,
     levels: np.ndarray,
@@ -272,7 +273,7 @@ def krige_within_station(
     return mean, variance
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _correlate(
     times: np.ndarray,
     steps: np.ndarray,

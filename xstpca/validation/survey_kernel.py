@@ -1,10 +1,11 @@
 """The survey's loop over a block, compiled. Imported late, since numba is slow to load."""
 
-import numba
 import numpy as np
 
+from xstpca._compiled import compiled
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+
+@compiled(fastmath={"reassoc", "contract"})
 def count(
     values: np.ndarray,
     shift: np.ndarray,

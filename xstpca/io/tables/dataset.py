@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.options import Options, Report
 from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each

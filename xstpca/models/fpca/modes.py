@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca._stored import stored
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Part, Time, Window

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xstpca._runtime import memory_limit, require_memory
+from xstpca._machine import memory_limit, require_memory
 from xstpca.basis.design import CovariateEncoder
 from xstpca.basis.splines import Splines
 from xstpca.blocks.reduce import Job, Store

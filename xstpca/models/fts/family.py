@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import progress_bar, require_memory, warn
+from xstpca._machine import require_memory
+from xstpca._runtime import progress_bar, warn
 from xstpca.basis.design import CovariateEncoder
 from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import PERIOD_DAYS, Axes

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.blocks.reduce import Job, Store
 from xstpca.blocks.schedulers import active_client
 from xstpca.blocks.tiles import even_edges

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.models.lowrank.matrix import Unfolding, require_room_for_modes
 from xstpca.solvers import pca
 from xstpca.solvers.scoring import Scoring, Solution

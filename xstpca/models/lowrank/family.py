@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import require_memory, warn
+from xstpca._machine import require_memory
+from xstpca._runtime import warn
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes
 from xstpca.models.lowrank import exact

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.field import Block

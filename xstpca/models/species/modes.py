@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca._stored import stored
 from xstpca.basis.time_terms import REACH
 from xstpca.layout.axes import Axes, Part, Window

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstpca._runtime import require_memory
+from xstpca._machine import require_memory
 from xstpca.basis.design import CovariateEncoder, Design, default_splines
 from xstpca.blocks.reduce import Job, add
 from xstpca.layout.axes import Axes

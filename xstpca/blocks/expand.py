@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._runtime import release_memory, require_memory
+from xstpca._machine import require_memory
+from xstpca._runtime import release_memory
 from xstpca.blocks.graph import Graph
 from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xstpca._runtime import single_blas_thread
-from xstpca.blocks.schedulers import active_client, run, scattered
+from xstpca.blocks.schedulers import active_client, is_large, run, submitted
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,9 @@ class Graph:
     def share(self, value: Any) -> Ref:
         """Put ``value`` in the graph once, for many tasks to use."""
         client = active_client() if self.lazy else None
-        if client is not None and (future := scattered(client, _Call(_same, [value]))) is not None:
+        if client is not None and is_large(value):
             key = (f"shared-{self.token}", len(self.tasks))
-            self.tasks[key] = (_Call.__call__, future)
+            self.tasks[key] = (_same, submitted(client, value))
             return Ref(key)
         return self.add(_same, value)
 

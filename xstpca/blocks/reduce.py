@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.graph import Graph, Ref
-from xstpca.blocks.schedulers import active_client, scattered
-from xstpca.blocks.sources import under_new_keys
+from xstpca.blocks.schedulers import active_client, submitted
+from xstpca.blocks.sources import with_own_reads
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.field import Field, to_working_scale
@@ -50,8 +50,7 @@ class Store:
         rows = zip(self.items, *([beside.items] if beside else []), strict=True)
         if self.client is None:
             return Store([function(item, *shared, *twin) for item, *twin in rows])
-        call = _Packed(function, shared)
-        sent = scattered(self.client, call) or self.client.submit(_packed, call, pure=False)
+        sent = submitted(self.client, _Packed(function, shared))
         futures = [self.client.submit(_unpacked, sent, *row, pure=False) for row in rows]
         return Store(futures, self.client)
 
@@ -74,10 +73,6 @@ class Store:
 class _Packed:
     function: Callable[..., Any]
     shared: tuple[Any, ...]
-
-
-def _packed(call: _Packed) -> _Packed:
-    return call
 
 
 def _unpacked(call: _Packed, item: Any, *twin: Any) -> Any:
@@ -117,7 +112,7 @@ def reduce(
     client = active_client() if field.is_lazy else None
     # A later graph would bring the input's keys back with other, fused tasks behind them. A
     # cluster that has not yet forgotten these can deadlock on that.
-    source = field.values if client is None else under_new_keys(field.values)
+    source = field.values if client is None else with_own_reads(field.values)
     n_species = source.shape[1]
     results = [
         graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import pickle
 import sys
+import uuid
+import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
+from xstpca._machine import core_count
 from xstpca._runtime import progress_bar
 
-# A cluster warns about graphs of 10 MB, so larger constants travel beside the graph.
-_SCATTER_BYTES = 2_000_000
+# A cluster warns about graphs of 10 MB, so larger constants are sent once, ahead of the graph.
+_LARGE_BYTES = 2_000_000
 
 
 def active_client() -> Any:
@@ -25,11 +29,28 @@ def active_client() -> Any:
     return client if distributed and isinstance(client, distributed.Client) else None
 
 
-def scattered(client: Any, value: Any) -> Any:
-    """``value`` as a future on every worker, if it is too large for a graph; otherwise None."""
-    if len(pickle.dumps(value, protocol=5)) <= _SCATTER_BYTES:
-        return None
-    return client.scatter([value], broadcast=True, hash=False)[0]
+def is_large(value: Any) -> bool:
+    return len(pickle.dumps(value, protocol=5)) > _LARGE_BYTES
+
+
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    """A task that returns ``value``, which dask therefore does not search for keys."""
+
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def submitted(client: Any, value: Any) -> Any:
+    """``value`` as a future that outlives any worker.
+
+    Scattered data die with the workers that hold them. The scheduler keeps a task, and repeats it.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_Constant(value), key=f"constant-{uuid.uuid4().hex}")
 
 
 class _Progress(Callback):
@@ -53,8 +74,9 @@ def run(result: Delayed, label: str, progress: bool | None, scheduler: str | Non
     """Compute with a progress bar, on the active scheduler unless one is named."""
     if scheduler is None and (client := active_client()) is not None:
         return _on_cluster(client, result, label, progress)
+    threads = dask.config.get("num_workers", None) or core_count()
     with _Progress(label, progress):
-        return result.compute(scheduler=scheduler)
+        return result.compute(scheduler=scheduler, num_workers=threads)
 
 
 def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None) -> Any:

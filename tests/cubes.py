@@ -5,10 +5,12 @@ from collections import Counter
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import xstpca
 
 FIXED = {"period": None, "n_modes": 3, "smoothing": 500.0, "local": False}
+QUICK = {"method": "pca", "n_modes": 2, "impute_modes": 2, "local": False}
 
 
 def small_lake(n_years=3, size=16, **options):
@@ -47,3 +49,32 @@ def grid(values, **coords):
     dims = ("time", "y", "x")[-values.ndim :]
     own = {dim: np.arange(size, dtype=float) for dim, size in zip(dims, values.shape, strict=True)}
     return xr.DataArray(values, own | coords, dims, name="v")
+
+
+def _smooth_noise(shape, width, rng):
+    noise = gaussian_filter(rng.normal(size=shape), width)
+    return (noise - noise.mean()) / noise.std()
+
+
+def cloudy_cube(n_steps=24, n_rows=8, n_columns=9, seed=0):
+    """(cloudy, true): months of a seasonal cycle on a mean map, with weather and noise."""
+    rng = np.random.default_rng(seed)
+    shape = n_steps, n_rows, n_columns
+    season = 3 * np.cos(np.pi * np.arange(n_steps) / 6)[:, None, None]
+    values = 20 + season + 2 * _smooth_noise(shape[1:], 2, rng)
+    values = values + 0.5 * _smooth_noise(shape, (1, 3, 3), rng) + rng.normal(0, 0.05, shape)
+    coords = {
+        "time": xr.date_range("2010-01-01", periods=n_steps, freq="MS"),
+        "lat": 50 + 0.2 * np.arange(n_rows),
+        "lon": 3 + 0.2 * np.arange(n_columns),
+    }
+    true = xr.DataArray(values, coords, name="v")
+    return true.where(_smooth_noise(shape, (0, 1.5, 1.5), rng) > -0.6), true
+
+
+def as_stations(cube, count=12):
+    """Some pixels of a cube as a network."""
+    rng = np.random.default_rng(0)
+    pixels = rng.choice(cube.sizes["lat"] * cube.sizes["lon"], count, replace=False)
+    rows, columns = (xr.DataArray(k, dims="station") for k in divmod(pixels, cube.sizes["lon"]))
+    return cube.isel(lat=rows, lon=columns).assign_coords(station=[f"s{k}" for k in range(count)])

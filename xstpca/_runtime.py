@@ -21,6 +21,7 @@ T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parent) + os.sep
 # Trials share the memory bus, so more threads than this gain little.
 _MOST_TRIAL_THREADS = 4
+_BAR_DELAY_SECONDS = 2.0
 
 
 class _Trimmer:
@@ -111,7 +112,7 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
         total=total,
         leave=False,
         disable=not (watched if progress is None else progress),
-        delay=2.0 if progress is None else 0.0,
+        delay=_BAR_DELAY_SECONDS if progress is None else 0.0,
     )
 
 

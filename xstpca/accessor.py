@@ -56,7 +56,9 @@ class DatasetAccessor:
         total : str
             Analyse the species as shares of this variable.
         quality : dict
-            The least value of a flag to keep, as in ``{"quality_level": 4}``.
+            What to keep of each flag. A number means "at least": ``{"quality_level": 4}``. Or
+            conditions, by value or flag meaning: ``{"qual_sst": {"max": 1}}``,
+            ``{"qc": {"keep": [0, 1]}}``, ``{"l2_flags": {"clear": ["CLDICE"]}}``; also "min".
         local : bool, default True
             Also model what the modes leave over, from nearby observations. False gives the
             published method alone.
@@ -66,7 +68,11 @@ class DatasetAccessor:
             Overrides detection: names for "time", "station", "species", "x" and "y".
         random_state : int, default 0
         progress : bool, optional
-            By default a bar appears when work is long and someone is watching.
+            By default a bar appears when work is long and someone is watching. The setting also
+            holds for the model's calls.
+        local_field, rotated_modes
+            As in ``model.params``, so that ``fit(**model.params)`` repeats a fit: the settings of
+            a grid's local field, which are then not tuned, and the number of modes to rotate.
 
         Other Parameters
         ----------------
@@ -79,6 +85,7 @@ class DatasetAccessor:
         fts
             ``period``: "year", "day" or "auto". ``correlation``: the form of the fields in space.
             ``station_nugget``, ``cycle_effects``: True, False, or "auto" to choose by AIC.
+            ``species_modes``: a number of modes for each species.
         smc, predpca, proprpca-spline, proprpca-krige
             ``n_splines``: the size of the thin-plate basis. ``covariance``: that of the kriging.
             ``order``: "found" or "variance". ``screen_covariates``: drop near-constant and
@@ -87,7 +94,8 @@ class DatasetAccessor:
         pca, softimpute, dineof, ppca, ippca
             ``sample_dim``, ``tol``, ``max_iter``. For pca, ``impute_modes``: the rank that gaps
             are first filled at. For softimpute, ``penalty``. For dineof, ``time_filter``: from 0
-            to 0.25, or "auto".
+            to 0.25, or "auto". With several species, ``place_modes``: the number of modes by
+            place that fill gaps in all species at once, or "auto".
 
         Returns
         -------
@@ -166,7 +174,7 @@ class DatasetAccessor:
         *,
         mask: str | xr.DataArray | None = None,
         dims: Mapping[str, str] | None = None,
-        quality: Mapping[str, float] | None = None,
+        quality: Mapping[str, float | Mapping[str, Any]] | None = None,
     ) -> xr.Dataset:
         """The fraction of values missing: ``overall``, ``by_place``, ``by_time``, ``by_species``.
 

@@ -15,6 +15,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import xstpca
+from xstpca.blocks import delivery, schedulers, sources
+from xstpca.io.netcdf_output import write_netcdf
 
 OPTIONS = {"n_modes": 2, "smoothing": 1, "period": None, "local": False}
 QUICK = "--n-modes 2 --smoothing 1 --period none --no-local"
@@ -123,3 +125,32 @@ def test_the_example_gives_the_answer_of_one_process(cluster, tmp_path, monkeypa
     filled, std = xstpca.datasets.lake(n_years=4, size=24).lswt.stpca.fill(return_std=True)
     np.testing.assert_allclose(result.lswt, filled, rtol=1e-6)
     np.testing.assert_allclose(result.lswt_std, std, rtol=1e-3)
+
+
+def test_a_lazy_result_outlives_every_worker(client, lake, monkeypatch):
+    monkeypatch.setattr(schedulers, "_LARGE_BYTES", 0)
+    model = lake.lswt.chunk(time=12).stpca.fit(**OPTIONS)
+    filled = model.fill()
+    expected = filled.compute()
+    for address in list(client.nthreads()):
+        client.restart_workers([address])
+    xr.testing.assert_identical(filled.compute(), expected)
+
+
+def test_input_that_is_rechunked_peer_to_peer(client, lake, monkeypatch):
+    monkeypatch.setattr(sources, "REREAD_BYTES", 0)
+    with dask.config.set({"array.rechunk.method": "p2p"}):
+        shuffled = lake.lswt.chunk(time=2).chunk(time=-1, lat=8)
+    assert any("p2p" in name for name in shuffled.data.dask.layers)
+    filled = shuffled.stpca.fit(**OPTIONS).fill(shuffled)
+    np.testing.assert_allclose(filled, lake.lswt.stpca.fill(**OPTIONS), rtol=1e-6)
+
+
+def test_one_file_is_written_in_batches(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(delivery, "_BATCH_BYTES", 0)
+    ds = xstpca.datasets.lake(2, 8)[["lswt", "truth"]]
+    submit, sizes = delivery._submit, []
+    monkeypatch.setattr(delivery, "_submit", lambda *a: sizes.append(len(a[1])) or submit(*a))
+    write_netcdf({tmp_path / "out.nc": ds.chunk(time=2, lat=4)}, "writing", False)
+    assert sizes == [8] * 6
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "out.nc"), ds)

@@ -1,10 +1,13 @@
 import pickle
+import signal
 
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from xarray.backends.locks import SerializableLock
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xstpca.io.archive import open_archive, open_parts
 from xstpca.io.files import stack
@@ -195,3 +198,69 @@ def test_real_files_open_alone(data_dir):
     assert nasa.poc.dims == ("time", "lat", "lon")
     assert nasa.time.values == np.datetime64("2016-08-28")
     assert nasa.poc.data.blocks[0, 0, 0].nbytes < 70e6
+
+
+def mapped(ds, **projection):
+    return ds.assign(sst=ds.sst.assign_attrs(grid_mapping="crs"), crs=((), 0, projection))
+
+
+def packed_axis(ds, offset):
+    return ds.assign_coords(lon=("lon", np.arange(6, dtype="i2"), {"add_offset": offset}))
+
+
+def placed_in_2d(ds, shift):
+    bare = ds.drop_vars(["lat", "lon"])
+    return bare.assign_coords(
+        TLAT=(("lat", "lon"), np.full((4, 6), shift), {"units": "degrees_north"})
+    )
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [
+        (packed_axis, '"lon" runs from'),
+        (placed_in_2d, '"TLAT" runs from'),
+        (lambda ds, k: mapped(ds, longitude_of_central_meridian=k), "longitude_of_central"),
+        (lambda ds, k: mapped(ds, crs_wkt=f'PROJCS["UTM zone {k:g}N"]'), "its projection is"),
+        (lambda ds, k: ds.assign_coords(depth=k), '"depth" runs from'),
+        (
+            lambda ds, k: ds.drop_vars(["lat", "lon"]).assign_attrs(geospatial_lat_min=k),
+            "geospatial_lat_min",
+        ),
+    ],
+)
+def test_files_of_different_regions_are_not_stacked(tmp_path, place, message):
+    parts = [place(day, k) for day, k in zip(days(cube(3)), (1.0, 1.0, 2.0), strict=True)]
+    paths = write(tmp_path, parts)
+    assert open_archive(paths[:2]).sizes["time"] == 2
+    with pytest.raises(ValueError, match=f"f7.nc is on another grid: .*{message}"):
+        open_archive(paths)
+
+
+@pytest.mark.parametrize("years", [(2260, 2270), (1670, 1690)])
+def test_dates_on_both_sides_of_numpys_limits(tmp_path, years):
+    parts = []
+    for year, calendar in zip(years, ("standard", "proleptic_gregorian"), strict=True):
+        clock = {"units": f"days since {year}-01-01", "calendar": calendar, "bounds": "edges"}
+        part = cube(2).assign_coords(time=("time", [0.0, 1], clock))
+        parts.append(part.assign(edges=(("time", "nv"), [[0.0, 1], [1, 2]])))
+    ds = open_archive(write(tmp_path, parts))
+    assert ds.time.dt.year.values.tolist() == np.repeat(years, 2).tolist()
+    assert (ds.edges[:, 0] == ds.time).all()
+
+
+def test_ctrl_c_never_leaves_the_librarys_lock_held(tmp_path, monkeypatch):
+    paths, acquire = write(tmp_path, days(cube(2))), SerializableLock.acquire
+
+    def interrupted(lock, *args, **options):
+        taken = acquire(lock, *args, **options)
+        signal.raise_signal(signal.SIGINT)
+        return taken
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch:
+        patch.setattr(SerializableLock, "acquire", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            open_archive(paths)
+    signal.signal(signal.SIGINT, previous)
+    assert not any(lock.locked() for lock in NETCDF4_PYTHON_LOCK.locks)

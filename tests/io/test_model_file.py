@@ -72,11 +72,11 @@ def test_nothing_is_overwritten_or_half_written(saved, monkeypatch):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         model.save(path)
 
-    def fail(_, draft, **options):
-        draft.write_text("half")
+    def fail(*_, **__):
+        assert len(list(path.parent.glob(".*.part"))) == 1
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", fail)
     with pytest.raises(OSError, match="disk full"):
         model.save(path, overwrite=True)
     assert list(path.parent.iterdir()) == [path]

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import xstpca
+from tests.cases import case
 from xstpca.datasets import air_quality_network, king_network
 from xstpca.models.fts import family as fts
 
@@ -252,3 +253,11 @@ def test_bad_arguments_of_calls(small):
             model.seasonal_mean(seasons=seasons)
     with pytest.raises(ValueError, match="2012 to 2014"):
         model.semivariogram(1999)
+
+
+def test_cycle_effects_may_be_asked_for():
+    ds, var, options = case("fts")
+    assert (
+        ds.stpca.fit(var, cycle_effects=True, local=False, **options).params["cycle_effects"]
+        is True
+    )

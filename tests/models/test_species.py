@@ -218,9 +218,9 @@ def test_odd_covariates_are_named(table):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda v: v.where(v.species != "zinc"), {}, "'zinc' have no data"),
+        (lambda v: v.where(v.species != "zinc"), {}, '"zinc" has no observed value'),
         (lambda v: v * 0 + 1, {}, "constant"),
-        (lambda v: v.where(v.station < "S002"), {}, "Only 2 stations"),
+        (lambda v: v.fillna(1).where(v.station < "S002"), {}, "Only 2 stations"),
         (lambda v: v, {"n_modes": 9}, "more than the 8"),
         (lambda v: v, {"n_splines": 2, "covariates": None}, "n_splines"),
         (lambda v: v, {"penalty": 1e9}, "leaves no mode"),

@@ -105,3 +105,12 @@ def test_common_effects_are_found_only_where_they_are():
     effects, doubt, variance = common_effects(scores + shared[:, None], t)
     np.testing.assert_allclose(effects, shared, atol=0.2)
     assert doubt.max() < 0.01 < variance
+
+
+def test_weak_cycle_effects_are_kept_only_if_asked_for():
+    rng, t = np.random.default_rng(0), np.linspace(-1, 1, 8)
+    noise = rng.normal(size=(8, 50))
+    shared = 0.14 * np.array([1, -1, -1, 1, 1, -1, -1, 1])
+    scores = noise - noise.mean(axis=1, keepdims=True) + shared[:, None]
+    assert not common_effects(scores, t)[0].any()
+    assert (np.sign(common_effects(scores, t, by_aic=False)[0]) == np.sign(shared)).all()

@@ -46,7 +46,10 @@ def test_multigrid_equals_a_direct_solve(field, periodic):
     )
     maps = np.full((6, inside.size), np.nan)
     maps[:, inside] = values.T
-    found = conditional_mean(field, lattice, time_links(days, 1.0), maps, 3.0 * inside, 1e-6)
+    found, converged = conditional_mean(
+        field, lattice, time_links(days, 1.0), maps, 3.0 * inside, 1e-6
+    )
+    assert converged
     np.testing.assert_allclose(found[:, inside].T.ravel(), expected, atol=2e-4)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from xstpca._stored import stored
+from xstpca.basis.repeats import without_repeats
 from xstpca.layout.axes import Space, on_sphere, unwrap_longitude
 
 MAX_NODES = 3000
@@ -91,7 +92,8 @@ def mesh_of_grid(space: Space, domain: np.ndarray, max_nodes: int) -> Mesh:
     """The mesh is made among rows and columns, so units and spacing cannot change it."""
     from xstpca.basis.triangulate import triangulate_mask, without_spare_nodes
 
-    nodes, triangles, spacing = triangulate_mask(domain.reshape(space.shape), max_nodes)
+    space, inside = without_repeats(space, domain.reshape(space.shape))
+    nodes, triangles, spacing = triangulate_mask(inside, max_nodes)
     if space.periodic:
         triangles = _close_seam(nodes, triangles, space.shape[1], spacing)
         nodes, triangles = without_spare_nodes(nodes, triangles)

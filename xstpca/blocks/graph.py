@@ -148,11 +148,13 @@ class Graph:
         layers = self._layers(name)
         return [Delayed(ref.key, layers, layer=name) for ref in refs]
 
-    def compute(self, ref: Ref, progress: bool | None = False) -> Any:
+    def compute(
+        self, ref: Ref, progress: bool | None = False, in_this_process: bool = False
+    ) -> Any:
         if not self.lazy and len(self.tasks) < 12:
             return dask.get(self.tasks, ref.key)
         (result,) = self.delayed([ref])
-        return run(result, self.label, progress, None if self.lazy else "threads")
+        return run(result, self.label, progress, in_this_process or not self.lazy)
 
     def array(
         self,

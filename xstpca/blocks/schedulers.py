@@ -70,10 +70,12 @@ class _Progress(Callback):
             self.bar.close()
 
 
-def run(result: Delayed, label: str, progress: bool | None, scheduler: str | None = None) -> Any:
-    """Compute with a progress bar, on the active scheduler unless one is named."""
-    if scheduler is None and (client := active_client()) is not None:
+def run(result: Delayed, label: str, progress: bool | None, in_this_process: bool = False) -> Any:
+    """Compute with a progress bar: on the active scheduler, or else on local threads."""
+    if not in_this_process and (client := active_client()) is not None:
         return _on_cluster(client, result, label, progress)
+    is_serial = dask.config.get("scheduler", None) in ("synchronous", "sync", "single-threaded")
+    scheduler = "threads" if in_this_process and not is_serial else None
     threads = dask.config.get("num_workers", None) or core_count()
     with _Progress(label, progress):
         return result.compute(scheduler=scheduler, num_workers=threads)

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
 
-from xstpca.cli.demo import demo
-from xstpca.cli.fill import fill, fit
-from xstpca.cli.info import info
+from xstpca._runtime import default_progress
+from xstpca.cli.interrupts import INTERRUPTED, ending_on_signals
 from xstpca.cli.messages import for_the_shell, show_warning
 from xstpca.cli.parser import build_parser
 
-_COMMANDS = {"demo": demo, "info": info, "fit": fit, "fill": fill}
+# The module of each command. It is slow to import, so that waits until Ctrl-C is provided for.
+_MODULES = {"demo": "demo", "info": "info", "fit": "fill", "fill": "fill"}
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, ImportError)
-_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,16 +27,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     args = parser.parse_args(words)
     args.words = words
+    resume = " Run the same command to resume." if getattr(args, "per_file", False) else ""
+    farewell = f"xstpca: interrupted.{resume}"
     try:
-        with warnings.catch_warnings(), _terminate_as_interrupt():
-            warnings.showwarning = show_warning
-            _COMMANDS[args.command](args)
+        with ending_on_signals(farewell):
+            _run(args)
     except KeyboardInterrupt:
-        resume = " Run the same command to resume." if getattr(args, "per_file", False) else ""
-        print(f"xstpca: interrupted.{resume}", file=sys.stderr, flush=True)
-        if argv is None:
-            os._exit(_INTERRUPTED)  # a normal exit would wait for the tasks that are running
-        return _INTERRUPTED
+        print(farewell, file=sys.stderr)
+        return INTERRUPTED
     except BrokenPipeError:
         return 1
     except _MISTAKES as error:
@@ -50,14 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system's time limit then clears away drafts, as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+def _run(args: Namespace) -> None:
+    command = getattr(import_module(f"xstpca.cli.{_MODULES[args.command]}"), args.command)
+    with warnings.catch_warnings(), default_progress(getattr(args, "progress", None)):
+        warnings.showwarning = show_warning
+        command(args)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import logging
-import os
+import signal
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
 from dask.utils import parse_bytes
+
+from xstpca._machine import core_count, memory_limit
+from xstpca.cli.interrupts import on_interrupt
 
 _LEAST_MEMORY = 300e6  # a worker with the libraries loaded, before any data
 
@@ -26,8 +31,9 @@ def computing(args: Namespace) -> Iterator[None]:
     with dask.config.set({"array.rechunk.method": "tasks"}), ExitStack() as stack:
         if args.scheduler or args.workers or args.memory_limit:
             stack.enter_context(_cluster(args))
-        elif args.threads:
-            stack.enter_context(dask.config.set(num_workers=args.threads))
+        else:
+            threads = args.threads or core_count()
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=threads))
         yield
 
 
@@ -39,10 +45,12 @@ def _cluster(args: Namespace) -> Iterator[None]:
         raise ImportError('Workers need distributed: pip install "xstpca[cluster]".') from None
     with ExitStack() as stack:
         if args.scheduler:
-            stack.enter_context(_connect(distributed, args.scheduler))
+            client = stack.enter_context(_connect(distributed, args.scheduler))
         else:
             cluster = stack.enter_context(_start(distributed, args))
-            stack.enter_context(distributed.Client(cluster))
+            stack.enter_context(on_interrupt(cluster.close))
+            client = stack.enter_context(distributed.Client(cluster))
+        stack.enter_context(on_interrupt(client.close))
         try:
             yield
         except distributed.KilledWorker:
@@ -63,15 +71,42 @@ def _connect(distributed: Any, address: str) -> Any:
 
 def _start(distributed: Any, args: Namespace) -> Any:
     threads = args.threads or 1
-    return distributed.LocalCluster(
-        n_workers=args.workers or max(1, (os.cpu_count() or 1) // threads),
-        threads_per_worker=threads,
-        memory_limit=_bytes(args.memory_limit) if args.memory_limit else "auto",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    n_workers = args.workers or max(1, core_count() // threads)
+    limit = _bytes(args.memory_limit) if args.memory_limit else memory_limit() // n_workers
+    with _children_deaf_to_ctrl_c():
+        return distributed.LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=threads,
+            memory_limit=limit,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal signals the workers too. They inherit a blocked SIGINT, and wait to be stopped."""
+    if sys.platform == "win32":
+        yield
+        return
+    _start_resource_tracker()
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _start_resource_tracker() -> None:
+    """Starting later, it would unblock SIGINT. It is to clear up after an interrupt in silence."""
+    options = sys.warnoptions
+    sys.warnoptions = [*options, "ignore:resource_tracker"]
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions = options
 
 
 def _bytes(size: str) -> int:

@@ -14,10 +14,10 @@ import xstpca
 from xstpca.cli.output import check_writable, write
 from xstpca.cli.result import filled_dataset
 from xstpca.io.atomic import atomic_path
+from xstpca.validation.metrics import Z90
 
 _FILES = ("lake.nc", "model.nc", "filled.nc")
 _PICTURES = ("fill", "components", "scores")
-_Z90 = 1.645
 
 
 def demo(args: Namespace) -> None:
@@ -26,8 +26,7 @@ def demo(args: Namespace) -> None:
     source, saved, output = (folder / name for name in _FILES)
     for name in (*_FILES, *(f"{picture}.png" for picture in _PICTURES)):
         check_writable(folder / name, args.overwrite)
-    with atomic_path(source, args.overwrite) as draft:
-        xstpca.datasets.lake().to_netcdf(draft, engine="netcdf4")
+    write({source: xstpca.datasets.lake()}, zarr=False, overwrite=args.overwrite, progress=False)
     print(f"Simulated a lake with islands and clouds: {source}\n", flush=True)
 
     ds = xstpca.open_archive(source)
@@ -64,7 +63,7 @@ def _score(ds: xr.Dataset, result: xr.Dataset) -> str:
     # The intervals are for a new observation, so the truth is given the sensor's noise.
     noise = float((ds["lswt"] - ds["truth"]).std())
     observed = error + np.random.default_rng(0).normal(0, noise, error.shape)
-    covered = (abs(observed) <= _Z90 * result["lswt_std"]).sum() / hidden.sum()
+    covered = (abs(observed) <= Z90 * result["lswt_std"]).sum() / hidden.sum()
     return (
         f"Filled {int(hidden.sum()):,} values under clouds. Against the truth:\n"
         f"  RMSE                               {float((error**2).mean()) ** 0.5:.3f} K\n"

@@ -9,6 +9,7 @@ from typing import Any
 import xstpca
 from xstpca.cli.computing import computing
 from xstpca.cli.inputs import chosen_variables, files_read, given, open_inputs, split_names
+from xstpca.cli.messages import say
 from xstpca.cli.output import check_targets, check_writable, write
 from xstpca.cli.parser import FIT_OPTIONS
 from xstpca.cli.per_file import Run
@@ -22,7 +23,7 @@ def fit(args: Namespace) -> None:
     with computing(args):
         model = _fitted(args, open_inputs(args))
         model.save(target, overwrite=args.overwrite)
-    print(f"{model!r}\nWrote {target}")
+    say(f"{model!r}\nWrote {target}")
 
 
 def fill(args: Namespace) -> None:
@@ -42,9 +43,10 @@ def fill(args: Namespace) -> None:
     with computing(args):
         archive = open_inputs(args)
         model = _loaded(args, archive) if args.model else _fitted(args, archive)
-        result = filled_dataset(model, archive.dataset, args.words, is_new=bool(args.model))
+        ds = archive.with_shared_attributes()
+        result = filled_dataset(model, ds, args.words, is_new=bool(args.model))
         write({target: result}, zarr=zarr, overwrite=args.overwrite, progress=args.progress)
-    print(f"{model!r}\nWrote {target}")
+    say(f"{model!r}\nWrote {target}")
 
 
 def _fill_per_file(args: Namespace, zarr: bool) -> None:
@@ -60,9 +62,10 @@ def _fill_per_file(args: Namespace, zarr: bool) -> None:
             else:
                 model = _fitted(args, archive)
                 model.save(run.model_path)
-            run.write(filled_dataset(model, archive.dataset, args.words, is_loaded), args.progress)
-        print(repr(model))
-    print(run.finish())
+            result = filled_dataset(model, archive.dataset, args.words, is_loaded)
+            run.write(result, args.words, args.progress)
+        say(repr(model))
+    say(run.finish())
 
 
 def _single_target(args: Namespace) -> Path:
@@ -86,7 +89,7 @@ def _fitted(args: Namespace, archive: Archive) -> Any:
 
 def _loaded(args: Namespace, archive: Archive) -> Any:
     model = xstpca.load(args.model)
-    names, wanted = list(model._layout.reading.names), split_names(args.var, archive)
+    names, wanted = list(model._reading.names), split_names(args.var, archive)
     if wanted and wanted != names:
         raise ValueError(f"{args.model} fills {', '.join(names)}, not {', '.join(wanted)}.")
     return model

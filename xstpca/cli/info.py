@@ -11,12 +11,13 @@ from dask.utils import format_bytes
 
 from xstpca.cli.computing import computing
 from xstpca.cli.inputs import given, open_inputs, split_names
-from xstpca.cli.messages import count, for_the_shell
+from xstpca.cli.messages import count, for_the_shell, say
 from xstpca.io.archive import list_files
 from xstpca.io.tables.names import listing
 from xstpca.layout.calendars import holds_dates, read_time
-from xstpca.layout.clean import unpacked
-from xstpca.layout.detect import Roles, choose_variables, data_variables, find_roles
+from xstpca.layout.detect import Roles, choose_variables, data_variables
+from xstpca.layout.packing import physical
+from xstpca.layout.read import Reading
 
 
 def info(args: Namespace) -> None:
@@ -27,41 +28,43 @@ def info(args: Namespace) -> None:
         names = [choose_variables(ds, name)[0] for name in asked] or data_variables(ds)
         names = names or list(choose_variables(ds, None))
         n_files = len(archive.parts or list_files(args.inputs))
-        print(f"{count(n_files, 'file')}, {format_bytes(ds.nbytes)} unpacked")
+        say(f"{count(n_files, 'file')}, {format_bytes(ds.nbytes)} unpacked")
         if not archive.parts:
             for line in ds.attrs["history"].splitlines()[1:]:
-                print(line)
+                say(line)
         groups: dict[tuple, list[str]] = {}
         for name in names:
             groups.setdefault(ds[name].dims, []).append(name)
         failures = [error for group in groups.values() if (error := _report(ds, group, args))]
     if others := [str(name) for name in ds.data_vars if name not in names]:
-        print(f"\nOther variables: {', '.join(others)}")
+        say(f"\nOther variables: {', '.join(others)}")
     if len(failures) == len(groups):
         raise failures[0]
 
 
 def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError | None:
     """Print what is known of variables with the same dimensions; return what stopped that."""
-    print(f"\n({', '.join(f'{dim}: {size:,}' for dim, size in ds[names[0]].sizes.items())})")
+    say(f"\n({', '.join(f'{dim}: {size:,}' for dim, size in ds[names[0]].sizes.items())})")
     try:
-        roles = find_roles(ds, names[:1], getattr(args, "dims", {}))
+        reading = Reading(tuple(names[:1]), dims=getattr(args, "dims", {}))
+        ds = reading.with_fixed_positions(ds)
+        roles = reading.roles(ds)
         for role, text in _describe(ds, roles):
-            print(f"  {role:<9} {text}")
+            say(f"  {role:<9} {text}")
         width = max(9, *map(len, names))
         for name in names:
             gaps = ds.stpca.gaps(name, **given(args, ["dims", "quality"]))
-            print(f"  {name:<{width}} {_summary(ds[name], gaps)}", flush=True)
+            say(f"  {name:<{width}} {_summary(ds[name], gaps)}")
     except ValueError as error:
-        print(f"  {', '.join(names)}: {for_the_shell(error)}")
+        say(f"  {', '.join(names)}: {for_the_shell(error)}")
         return error
     return None
 
 
 def _describe(ds: xr.Dataset, roles: Roles) -> Iterator[tuple[str, str]]:
     where = "no positions"
-    if roles.x is not None and roles.y is not None:
-        where = ", ".join(_extent(unpacked(ds[name])) for name in (roles.y, roles.x))
+    if roles.x is not None:
+        where = ", ".join(_extent(ds[name]) for name in (roles.y, roles.x) if name is not None)
     kind = "grid" if len(roles.space) == 2 else "stations"
     yield kind, f"{', '.join(roles.space)}: {where}"
     if roles.time_coordinate is not None:
@@ -73,7 +76,8 @@ def _describe(ds: xr.Dataset, roles: Roles) -> Iterator[tuple[str, str]]:
 
 
 def _extent(position: xr.DataArray) -> str:
-    values, units = position.to_numpy(), str(position.attrs.get("units", ""))
+    values = physical(position.variable, position.name).to_numpy()
+    units = str(position.attrs.get("units", ""))
     units = "" if units.startswith("degree") else units
     return f"{position.name} {np.nanmin(values):.7g} to {np.nanmax(values):.7g} {units}".strip()
 

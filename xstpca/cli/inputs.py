@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def open_inputs(args: Namespace) -> Archive:
     ds = as_dataset(archive.dataset)
     if len(files) > 1 and ds is not archive.dataset:
         raise ValueError("Ragged station files can't be joined. Give one at a time.")
-    return Archive(ds, archive.parts)
+    return replace(archive, dataset=ds)
 
 
 def chosen_variables(args: Namespace, archive: Archive) -> str | Sequence[str] | None:

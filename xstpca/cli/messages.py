@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import os
 import re
 import shlex
 import sys
@@ -16,30 +18,61 @@ _SWITCHES = {
     "a date_format": "--date-format",
     "missing=[]": '--missing ""',
 }
-_KEYWORD = re.compile(
-    r"\b(var|method|n_modes|mask|weights|covariates|pretransform|validation|period|smoothing|dims"
-    r"|quality|positions|columns|sheet|encoding|decimal|date_format|missing|below_detection"
-    r'|duplicates)=(\{[^}]*\}|\[[^\]]*\]|"[^"]*"|\w+(?:\.\d+)?|)'
+_KEYWORDS = (
+    "var|method|n_modes|mask|weights|covariates|pretransform|validation|period|smoothing|dims"
+    "|quality|positions|columns|sheet|encoding|decimal|date_format|missing|below_detection"
+    "|duplicates"
 )
+_LITERAL = r'\{(?:[^{}]|\{[^{}]*\})*\}|\[[^\]]*\]|"[^"]*"|[\d.]*\d|None|True|False|'
+# An argument stands between spaces and punctuation. A folder such as "var=sst/" does not.
+_ARGUMENT = re.compile(
+    rf"(?<![^\s(])(?:{'|'.join(map(re.escape, _SWITCHES))}"
+    rf"|(?P<keyword>{_KEYWORDS})=(?P<value>{_LITERAL}))(?=[.,;:)]*(?:\s|$))"
+)
+
+
+def printable(text: object) -> str:
+    """Text from a user's file, with codes that a terminal would obey spelled out."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def say(text: object) -> None:
+    print(printable(text), flush=True)
 
 
 def for_the_shell(message: object) -> str:
     """`Pass dims={"time": "day"}` becomes `Pass --dims time=day`."""
     if isinstance(message, OSError) and message.strerror and message.filename:
         message = f"{message.filename}: {message.strerror}."
-    text = " ".join(str(message).split()) or type(message).__name__
-    for keyword, flag in _SWITCHES.items():
-        text = text.replace(keyword, flag)
-    return _KEYWORD.sub(_as_flag, text)
+    text = re.sub(r"\s*\n\s*", " ", str(message).strip()) or type(message).__name__
+    return printable(_ARGUMENT.sub(_as_flag, text))
 
 
 def _as_flag(match: re.Match[str]) -> str:
-    flag, value = "--" + match[1].replace("_", "-"), match[2]
-    if value.startswith("{"):
-        pairs = re.findall(r'"([^"]*)": "?([^",}]*)', value)
-        value = ",".join(f"{key}={name}" for key, name in pairs)
-    value = value.strip("[]").replace('"', "")
+    if os.path.lexists(match[0]):
+        return match[0]
+    if match["keyword"] is None:
+        return _SWITCHES[match[0]]
+    flag = "--" + match["keyword"].replace("_", "-")
+    value = match["value"]
+    value = _as_pairs(value) if value.startswith("{") else value.strip("[]").replace('"', "")
     return f"{flag} {shlex.quote(value)}" if value else flag
+
+
+def _as_pairs(text: str) -> str:
+    """`{"qc": {"keep": [0, 1]}}` becomes `qc=keep:0,1`."""
+
+    def spelled(value: object) -> str:
+        if isinstance(value, dict):
+            return ",".join(f"{key}:{spelled(entry)}" for key, entry in value.items())
+        if isinstance(value, list):
+            return ",".join(map(spelled, value))
+        return "..." if value is ... else str(value)
+
+    try:
+        return ",".join(f"{key}={spelled(value)}" for key, value in ast.literal_eval(text).items())
+    except (ValueError, SyntaxError, AttributeError):
+        return text
 
 
 def show_warning(message: Warning | str, *_: object, **__: object) -> None:

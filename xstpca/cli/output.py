@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
@@ -18,9 +16,12 @@ import xarray as xr
 from xstpca.blocks.schedulers import run
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import is_zarr, require_zarr
+from xstpca.io.netcdf_output import leading_dim, write_netcdf
+from xstpca.layout.packing import PACKING
 
 _STORED_VALUES = 2**20  # in one stored chunk
-_CLOCK = ("units", "calendar", "dtype")
+# How a variable of the input was stored. It is stored so again, and its attributes stay true.
+_STORAGE = ("dtype", "units", "calendar", "_Encoding", *PACKING)
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -64,36 +65,48 @@ def write(
 ) -> None:
     """Compute and write the Datasets together, so that shared work is done once."""
     with ExitStack() as stack:
-        writes = []
-        for target, ds in datasets.items():
-            draft = stack.enter_context(atomic_path(target, overwrite)).absolute()
-            writes.append(_begin(ds, draft, zarr))
-        try:
-            run(dask.delayed(list)(writes), label, progress)
-        except RuntimeError as error:
-            if "NetCDF:" not in str(error):
-                raise
-            raise OSError(f"Writing {target} failed ({error}). Is the disk full?") from None
+        drafts = {
+            stack.enter_context(atomic_path(target, overwrite)): _encoded(ds, zarr)
+            for target, ds in datasets.items()
+        }
+        (_write_zarr if zarr else write_netcdf)(drafts, label, progress)
 
 
-def _begin(ds: xr.Dataset, draft: Path, zarr: bool) -> Any:
-    """Write all but the lazy values, and return the task that writes those."""
-    ds = ds.copy()
-    for name, variable in ds.variables.items():
-        kept = _CLOCK if "units" in variable.encoding else ()
-        variable.encoding = {k: value for k, value in variable.encoding.items() if k in kept}
-        if name in ds.dims:  # CF allows no gaps in an axis
-            variable.encoding["_FillValue"] = None
-    for name, array in ds.data_vars.items():
-        if array.chunks is not None or (array.ndim > 1 and array.dtype.kind in "fi"):
-            ds[name] = _for_storage(array.variable, zarr)
-    if not zarr:
-        return ds.to_netcdf(draft, engine="netcdf4", compute=False)
+def _write_zarr(datasets: Mapping[Path, xr.Dataset], label: str, progress: bool | None) -> None:
     require_zarr()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.filterwarnings("ignore", ".*without any _FillValue", xr.SerializationWarning)
         # Format 2 is the one in which every Zarr reader agrees on text and fill values.
-        return ds.to_zarr(draft, mode="w-", compute=False, zarr_format=2)
+        writes = [
+            ds.to_zarr(draft, mode="w-", compute=False, zarr_format=2)
+            for draft, ds in datasets.items()
+        ]
+    run(dask.delayed(list)(writes), label, progress)
+
+
+def _encoded(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        _keep_storage(variable, is_axis=name in ds.dims)
+    for name, variable in dict(ds.variables).items():
+        is_map = variable.ndim > 1 and variable.dtype.kind in "fi"
+        if variable.chunks is not None or is_map:
+            ds[name] = _for_storage(variable, zarr)
+    return ds
+
+
+def _keep_storage(variable: xr.Variable, is_axis: bool) -> None:
+    encoding = {key: value for key, value in variable.encoding.items() if key in _STORAGE}
+    if variable.dtype.kind in "SUO" and "units" not in encoding:
+        encoding = {key: value for key, value in encoding.items() if key not in PACKING}
+    if is_axis or encoding.get("_FillValue") is not None:
+        encoding.pop("missing_value", None)  # xarray writes every gap as the one fill value
+    if is_axis:  # CF allows no gaps there
+        encoding["_FillValue"] = None
+    elif "dtype" in encoding:
+        encoding.setdefault("_FillValue", None)
+    variable.encoding = encoding
 
 
 def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
@@ -102,6 +115,7 @@ def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
     tiles = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()}
     stored = _stored_shape({**variable.sizes, **tiles})
     encoding = dict(variable.encoding)
+    variable = variable.copy(deep=False)
     if variable.chunks is not None:
         variable = variable.chunk(_aligned(variable, stored))
     shape = tuple(stored.values())
@@ -110,15 +124,10 @@ def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
     return variable
 
 
-def _leading(dims: Sequence[Hashable]) -> Hashable:
-    """Time, as far as names tell; a wrong guess costs only speed and memory."""
-    return next((dim for dim in dims if re.search("time|date|^t$", str(dim), re.I)), dims[0])
-
-
 def _stored_shape(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
     """Whole maps or networks where they fit, and then as many steps as fit and divide ``sizes``."""
     shape = dict(sizes)
-    leading = _leading(list(sizes))
+    leading = leading_dim(list(sizes))
     shape[leading] = 1
     while math.prod(shape.values()) > _STORED_VALUES:
         longest = max(shape, key=shape.__getitem__)

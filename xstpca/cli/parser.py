@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import ast
+import re
 from typing import Any, NoReturn
 
 from xstpca import __version__
@@ -39,16 +40,30 @@ class _Pairs(argparse.Action):
 
     def __call__(self, parser: Any, args: Any, text: Any, flag: str | None = None) -> None:
         pairs = dict(getattr(args, self.dest, {}))
-        parts = text.split(",")
-        for part in parts if all("=" in part for part in parts) else [text]:
+        for part in re.split(r",(?=[^,=]+=)", text):
             key, equals, value = (word.strip() for word in part.partition("="))
             if not (key and equals and value):
                 parser.error(f"{flag} takes {self.metavar}, not {text!r}")
             if self.dest == "columns":
                 pairs[key] = [*pairs.get(key, []), value]
+            elif self.dest == "quality":
+                pairs[key] = _with_conditions(pairs.get(key), value)
             else:
                 pairs[key] = value if self.dest == "dims" else _literal(value)
         setattr(args, self.dest, pairs)
+
+
+def _with_conditions(earlier: Any, text: str) -> Any:
+    """`4`, or conditions such as `max:1` and `keep:0,1`, which add to a flag's earlier ones."""
+    if not re.match(r"\w+:", text):
+        return _literal(text)
+    conditions = {"min": earlier} if isinstance(earlier, int | float) else dict(earlier or {})
+    for part in re.split(r",(?=\w+:)", text):
+        condition, _, listed = part.partition(":")
+        values = [_literal(word.strip()) for word in listed.split(",")]
+        takes_list = condition in ("keep", "clear") or len(values) > 1
+        conditions[condition] = values if takes_list else values[0]
+    return conditions
 
 
 def _literal(text: str) -> Any:
@@ -130,7 +145,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="the variable; repeat it for several species (default for a table: all)",
     )
     add("--dims", action=_Pairs, metavar="ROLE=NAME", help="name the time, station, species, x, y")
-    add("--quality", action=_Pairs, metavar="FLAG=LEAST", help="make gaps where FLAG is lower")
+    add(
+        "--quality",
+        action=_Pairs,
+        metavar="FLAG=RULE",
+        help="what to keep: 4 (at least), max:1, keep:0,1 or clear:CLDICE; values or flag meanings",
+    )
     add("--skip-bad", action="store_true", default=False, help="leave out damaged or unlike files")
 
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
-import shutil
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,12 +17,23 @@ from xstpca.cli.inputs import files_read, given
 from xstpca.cli.messages import count
 from xstpca.cli.output import check_targets, check_writable, write
 from xstpca.cli.parser import FIT_OPTIONS
+from xstpca.cli.result import described_like
 from xstpca.io.archive import Archive
-from xstpca.io.files.formats import open_file
+from xstpca.io.atomic import remove, target_name
+from xstpca.io.files.combine import open_decoded
+from xstpca.io.files.formats import briefly_opened
 
 _MARK = "xstpca_run"
 _BATCH_STEPS = 48
 _MOST_FILES = 96  # open at one time
+
+
+@dataclass(frozen=True)
+class _Part:
+    """An input file, and its steps in the archive as arguments for `isel`."""
+
+    source: Path
+    steps: Mapping[str, slice]
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class Run:
 
     folder: Path
     mark: str
-    pending: Mapping[Path, Mapping[str, slice]]
+    pending: Mapping[Path, _Part]
     n_done: int
     zarr: bool
     overwrite: bool
@@ -64,16 +73,21 @@ class Run:
         """Where the model waits while the run is unfinished."""
         return self.folder / f".xstpca-model-{self.mark}.nc"
 
-    def write(self, result: xr.Dataset, progress: bool | None) -> None:
-        result = result.assign_attrs({_MARK: self.mark})
+    def write(self, result: xr.Dataset, words: Sequence[str], progress: bool | None) -> None:
         done, total = self.n_done, self.n_done + len(self.pending)
         for batch in self._batches(result):
-            datasets = {path: result.isel(self.pending[path]) for path in batch}
+            datasets = {path: self._output(result, self.pending[path], words) for path in batch}
             label = f"files {done + 1} to {done + len(batch)} of {total}"
             write(
                 datasets, zarr=self.zarr, overwrite=self.overwrite, progress=progress, label=label
             )
             done += len(batch)
+
+    def _output(self, result: xr.Dataset, part: _Part, words: Sequence[str]) -> xr.Dataset:
+        output = result.isel(part.steps)
+        if part.steps:  # else the one input is the whole archive
+            output = described_like(output, open_decoded(part.source), words)
+        return output.assign_attrs({_MARK: self.mark})
 
     def _batches(self, result: xr.Dataset) -> Iterator[list[Path]]:
         """Batches end where a chunk of the result does, so that none is computed twice."""
@@ -82,7 +96,7 @@ class Run:
         lazy = next((v for v in result.data_vars.values() if v.chunks), result)
         for path, part in self.pending.items():
             batch.append(path)
-            for dim, span in part.items():
+            for dim, span in part.steps.items():
                 steps += span.stop - span.start
                 at_edge = span.stop in np.cumsum(lazy.chunksizes.get(dim, [span.stop]))
                 if steps >= _BATCH_STEPS * (1 if at_edge else 4) or len(batch) == _MOST_FILES:
@@ -96,22 +110,20 @@ class Run:
         self.model_path.unlink(missing_ok=True)
         names = {path.name for path in self.pending}
         for path in self.folder.glob(".*.part"):
-            if (draft := re.fullmatch(r"\.(.+)\.[0-9a-f]{8}\.part", path.name)) and draft[
-                1
-            ] in names:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if target_name(path) in names:
+                remove(path)
         earlier = f" ({self.n_done:,} already there)" if self.n_done else ""
         return f"Wrote {count(len(self.pending), 'file')} to {self.folder}{earlier}"
 
 
-def _targets(archive: Archive, folder: Path, suffix: str) -> dict[Path, Mapping[str, slice]]:
+def _targets(archive: Archive, folder: Path, suffix: str) -> dict[Path, _Part]:
     sources: dict[Path, Path] = {}
     for source in archive.parts:
         has_suffix = source.suffix.lower() in (".nc", ".nc4", ".cdf", ".zarr")
         target = folder / ((source.stem if has_suffix else source.name) + suffix)
         if sources.setdefault(target, source) != source:
             raise ValueError(f"{sources[target]} and {source} would both be written to {target}.")
-    return {target: archive.parts[source] for target, source in sources.items()}
+    return {target: _Part(source, archive.parts[source]) for target, source in sources.items()}
 
 
 def _mark(args: Namespace, inputs: list[Path]) -> str:
@@ -129,7 +141,7 @@ def _version(path: Path) -> tuple[int, int]:
 
 def _mark_of(path: Path) -> str | None:
     try:
-        with open_file(path, decode_cf=False) as ds:
+        with briefly_opened(path) as ds:
             return ds.attrs.get(_MARK)
-    except (OSError, ValueError):
+    except (OSError, RuntimeError, ValueError):
         return None

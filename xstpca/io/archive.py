@@ -17,14 +17,29 @@ from xstpca.io.files.times import decode_times
 from xstpca.io.paths import PathLike, expand_paths
 
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
+_CF_DESCRIPTION = {
+    *("Conventions", "featureType", "title", "institution"),
+    *("source", "history", "references", "comment"),
+}
 
 
 @dataclass(frozen=True)
 class Archive:
-    """A Dataset, and the part of it that each file holds, as arguments for `isel`."""
+    """A Dataset, and the part of it that each file holds, as arguments for `isel`.
+
+    `differing` names the global attributes on which the files disagree.
+    """
 
     dataset: xr.Dataset
     parts: Mapping[Path, Mapping[str, slice]]
+    differing: frozenset[str] = frozenset()
+
+    def with_shared_attributes(self) -> xr.Dataset:
+        """The Dataset without attributes that are true of one file alone, such as its id."""
+        ds = self.dataset.copy()
+        dropped = self.differing - _CF_DESCRIPTION
+        ds.attrs = {key: value for key, value in ds.attrs.items() if key not in dropped}
+        return ds
 
 
 def open_archive(
@@ -70,8 +85,9 @@ def open_parts(
     usual = typical([header for header in headers if header.times] or headers)
     names, dropped = _choose(usual, [variables] if isinstance(variables, str) else variables)
     if len(files) == 1 and not _needs_time_axis(usual):
-        ds = open_decoded(usual).drop_vars(dropped)
-        return Archive(chunk_each(ds, usual.times.dim if usual.times else None), {usual.path: {}})
+        ds = open_decoded(usual.path).drop_vars(dropped)
+        time_dim = usual.times.dim if usual.times else None
+        return Archive(chunk_each(ds, time_dim, usual.path), {usual.path: {}})
     for header in headers:
         if fault := next(misfits(header, usual, names), None):
             faults[header.path] = fault
@@ -80,11 +96,12 @@ def open_parts(
     headers, times = [header for header, _ in dated], [time for _, time in dated]
     if variables is None:
         _warn_of_extras(headers, usual)
-    ds = stack_files(open_decoded(usual).drop_vars(dropped), headers, times, names)
+    ds = stack_files(open_decoded(usual.path).drop_vars(dropped), headers, times, names)
     dim = str(ds[usual.times.name].dims[0])  # type: ignore[union-attr]
     ends = np.cumsum([len(time) for time in times]).tolist()
     parts = {h.path: {dim: slice(a, b)} for h, a, b in zip(headers, [0, *ends], ends, strict=False)}
-    return Archive(chunk_each(ds, dim), parts)
+    differing = {key for header in headers for key, _ in header.attrs ^ usual.attrs}
+    return Archive(chunk_each(ds, dim, usual.path), parts, frozenset(differing))
 
 
 def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -127,15 +144,14 @@ def _in_order(headers: list[Header], faults: dict[Path, str]) -> list[tuple[Head
     """Files and their times, earliest first. One that repeats another's time joins the faults."""
     dated = []
     owners: dict[object, Path] = {}
-    first = None
-    for header in headers:
+    stored = [(header.times.values, header.times.attrs) for header in headers if header.times]
+    decoded = decode_times(stored)
+    for header, times in zip(headers, decoded, strict=True):
         assert header.times is not None
-        times = decode_times(header.times.values, header.times.attrs)
-        first = times if first is None else first
         steps = times.to_numpy()
         if times.isnull().any():
             faults[header.path] = "has a missing value among its times"
-        elif times.attrs.get("units") != first.attrs.get("units"):
+        elif times.attrs.get("units") != decoded[0].attrs.get("units"):
             faults[header.path] = f"has times in {header.times.attrs.get('units')}, unlike others"
         elif (again := next((step for step in steps if step in owners), None)) is not None:
             when = str(again).partition(".000")[0].removesuffix("T00:00:00")

@@ -4,64 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import xarray as xr
 
 from xstpca._stored import stored
 from xstpca.layout.calendars import holds_dates
+from xstpca.layout.clues import POSITION_KINDS, clearest, is_a, is_level, is_time_axis
+from xstpca.layout.positions import Positions, find_positions
 
 DIM_KEYS = ("time", "station", "species", "x", "y")
 # Without dates these may be time or samples, which the user must say; they are not species.
 _PERIODS = re.compile(r"(hour|day|week|month|season|year|step)s?|doy|day_?of_?year", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _Clues:
-    """What marks a coordinate. CF attributes outrank names."""
-
-    names: str
-    standard_names: str = ""
-    units: str = ""
-    axis: str = ""
-
-    def strength(self, name: str, attrs: Mapping) -> int:
-        if str(attrs.get("standard_name", "")).lower() in self.standard_names.split():
-            return 3
-        if str(attrs.get("units", "")).lower() in self.units.split():
-            return 3
-        if self.axis and str(attrs.get("axis", "")).upper() == self.axis:
-            return 2
-        return int(name.lower() in self.names.split())
-
-
-_CLUES = {
-    "lon": _Clues(
-        "lon longitude long lons nav_lon xlong",
-        "longitude",
-        "degrees_east degree_east degree_e degrees_e degreee degreese",
-    ),
-    "lat": _Clues(
-        "lat latitude lats nav_lat xlat",
-        "latitude",
-        "degrees_north degree_north degree_n degrees_n degreen degreesn",
-    ),
-    "x": _Clues("x xc easting east rlon", "projection_x_coordinate grid_longitude", axis="X"),
-    "y": _Clues("y yc northing north rlat", "projection_y_coordinate grid_latitude", axis="Y"),
-    "time": _Clues("time t date datetime times dates valid_time time_counter", "time", axis="T"),
-    "station": _Clues("station stations site sites location locations monitor point points"),
-    "species": _Clues("species pollutant pollutants variable parameter compound component band"),
-    "level": _Clues(
-        "depth z lev level zlev plev height altitude pressure layer member realization",
-        "depth height altitude air_pressure realization",
-        axis="Z",
-    ),
-}
-
-
 @stored("roles")
 class Roles:
-    """The names that play each part. ``space`` is (station,) or (row, column)."""
+    """The names that play each part. ``space`` is (station,) or (row, column).
+
+    A profile has its depths as stations, with ``x`` their coordinate and no ``y``.
+    """
 
     space: tuple[str, ...]
     x: str | None = None
@@ -119,54 +80,9 @@ def data_variables(ds: xr.Dataset) -> list[str]:
         and name not in described
         and not str(name).endswith(("_bnds", "_bounds"))
         and not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
-        and not any(_CLUES[k].strength(str(name), variable.attrs) for k in ("lon", "lat", "x", "y"))
+        and not any(is_a(ds, kind, name) for kind in POSITION_KINDS)
     }
     return [name for name, ndim in found.items() if ndim == max(found.values()) and ndim]
-
-
-def _best(ds: xr.Dataset, kind: str, names: Sequence[str], key: str) -> str | None:
-    """The one name among ``names`` that is most clearly a ``kind``."""
-    scores = {
-        name: _CLUES[kind].strength(name, ds[name].attrs if name in ds.variables else {})
-        for name in names
-    }
-    top = [name for name in names if scores[name] and scores[name] == max(scores.values())]
-    if len(top) > 1:
-        top = [name for name in top if name in ds.dims] or top
-    if len(top) > 1:
-        raise ValueError(
-            f'{" and ".join(top)} could each be the {kind} coordinate. Pass dims={{"{key}": '
-            f'"{top[0]}"}}.'
-        )
-    return top[0] if top else None
-
-
-def find_positions(
-    ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str], geographic: bool | None = None
-) -> tuple[str, str, bool] | None:
-    """The x and y variables on the dimensions ``over``, and whether they are degrees.
-
-    A projected grid's own axes outrank the 2-D latitudes that come with it.
-    """
-    names = [
-        str(name)
-        for name, variable in ds.variables.items()
-        if set(variable.dims) <= set(over) and variable.dtype.kind in "iuf"
-    ]
-    if "x" in dims or "y" in dims:
-        if "x" not in dims or "y" not in dims:
-            raise ValueError('dims needs both "x" and "y", or neither.')
-        x, y = dims["x"], dims["y"]
-        return x, y, all(_CLUES[k].strength(n, ds[n].attrs) for k, n in (("lon", x), ("lat", y)))
-    degrees = _best(ds, "lon", names, "x"), _best(ds, "lat", names, "y")
-    rest = [name for name in names if name not in degrees]
-    plane = _best(ds, "x", rest, "x"), _best(ds, "y", rest, "y")
-    projected = all(name in ds.dims and ds[name].attrs for name in plane)
-    options = [(*degrees, True), (*plane, False)][:: -1 if projected else 1]
-    for east, north, in_degrees in options:
-        if east and north and geographic in (None, in_degrees):
-            return east, north, in_degrees
-    return None
 
 
 def find_time(ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str]) -> str | None:
@@ -175,7 +91,7 @@ def find_time(ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str]) -> s
         return dims["time"]
     names = [str(n) for n, v in ds.variables.items() if v.ndim == 1 and v.dims[0] in over]
     names = [name for name in names if name in ds.coords or holds_dates(ds[name])]
-    named = _best(ds, "time", list(dict.fromkeys([*over, *names])), "time")
+    named = clearest(ds, "time", list(dict.fromkeys([*over, *names])), "time")
     dated = [name for name in names if holds_dates(ds[name])]
     if named and (named in ds.variables or not dated):
         return named
@@ -185,28 +101,29 @@ def find_time(ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str]) -> s
 
 
 def _find_space(
-    ds: xr.Dataset, free: list[str], dims: Mapping[str, str], positions: tuple | None
+    ds: xr.Dataset, free: list[str], dims: Mapping[str, str], placed: tuple[str, ...]
 ) -> tuple[str, ...]:
     if "station" in dims:
         return (dims["station"],)
-    if positions is not None:
-        found = tuple(dict.fromkeys(map(str, (*ds[positions[1]].dims, *ds[positions[0]].dims))))
-        if found:
-            return found
-    pair = [_best(ds, a, free, a) or _best(ds, b, free, a) for a, b in (("y", "lat"), ("x", "lon"))]
-    if pair[0] and pair[1]:
-        return pair[0], pair[1]
+    space = placed or _space_without_positions(ds, free)
+    if all(ds.sizes[dim] == 1 for dim in space):
+        # At a single place the neighbours are above and below.
+        depths = [dim for dim in free if ds.sizes[dim] > 1 and is_a(ds, "vertical", dim)]
+        return tuple(depths[:1]) or space
+    return space
+
+
+def _space_without_positions(ds: xr.Dataset, free: list[str]) -> tuple[str, ...]:
+    row = clearest(ds, "y", free, "y") or clearest(ds, "lat", free, "y")
+    column = clearest(ds, "x", free, "x") or clearest(ds, "lon", free, "x")
+    if row and column:
+        return row, column
     marked = [v.dims[0] for v in ds.variables.values() if v.ndim and "cf_role" in v.attrs]
-    station = _best(ds, "station", free, "station") or next((d for d in marked if d in free), None)
-    if station:
-        return (str(station),)
-    unknown = [dim for dim in free if not _is(ds, "species", dim) and not _is(ds, "level", dim)]
+    station = clearest(ds, "station", free, "station")
+    if station := station or next((str(dim) for dim in marked if dim in free), None):
+        return (station,)
+    unknown = [dim for dim in free if not is_a(ds, "species", dim) and not is_level(ds, dim)]
     return tuple(unknown) if len(unknown) <= 2 else ()
-
-
-def _is(ds: xr.Dataset, kind: str, dim: str) -> bool:
-    attrs = ds[dim].attrs if dim in ds.variables else {}
-    return bool(_CLUES[kind].strength(dim, attrs)) or (kind == "level" and "positive" in attrs)
 
 
 def _find_species(
@@ -214,8 +131,8 @@ def _find_species(
 ) -> str | None:
     if "species" in dims:
         return dims["species"]
-    named = _best(ds, "species", extra, "species")
-    unknown = [dim for dim in extra if ds.sizes[dim] > 1 and not _is(ds, "level", dim)]
+    named = clearest(ds, "species", extra, "species")
+    unknown = [dim for dim in extra if ds.sizes[dim] > 1 and not is_level(ds, dim)]
     unknown = [dim for dim in unknown if not _PERIODS.fullmatch(dim)]
     likely = [dim for dim in unknown if expected or ds[dim].dtype.kind in "USOT"]
     if not named and len(likely) > 1:
@@ -226,7 +143,7 @@ def _find_species(
     return named or (likely[0] if likely else None)
 
 
-def _check_overrides(ds: xr.Dataset, name: str, dims: Mapping[str, str]) -> None:
+def check_overrides(ds: xr.Dataset, name: str, dims: Mapping[str, str]) -> None:
     for key, value in dims.items():
         if key not in DIM_KEYS:
             raise ValueError(f'dims has no role "{key}". The roles are {", ".join(DIM_KEYS)}.')
@@ -243,7 +160,44 @@ def _check_stacking(ds: xr.Dataset, dims: Sequence[str]) -> None:
     for dim in dims:
         levels = getattr(ds.indexes.get(dim), "names", ())
         if len(levels) > 1 and any(holds_dates(ds[level]) for level in levels if level in ds):
-            raise ValueError(f'"{dim}" stacks {", ".join(levels)}. Pass data.unstack("{dim}").')
+            pools = any(is_a(ds, "member", level) for level in levels)
+            pool = f'sample_dim="{dim}" for one set of modes, or ' if pools else ""
+            raise ValueError(
+                f'"{dim}" stacks {", ".join(levels)}. Pass {pool}data.unstack("{dim}").'
+            )
+
+
+def _check_fixed(
+    ds: xr.Dataset, name: str, placed: tuple[str, ...], dims: Mapping[str, str]
+) -> None:
+    """Refuse places that move: along time, or as the samples of a trajectory."""
+    if placed == (dims.get("station"),):
+        return
+    is_declared = str(ds.attrs.get("featureType", "")).lower().startswith("trajectory") or any(
+        variable.attrs.get("cf_role") == "trajectory_id" for variable in ds.variables.values()
+    )
+    has_tracks = len(placed) == 2 and any(
+        is_a(ds, kind, dim) for dim in placed for kind in ("trajectory", "station")
+    )
+    times = [dim for dim in placed if is_time_axis(ds, dim, dims)]
+    if times or has_tracks or len(placed) > 2 or (is_declared and placed):
+        raise ValueError(
+            f'The positions of "{name}" change with time, as on a trajectory (they lie along '
+            f"{', '.join(placed)}), and only fixed places can be fitted. Average the values into "
+            "the cells of a grid first. If the places barely move, give each its mean position."
+        )
+
+
+def _coordinates(
+    ds: xr.Dataset, space: tuple[str, ...], positions: Positions | None
+) -> tuple[str | None, str | None, bool]:
+    """x, y and whether they are degrees. One position for many places locates none of them."""
+    is_single = all(ds.sizes[dim] == 1 for dim in space)
+    if positions is not None and (is_single or set(positions.dims(ds)) & set(space)):
+        return positions.x, positions.y, positions.geographic
+    (dim, *others) = space
+    is_profile = not others and dim in ds.variables and is_a(ds, "vertical", dim)
+    return dim if is_profile and ds[dim].dtype.kind in "iuf" else None, None, False
 
 
 def find_roles(
@@ -258,25 +212,20 @@ def find_roles(
     ``by_species`` says that the method works across species, so a spare dimension must be them.
     """
     name = names[0]
-    _check_overrides(ds, name, dims)
-    own = [str(dim) for dim in ds[name].dims]
-    listing = f"(it has {', '.join(own)})"
-    if sample_dim is not None and sample_dim not in own:
+    check_overrides(ds, name, dims)
+    data_dims = [str(dim) for dim in ds[name].dims]
+    listing = f"(it has {', '.join(data_dims)})"
+    if sample_dim is not None and sample_dim not in data_dims:
         raise ValueError(f'sample_dim="{sample_dim}" is not a dimension of "{name}" {listing}.')
-    _check_stacking(ds, own)
-    free = [dim for dim in own if dim not in (sample_dim, dims.get("species"))]
-    others = ds.drop_vars(names)
-    positions = find_positions(others, free, dims)
-    placed = {dim for axis in (positions or ())[:2] for dim in ds[axis].dims}
+    _check_stacking(ds, [dim for dim in data_dims if dim != sample_dim])
+    free = [dim for dim in data_dims if dim not in (sample_dim, dims.get("species"))]
+    positions = find_positions(ds.drop_vars(names), free, dims)
+    placed = () if positions is None else positions.dims(ds)
+    _check_fixed(ds, name, placed, dims)
     clock = find_time(ds, [d for d in free if d not in {*placed, dims.get("station")}], dims)
     time = str(ds[clock].dims[0]) if clock and ds[clock].ndim else None
-    if time in placed or len(placed) > 2:
-        raise ValueError(
-            f'The positions of "{name}" change along {time or "a third dimension"}. '
-            "Put the data on fixed places first."
-        )
     free = [dim for dim in free if dim != time]
-    space = _find_space(ds, free, dims, positions)
+    space = _find_space(ds, free, dims, placed)
     if not space:
         raise ValueError(
             f'Cannot tell which dimensions of "{name}" are space {listing}. Pass dims={{"x": ..., '
@@ -288,10 +237,10 @@ def find_roles(
     if len(names) == 1:
         species = _find_species(ds, extra, dims, by_species or len(space) == 1)
     levels = tuple(dim for dim in extra if dim != species and ds.sizes[dim] > 1)
-    unknown = [dim for dim in levels if not _is(ds, "level", dim)]
+    unknown = [dim for dim in levels if not is_level(ds, dim)]
     if unknown and time is None and sample_dim is None:
         raise ValueError(
             f'"{name}" has no time dimension {listing}. Pass dims={{"time": "{unknown[0]}"}}.'
         )
-    x, y, geographic = positions or (None, None, False)
+    x, y, geographic = _coordinates(ds, space, positions)
     return Roles(space, x, y, geographic, time, clock, sample_dim, species, levels)

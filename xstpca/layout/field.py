@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,14 @@ import numpy as np
 from xstpca._stored import stored
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.scaling import Scaling
+
+
+class NoObservationsError(ValueError):
+    """The data hold no value of the species ``names``; without names, none at all."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
 
 
 @stored("field")

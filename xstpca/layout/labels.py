@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from xstpca._stored import stored
 from xstpca.layout.axes import Part
 from xstpca.layout.calendars import dates_like
 from xstpca.layout.detect import Roles
+from xstpca.layout.packing import without_storage
 
-# These describe the stored values of the input. On a result they could hide a filled value.
-_STALE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range", "_Unsigned")
+# The dimensions that results add.
+RESULT_DIMS = ("mode", "cycle", "phase")
 
 
 def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
@@ -47,12 +49,22 @@ class Variable:
 
     @classmethod
     def of(cls, array: xr.DataArray, name: str | None) -> Variable:
-        attrs = {key: value for key, value in array.attrs.items() if key not in _STALE_ATTRS}
+        attrs = without_storage(array.attrs)
         attrs.pop("coordinates", None)  # xarray writes it afresh, from the result's own
         if "grid_mapping" in array.encoding:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
         dtype = "float32" if array.dtype in (np.float32, np.float16) else "float64"
         return cls(name, tuple(map(str, array.dims)), dtype, attrs)
+
+    @property
+    def grid_mapping(self) -> dict[str, Any]:
+        """The attribute that points to the projection, for a map to take over."""
+        return {key: value for key, value in self.attrs.items() if key == "grid_mapping"}
+
+    @property
+    def mapping_names(self) -> list[str]:
+        """The variables that it names, also in CF's long form "crs: x y"."""
+        return str(self.attrs.get("grid_mapping", "")).replace(":", " ").split()
 
 
 @stored("labels")
@@ -61,6 +73,7 @@ class Labels:
 
     ``orders`` holds, for each dimension that was put in another order, the input's positions in
     that order. ``as_dataset`` says that the species came as a list of variables.
+    ``stored_dims`` has the dimensions of positions that the input repeats for each step or level.
     """
 
     roles: Roles
@@ -69,6 +82,7 @@ class Labels:
     coords: xr.Dataset
     orders: dict[str, np.ndarray]
     as_dataset: bool = False
+    stored_dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def dtype(self) -> np.dtype:
@@ -94,6 +108,8 @@ class Labels:
             dims += unfolded
             shape += [size] if len(unfolded) == 1 else [self.sizes[dim] for dim in unfolded]
         array = self._restore(part.values.reshape(shape), dims)
+        if "place" in part.roles:
+            attrs = self.variables[0].grid_mapping | attrs
         coords: dict[str, Any] = dict(part.coords)
         if "mode" in dims:
             coords["mode"] = np.arange(1, array.sizes["mode"] + 1)
@@ -135,14 +151,25 @@ class Labels:
             own = own.reshape([self.sizes[dim] for dim in dims]).astype(variable.dtype, copy=False)
             single = [dim for dim in variable.dims if dim not in dims]
             array = self._restore(own[(None,) * len(single)], [*single, *dims])
+            array = self._with_stored_positions(array)
             array.attrs = dict(variable.attrs if attrs is None else attrs[k])
             array.name = f"{variable.name}{suffix}" if variable.name is not None else None
             results.append(_regular(array).transpose(*variable.dims))
         return xr.Dataset({r.name: r for r in results}) if self.as_dataset else results[0]
+
+    def _with_stored_positions(self, array: xr.DataArray) -> xr.DataArray:
+        for name, dims in self.stored_dims.items():
+            position = self.coords.variables[name]
+            position = position if array.chunks is None else position.chunk()
+            repeated = position.set_dims({dim: array.sizes[dim] for dim in dims})
+            array = array.assign_coords({name: (dims, repeated.data, position.attrs)})
+        return array
 
     def _restore(self, values: Any, dims: list[str]) -> xr.DataArray:
         for axis, dim in enumerate(dims):
             if dim in self.orders:
                 values = reorder(values, axis, np.argsort(self.orders[dim]))
         coords = self.coords.drop_dims([dim for dim in self.coords.dims if dim not in dims])
+        # A coordinate of the input gives way to a dimension of the result that has its name.
+        coords = coords.drop_vars([dim for dim in dims if dim not in self.sizes], errors="ignore")
         return xr.DataArray(values, dims=dims, coords=coords.coords)

@@ -40,6 +40,7 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         raise TypeError(f"This model needs a Dataset with the variables {list(reading.names)}.")
     ds = as_dataset(data, reading.names[0])
     choose_variables(ds, reading.names)
+    ds = reading.with_fixed_positions(ds)
     orders = _matching_order(ds, fitted.labels, roles.species, required=True)
     if len(roles.space) == 1:
         orders |= _matching_order(ds, fitted.labels, roles.space[0], required=False)
@@ -47,7 +48,7 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         reading = replace(reading, dims={**reading.dims, "species": roles.species})
     reading = replace(reading, unnamed=isinstance(data, xr.DataArray) and data.name is None)
     present = [name for name in fitted.axes.covariates if name in ds.variables]
-    field, labels = read(ds, reading, covariates=present, orders=orders)
+    field, labels = read(ds, reading, covariates=present, orders=orders, like=roles)
     _check_alike(field.axes, labels, fitted)
     if field.axes.space.matches(fitted.axes.space):
         axes = replace(fitted.axes, time=field.axes.time)

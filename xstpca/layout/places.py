@@ -10,37 +10,47 @@ import pandas as pd
 import xarray as xr
 
 from xstpca.layout.axes import Space, unwrap_longitude
-from xstpca.layout.clean import unpacked
 from xstpca.layout.detect import Roles
+from xstpca.layout.field import NoObservationsError
 from xstpca.layout.labels import Labels
+from xstpca.layout.packing import physical
+from xstpca.layout.positions import to_common_units, units_of
 
 
-def grid_orders(ds: xr.Dataset, roles: Roles) -> dict[str, np.ndarray]:
+def _position(ds: xr.Dataset, name: str, from_radians: bool) -> xr.DataArray:
+    values = physical(ds[name].variable, name).astype(float)
+    return xr.DataArray(values * to_common_units(units_of(ds[name]), from_radians))
+
+
+def grid_orders(ds: xr.Dataset, roles: Roles, from_radians: bool) -> dict[str, np.ndarray]:
     """The order that makes a grid's own axes ascend, with longitude free of seams."""
     orders = {}
     for name in (roles.x, roles.y):
         if len(roles.space) == 2 and name is not None and ds[name].ndim == 1:
-            values = unpacked(ds[name]).values
+            values = _position(ds, name, roles.geographic and from_radians).values
             if roles.geographic and name == roles.x:
                 values = unwrap_longitude(values)
             orders[str(ds[name].dims[0])] = np.argsort(values, kind="stable")
     return orders
 
 
-def read_space(ds: xr.Dataset, labels: Labels) -> Space:
+def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
+    """With ``from_radians``, latitudes and longitudes whose units say so become degrees."""
     roles = labels.roles
     shape = tuple(labels.sizes[dim] for dim in roles.space)
-    if roles.x is None or roles.y is None:
+    if roles.x is None:
         index = np.indices(shape, float, sparse=True)
         y = index[0] if len(shape) == 2 else np.zeros(1)
         return Space(shape, index[-1], y, located=False)
 
     def read(name: str) -> np.ndarray:
         dims = [dim for dim in roles.space if dim in ds[name].dims]
-        values = np.asarray(labels.arrange(unpacked(ds[name]), dims), float)
+        position = _position(ds, name, roles.geographic and from_radians)
+        values = np.asarray(labels.arrange(position, dims))
         return values.reshape([labels.sizes[dim] if dim in dims else 1 for dim in roles.space])
 
-    x, y = read(roles.x), read(roles.y)
+    x = read(roles.x)
+    y = np.zeros(1) if roles.y is None else read(roles.y)
     if roles.geographic and np.nanmax(np.abs(y)) > 90.001:
         raise ValueError(
             f'"{roles.y}" reaches {np.nanmax(np.abs(y)):g}, which is no latitude. If latitude and '
@@ -66,14 +76,35 @@ def _circles(lon: np.ndarray, shape: tuple[int, ...]) -> bool:
     return bool(abs(steps.sum()) > 359 and abs(steps[-1]) < 1.5 * np.abs(steps[:-1]).max())
 
 
+class Attached(str):
+    """What ``params`` shows for an array that was passed beside the data, with the array attached.
+
+    It compares, prints and serialises as its text, and ``fit`` takes it for the array.
+    """
+
+    array: Any  # a DataArray, or one for each level
+
+    @classmethod
+    def of(cls, text: str, array: Any) -> Attached:
+        attached = cls(text)
+        attached.array = array
+        return attached
+
+    @classmethod
+    def resolve(cls, option: Any) -> Any:
+        return option.array if isinstance(option, cls) else option
+
+
 def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarray:
     """A variable of ``ds`` or a DataArray as one value for each place."""
+    given = Attached.resolve(given)
     if isinstance(given, str):
         if given not in ds.variables:
             raise ValueError(f'{what} "{given}" is not among {list(ds.variables)}.')
-        given = unpacked(ds[given])
+        given = ds[given]
     if not isinstance(given, xr.DataArray):
         raise TypeError(f"{what} must be a name or a DataArray, not {type(given).__name__}.")
+    given = given.copy(deep=False, data=physical(given.variable, given.name or what).data)
     space = labels.roles.space
     spare = [dim for dim in given.dims if dim not in space and given.sizes[dim] > 1]
     if spare:
@@ -116,7 +147,7 @@ def _aligned(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.Dat
 def read_mask(ds: xr.Dataset, mask: Any, labels: Labels) -> np.ndarray:
     domain = np.nan_to_num(by_place(ds, mask, labels, "mask").astype(float)) != 0
     if not domain.any():
-        raise ValueError("mask is zero everywhere. It must be non-zero inside the domain.")
+        raise NoObservationsError("mask is zero everywhere. It must be non-zero inside the domain.")
     return domain
 
 
@@ -140,7 +171,7 @@ def covariate_arrays(ds: xr.Dataset, covariates: Any) -> dict[str, Any]:
     if isinstance(covariates, xr.DataArray):
         return {str(covariates.name or "covariate"): covariates}
     names: Sequence[str] = [covariates] if isinstance(covariates, str) else covariates
-    return {name: name for name in names}
+    return {str(name): Attached.resolve(name) for name in names}
 
 
 def as_covariate(values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from xarray.core import indexing
 
 from xstpca._machine import require_memory
 from xstpca.layout.calendars import holds_dates
+from xstpca.layout.clues import POSITION_KINDS, is_a
+from xstpca.layout.packing import PACKING
 
 _INDEXING = ("sample_dimension", "instance_dimension")
 
@@ -74,11 +76,13 @@ def on_common_times(ds: xr.Dataset) -> xr.Dataset:
     helpers = [name for name, v in ds.data_vars.items() if set(_INDEXING) & set(v.attrs)]
     result = ds.drop_vars(helpers).drop_dims(samples.dims[-1])
     result.coords[samples.clock] = (samples.clock, distinct[steps // most], clock.attrs)
-    for name, array in ds.data_vars.items():
-        is_measured = array.dtype.kind in "iuf" and name not in (*helpers, samples.clock)
-        if is_measured and set(samples.dims) <= set(array.dims):
+    positions = [n for n in ds.coords if any(is_a(ds, kind, n) for kind in POSITION_KINDS)]
+    for name in [*ds.data_vars, *positions]:
+        variable = ds.variables[name]
+        is_measured = variable.dtype.kind in "iuf" and name not in (*helpers, samples.clock)
+        if is_measured and set(samples.dims) <= set(variable.dims):
             sizes = ds.sizes[samples.station], len(steps)
-            result[name] = _spread(array.variable, samples, cells, sizes)
+            result[name] = _spread(variable, samples, cells, sizes)
     return result
 
 
@@ -89,7 +93,7 @@ def _spread(
     dtype = np.promote_types(source.dtype, np.float32)
     array = _Spread(source, n, cells, (*sizes, *source.shape[n:]), dtype)
     dims = (samples.station, samples.clock, *source.dims[n:])
-    packing = ("dtype", "scale_factor", "add_offset", "_Unsigned")
+    packing = ("dtype", *PACKING, "grid_mapping")
     encoding = {key: variable.encoding[key] for key in packing if key in variable.encoding}
     spread = xr.Variable(dims, indexing.LazilyIndexedArray(array), variable.attrs, encoding)
     return spread if variable.chunks is None else spread.chunk()

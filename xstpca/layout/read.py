@@ -13,19 +13,23 @@ from xstpca.layout import places
 from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time, repeat_for_samples
 from xstpca.layout.clean import clean
-from xstpca.layout.detect import Roles, find_roles
+from xstpca.layout.detect import Roles, check_overrides, find_roles
 from xstpca.layout.field import Field
-from xstpca.layout.labels import Labels, Variable
+from xstpca.layout.labels import RESULT_DIMS, Labels, Variable
+from xstpca.layout.positions import STORED_DIMS, hold_still
 from xstpca.layout.ragged import on_common_times
 from xstpca.layout.scaling import Scaling
 
 UNNAMED = "data"
-_RESERVED = ("mode", "cycle", "phase")
 
 
 @stored("reading")
 class Reading:
-    """How a data set was read, so that new data can be read alike."""
+    """How a data set was read, so that new data can be read alike.
+
+    ``external`` names the covariates that were passed as arrays. Models of format 1 took positions
+    as they stood, and so are without ``from_radians``.
+    """
 
     names: tuple[str, ...]
     as_dataset: bool = False
@@ -33,11 +37,27 @@ class Reading:
     dims: dict[str, str] = field(default_factory=dict)
     sample_dim: str | None = None
     by_species: bool = False
-    quality: dict[str, float] = field(default_factory=dict)
+    quality: dict[str, Any] = field(default_factory=dict)
     total: str | None = None
+    external: tuple[str, ...] = ()
+    from_radians: bool = False
+
+    def with_fixed_positions(self, ds: xr.Dataset) -> xr.Dataset:
+        check_overrides(ds, self.names[0], self.dims)
+        measured = {name: ds.variables[name] for name in self.names}
+        others = ds.drop_vars(self.names)
+        still = hold_still(others, ds[self.names[0]].dims, self.dims)
+        return ds if still is others else still.assign(measured)
 
     def roles(self, ds: xr.Dataset) -> Roles:
-        return find_roles(ds, self.names, self.dims, self.sample_dim, self.by_species)
+        roles = find_roles(ds, self.names, self.dims, self.sample_dim, self.by_species)
+        for dim in ds[self.names[0]].dims:
+            if dim in RESULT_DIMS or (dim == "species" and self.as_dataset and ds.sizes[dim] > 1):
+                raise ValueError(
+                    f'Results use the dimension name "{dim}". Rename yours first, '
+                    f'as with data.rename({dim}="my_{dim}").'
+                )
+        return roles
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray, name: str | None = None) -> xr.Dataset:
@@ -58,17 +78,21 @@ def read(
     covariates: Any = None,
     pretransform: Any = None,
     orders: dict[str, np.ndarray] | None = None,
+    like: Roles | None = None,
 ) -> tuple[Field, Labels]:
     """Put the data in the package's order, reading no value of it.
 
     ``orders`` imposes an order on some dimensions, in place of the one that would be chosen.
+    Data that are laid out ``like`` a model's take their positions from the same variables.
     """
     roles = reading.roles(ds)
+    if like is not None and _can_take_positions(ds, roles, like):
+        roles = replace(roles, x=like.x, y=like.y, geographic=like.geographic)
     if roles.levels:
         raise ValueError(f'Select one entry of "{roles.levels[0]}" first, as with isel.')
     arrays = [clean(ds, name, reading.quality) for name in reading.names]
     labels = _labels(ds, arrays, reading, roles, orders or {})
-    space = places.read_space(ds, labels)
+    space = places.read_space(ds, labels, reading.from_radians)
     species = reading.names
     if roles.species is not None:
         names = labels.arrange(ds[roles.species], [roles.species])
@@ -96,6 +120,14 @@ def read(
     return data, labels
 
 
+def _can_take_positions(ds: xr.Dataset, roles: Roles, like: Roles) -> bool:
+    names = [name for name in (like.x, like.y) if name is not None]
+    are_there = all(
+        name in ds.variables and set(ds[name].dims) <= set(like.space) for name in names
+    )
+    return are_there and roles.space == like.space
+
+
 def _labels(
     ds: xr.Dataset,
     arrays: list[xr.DataArray],
@@ -107,20 +139,23 @@ def _labels(
     for dim, size in first.sizes.items():
         if size == 0:
             raise ValueError(f'"{first.name}" is empty along "{dim}". Check the selection.')
-        if dim in _RESERVED:
-            raise ValueError(f'Results use the dimension name "{dim}". Rename yours first.')
-    orders = places.grid_orders(ds, roles)
+    orders = places.grid_orders(ds, roles, reading.from_radians)
     if roles.time is not None:
         orders[roles.time] = np.argsort(read_time(ds[roles.time_coordinate]).days, kind="stable")
     orders = {dim: o for dim, o in {**orders, **imposed}.items() if (np.diff(o) != 1).any()}
     variables = tuple(
         Variable.of(array, None if reading.unnamed else str(array.name)) for array in arrays
     )
-    kept = roles.x, roles.y, roles.time_coordinate, variables[0].attrs.get("grid_mapping")
+    kept = roles.x, roles.y, roles.time_coordinate, *variables[0].mapping_names
     named = ds.set_coords([name for name in kept if name in ds.data_vars])[reading.names[0]]
-    coords = named.coords.to_dataset().drop_vars(_RESERVED, errors="ignore")
+    coords = named.coords.to_dataset()
     sizes = {str(dim): size for dim, size in first.sizes.items()}
-    return Labels(roles, variables, sizes, coords, orders, reading.as_dataset)
+    stored_dims = {
+        str(name): tuple(dim for dim in variable.encoding[STORED_DIMS] if dim in sizes)
+        for name, variable in coords.variables.items()
+        if STORED_DIMS in variable.encoding
+    }
+    return Labels(roles, variables, sizes, coords, orders, reading.as_dataset, stored_dims)
 
 
 def _time(ds: xr.Dataset, labels: Labels) -> Time | None:
@@ -153,7 +188,8 @@ def _as_shares(data: Field, ds: xr.Dataset, name: str, labels: Labels) -> Field:
     if roles.species in ds[name].dims:
         raise ValueError(f'total="{name}" must not vary along "{roles.species}".')
     wanted = [*labels.dims_of("time"), *roles.space]
-    total = ds[name].expand_dims({d: labels.sizes[d] for d in wanted if d not in ds[name].dims})
+    total = clean(ds, name, {})
+    total = total.expand_dims({d: labels.sizes[d] for d in wanted if d not in total.dims})
     total = _four_axes(total, replace(labels, roles=replace(roles, species=None)))
     # A total of zero gives an infinite share, which is then refused by name and count.
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -10,10 +10,12 @@ import xarray as xr
 
 from xstpca.layout.axes import Axes, Space, Time
 from xstpca.layout.calendars import read_time
-from xstpca.layout.detect import Roles, find_positions, find_time
+from xstpca.layout.detect import Roles, find_time
 from xstpca.layout.labels import Labels
 from xstpca.layout.new_data import Layout, check_calendar
+from xstpca.layout.packing import physical
 from xstpca.layout.places import as_covariate
+from xstpca.layout.positions import find_positions, hold_still, to_common_units, units_of
 
 _STEP = "_step"
 
@@ -47,16 +49,25 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     if not isinstance(at, xr.Dataset):
         raise TypeError(f"at must be a Dataset of coordinates, not {type(at).__name__}.")
     own = fitted.labels
+    at = hold_still(at, list(at.dims), {})
     x, y = _positions(at, fitted)
-    if not at[x].ndim and not at[y].ndim:
-        at = at.assign_coords({name: ("point", at[name].values[None]) for name in (x, y)})
-    space = tuple(dict.fromkeys(map(str, (*at[y].dims, *at[x].dims))))
+    names = [x] if y is None else [y, x]
+    if not any(at[name].ndim for name in names):
+        points = {name: ("point", at[name].values[None], at[name].attrs) for name in names}
+        at = at.assign_coords(points)
+    space = tuple(dict.fromkeys(str(dim) for name in names for dim in at[name].dims))
     if len(space) > 2:
         raise ValueError(f'"{x}" and "{y}" span {space}; at must hold points or a 2-D grid.')
     sizes = {dim: at.sizes[dim] for dim in space}
-    columns = [_column(at, name, sizes) for name in (x, y, *fitted.axes.covariates)]
-    placed = at.set_coords([x, y]).coords.to_dataset()
+    east = _position(at, x, sizes, fitted, own.roles.x)
+    north = np.zeros(east.shape) if y is None else _position(at, y, sizes, fitted, own.roles.y)
+    columns = [east, north, *(_column(at, name, sizes) for name in fitted.axes.covariates)]
+    placed = at.set_coords(names).coords.to_dataset()
     coords = placed.drop_dims([dim for dim in placed.dims if dim not in space])
+    mappings = set(own.variables[0].mapping_names) & set(own.coords.coords) - set(coords.coords)
+    coords = coords.assign_coords(
+        {n: own.coords.variables[n] for n in mappings if not own.coords[n].ndim}
+    )
     roles = replace(own.roles, space=space, x=x, y=y)
     kept = [*own.dims_of("time"), *filter(None, [own.roles.species])]
     time, pick = fitted.axes.time, None
@@ -81,21 +92,33 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     return Targets(columns, time, labels, pick)
 
 
-def _positions(at: xr.Dataset, fitted: Layout) -> tuple[str, str]:
+def _positions(at: xr.Dataset, fitted: Layout) -> tuple[str, str | None]:
     roles = fitted.labels.roles
-    if roles.x is None or roles.y is None:
+    if roles.x is None:
         raise ValueError(
             "The fitted data had no positions, so there is nowhere to predict at. "
             "Give them lat and lon, or x and y, and fit again."
         )
-    if roles.x in at.variables and roles.y in at.variables:
+    names = [name for name in (roles.x, roles.y) if name is not None]
+    if all(name in at.variables for name in names):
         return roles.x, roles.y
-    found = find_positions(at, [str(dim) for dim in at.dims], {}, roles.geographic)
-    if found is None:
-        raise ValueError(
-            f'at needs the positions "{roles.x}" and "{roles.y}"; it has {list(at.variables)}.'
-        )
-    return found[:2]
+    positions = find_positions(at, [str(dim) for dim in at.dims], {}, roles.geographic)
+    if positions is None or roles.y is None:
+        wanted = " and ".join(f'"{name}"' for name in names)
+        raise ValueError(f"at needs the positions {wanted}; it has {list(at.variables)}.")
+    return positions.x, positions.y
+
+
+def _position(
+    at: xr.Dataset, name: str, sizes: dict[str, int], fitted: Layout, fitted_name: str | None
+) -> Any:
+    """In the units that the model works in. Without units, a namesake has the fitted one's."""
+    labels = fitted.labels
+    fitted_units = units_of(labels.coords[fitted_name]) if fitted_name in labels.coords else ""
+    units = units_of(at[name]) or (fitted_units if name == fitted_name else "")
+    from_radians = labels.roles.geographic and fitted.reading.from_radians
+    factor = to_common_units(units, from_radians, fitted_units)
+    return _column(at, name, sizes).astype(float) * factor
 
 
 def _column(at: xr.Dataset, name: str, sizes: dict[str, int]) -> Any:
@@ -103,7 +126,7 @@ def _column(at: xr.Dataset, name: str, sizes: dict[str, int]) -> Any:
         raise ValueError(f'at lacks the covariate "{name}" that the model was fitted with. Add it.')
     if not set(at[name].dims) <= set(sizes):
         raise ValueError(f'"{name}" in at must vary along {list(sizes)} only: {at[name].dims}.')
-    values = at[name].variable.set_dims(sizes).transpose(*sizes).data
+    values = physical(at[name].variable, name).set_dims(sizes).transpose(*sizes).data
     return values if len(sizes) == 2 else values[:, None]
 
 

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from xstpca.basis.repeats import first_copies
 from xstpca.blocks.expand import Tiles, Tiling, expand
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.sources import placeholder, read_again
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.field import Block, Field, to_working_scale
+from xstpca.layout.labels import reorder
 from xstpca.layout.new_data import Layout
 from xstpca.layout.scaling import Scaling
 from xstpca.models.modes import Modes, Remainder
@@ -173,8 +175,25 @@ def evaluate(
         reads=fill,
         progress=progress,
     )
+    if fill and field.axes.space.is_grid:
+        values = _alike_at_repeats(values, field)
     if field.total is not None:
         values = values * field.total
         if fill:
             values = np.where(np.isnan(field.measured), values, field.measured)
     return [values, *std]
+
+
+def _alike_at_repeats(filled: Any, field: Field) -> Any:
+    """Give a gap in a meridian that the grid holds twice the value of its other copy."""
+    first = first_copies(field.axes.space, axis=1)
+    (repeats,) = np.nonzero(first != np.arange(len(first)))
+    if not repeats.size:
+        return filled
+    other = first.copy()
+    other[first[repeats]] = repeats
+    shared = reorder(field.values, 3, other)
+    shared = np.where(np.isnan(shared), reorder(filled, 3, first), shared)
+    was_filled = np.isnan(field.values) & ~np.isnan(filled)
+    alike = np.where(was_filled & ~np.isnan(shared), shared, filled)
+    return alike.rechunk(filled.chunks) if field.is_lazy else alike

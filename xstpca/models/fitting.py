@@ -12,17 +12,21 @@ import numpy as np
 import xarray as xr
 
 from xstpca._runtime import single_blas_thread, warn
+from xstpca.layout.clues import is_a
 from xstpca.layout.detect import choose_variables
-from xstpca.layout.field import Field
+from xstpca.layout.directions import warn_of_direction
+from xstpca.layout.field import Field, NoObservationsError
 from xstpca.layout.labels import Labels
 from xstpca.layout.new_data import Layout
-from xstpca.layout.places import covariate_arrays
+from xstpca.layout.places import Attached, covariate_arrays
+from xstpca.layout.quality import Quality, checked_quality
 from xstpca.layout.read import Reading, as_dataset, read
 from xstpca.models import methods
-from xstpca.models.levels import LevelModel, fit_levels, split_levels
+from xstpca.models.levels import LevelModel, PerLevel, Unmodelled, at_level
 from xstpca.models.model import Model, State
 from xstpca.models.modes import Fitted, FittedRemainder
 from xstpca.models.remainders.trials import Trials
+from xstpca.models.rotation import rotate
 from xstpca.models.study import Settings, Study
 
 
@@ -36,7 +40,7 @@ class Input:
     pretransform: Any = None
     standardize: bool = False
     dims: Mapping[str, str] | None = None
-    quality: Mapping[str, float] | None = None
+    quality: Quality | None = None
     total: str | None = None
 
 
@@ -49,6 +53,12 @@ COMMON_OPTIONS = [*_names(Settings), *_names(Input)]
 
 def _take(cls: type, options: Mapping[str, Any]) -> Any:
     return cls(**{name: options[name] for name in _names(cls) if name in options})
+
+
+def _each_method(method: Any) -> list[Any]:
+    if isinstance(method, PerLevel):
+        return [name for entry in method for name in _each_method(entry)]
+    return [method]
 
 
 @dataclass(frozen=True)
@@ -67,16 +77,18 @@ class Request:
         options: Mapping[str, Any],
         method: str = "auto",
     ) -> Request:
-        methods.check_method(method)
+        named = _each_method(method)
+        for name in named:
+            methods.check_method(name)
         given: Input = _take(Input, options)
-        if given.quality is not None and not isinstance(given.quality, Mapping):
-            raise TypeError('quality must give the least value to keep: {"quality_level": 4}.')
         if given.dims is not None and not isinstance(given.dims, Mapping):
             raise TypeError('dims must map roles to names, as in {"time": "day"}.')
         ds = as_dataset(data)
-        quality, dims = dict(given.quality or {}), dict(given.dims or {})
+        quality = checked_quality(given.quality)
+        dims = dict(given.dims or {})
+        covariates = covariate_arrays(ds, given.covariates)
         used = [given.mask, given.weights, given.total, *quality, *dims.values()]
-        used += covariate_arrays(ds, given.covariates)
+        used += covariates
         own = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
         names = choose_variables(ds, own, [name for name in used if isinstance(name, str)])
         reading = Reading(
@@ -85,19 +97,41 @@ class Request:
             unnamed=isinstance(data, xr.DataArray) and data.name is None,
             dims=dims,
             sample_dim=options.get("sample_dim"),
-            by_species=method != "auto" and methods.METHODS[method].by_species,
+            by_species=any(name != "auto" and methods.METHODS[name].by_species for name in named),
             quality=quality,
             total=given.total,
+            external=tuple(
+                name for name, value in covariates.items() if not isinstance(value, str)
+            ),
+            from_radians=True,
         )
-        return cls(ds, reading, options)
+        return cls(reading.with_fixed_positions(ds), reading, options)
 
     def levels(self) -> tuple[xr.DataArray, list[Request]] | None:
         """The first extra dimension, such as depth, and a request for each of its entries."""
         extra = self.reading.roles(self.ds).levels
         if not extra:
             return None
-        parts = split_levels(self.ds, self.options, extra[0])
-        return self.ds[extra[0]], [replace(self, ds=ds, options=own) for ds, own in parts]
+        dim = extra[0]
+        parts = []
+        for k in range(self.ds.sizes[dim]):
+            options = {name: at_level(value, dim, k) for name, value in self.options.items()}
+            parts.append(replace(self, ds=at_level(self.ds, dim, k), options=options))
+        return self.ds[dim], parts
+
+    def without_species(self, names: Sequence[str]) -> Request:
+        options = dict(self.options)
+        if isinstance(transforms := options.get("pretransform"), Mapping):
+            options["pretransform"] = {k: v for k, v in transforms.items() if k not in names}
+        dim = self.reading.roles(self.ds).species
+        if dim is None:
+            kept = tuple(name for name in self.reading.names if name not in names)
+            return Request(self.ds, replace(self.reading, names=kept), options)
+        if dim not in self.ds.indexes:
+            raise ValueError(f'"{dim}" has no labels to tell the others by. Give it a coordinate.')
+        ds = self.ds.isel({dim: [str(label) not in names for label in self.ds[dim].values]})
+        reading = replace(self.reading, dims=self.reading.dims | {"species": dim})
+        return Request(ds, reading, options)
 
     def read(self) -> tuple[Field, Labels]:
         given: Input = _take(Input, self.options)
@@ -113,15 +147,86 @@ class Request:
     def study(self) -> tuple[Study, Labels]:
         settings = _take(Settings, self.options)
         field, labels = self.read()
-        return Study(field, settings), labels
+        self._warn_of_misreading(labels, field.axes.species)
+        study = Study(field, settings)
+        study.require_room_for_maps()
+        return study, labels
+
+    def _warn_of_misreading(self, labels: Labels, species: Sequence[str]) -> None:
+        roles = labels.roles
+        for name in self.reading.names:
+            warn_of_direction(name, self.ds[name].attrs)
+        for name in species if roles.species else ():
+            warn_of_direction(name, {})
+        if roles.time is None and len(roles.space) == 1 and "station" not in self.reading.dims:
+            (dim,) = roles.space
+            along = [name for name, v in self.ds.variables.items() if v.dims == roles.space]
+            clocks = [name for name in along if is_a(self.ds, "time", name)]
+            if clocks and len(set(self.ds[clocks[0]].values.tolist())) > 1:
+                warn(
+                    f'Each entry of "{dim}" has its own "{clocks[0]}", as on a trajectory. '
+                    "They are fitted as stations seen at one time. To use the times, put the "
+                    f'data on (station, time); to do without, pass dims={{"station": "{dim}"}}.'
+                )
+
+
+def _fit_levels(
+    request: Request, method: Any, coordinate: xr.DataArray, parts: Sequence[Request]
+) -> LevelModel:
+    dim = str(coordinate.dims[0])
+    models: list[Model | LevelModel | None] = []
+    shortfalls = []
+    for k, (label, part) in enumerate(zip(coordinate.values, parts, strict=True)):
+        where = f"At {dim}={label}"
+        level_method = at_level(method, dim, k)
+        if isinstance(method, PerLevel) and isinstance(level_method, str):
+            part = replace(part, options=_options_of(level_method, part.options))
+        try:
+            models.append(fit(part, level_method))
+        except NoObservationsError as error:
+            shortfalls.append(error)
+            models.append(_fit_the_rest(part, level_method, error.names, where))
+        except ValueError as error:
+            raise ValueError(f"{where}: {error}") from error
+    if all(model is None for model in models):
+        raise shortfalls[0]
+    dims = [str(name) for name in request.ds[request.reading.names[0]].dims]
+    unmodelled = _unmodelled(request) if shortfalls else None
+    return LevelModel(coordinate.coords.to_dataset(), dim, models, dims, unmodelled)
+
+
+def _options_of(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Where levels differ in their method, ``params`` has the options of them all."""
+    known = {*COMMON_OPTIONS, *methods.option_names(method)}
+    return {name: value for name, value in options.items() if name in known or value is not None}
+
+
+def _fit_the_rest(
+    request: Request, method: str, empty: Sequence[str], where: str
+) -> Model | LevelModel | None:
+    """A model of the species that a level has; None if it has none, as below the sea floor."""
+    if not empty:
+        return None
+    try:
+        return fit(request.without_species(empty), method)
+    except ValueError as error:
+        warn(f"{where} there is no {', '.join(empty)}, and the rest stays unfilled: {error}")
+        return None
+
+
+def _unmodelled(request: Request) -> Unmodelled:
+    reading, ds = request.reading, request.ds
+    species = xr.Dataset(coords={"species": list(reading.names)} if reading.as_dataset else None)
+    if (dim := reading.roles(ds).species) is not None:
+        along = {name: v for name, v in ds.coords.variables.items() if v.dims == (dim,)}
+        species = xr.Dataset(coords=along)
+    unmodelled = Unmodelled(reading, species, None)
+    return replace(unmodelled, observed=unmodelled.cleaned(ds))
 
 
 def fit(request: Request, method: str) -> Model | LevelModel:
     if (levels := request.levels()) is not None:
-        coordinate, parts = levels
-        models = fit_levels(coordinate, parts, partial(fit, method=method))
-        dims = [str(dim) for dim in request.ds[request.reading.names[0]].dims]
-        return LevelModel(coordinate.coords.to_dataset(), str(coordinate.dims[0]), models, dims)
+        return _fit_levels(request, method, *levels)
     study, labels = request.study()
     own = {k: v for k, v in request.options.items() if k not in COMMON_OPTIONS}
     chosen = methods.choose_method(study.field.axes, own) if method == "auto" else method
@@ -135,6 +240,10 @@ def fit(request: Request, method: str) -> Model | LevelModel:
     options = family.options(**own)
     if study.settings.n_modes == "elbow" and chosen != "fpca":
         raise ValueError(f'n_modes="elbow" is a rule of fpca. Use "auto" with "{chosen}".')
+    if study.settings.n_modes == 0 and chosen != "fpca":
+        raise ValueError(f'n_modes must be at least 1 with "{chosen}", not 0.')
+    if study.settings.local_field is not None and not study.field.axes.space.is_grid:
+        raise ValueError("local_field holds the settings of a grid. Leave it out for stations.")
     if request.options.get("standardize"):
         study.standardize()
     with single_blas_thread():
@@ -152,7 +261,9 @@ def fit(request: Request, method: str) -> Model | LevelModel:
             # Only error bars need it, so it waits for them; the sample spares it another read.
             _ = study.sample
     kind = family.model or Model
-    return kind(state, remainder, study.field, fitted.resample, study.settings.progress)
+    model: Model = kind(state, remainder, study.field, fitted.resample, study.settings.progress)
+    rotated_modes = study.settings.rotated_modes
+    return model if rotated_modes is None else rotate(model, rotated_modes)
 
 
 def _fit_remainder(trials: Trials) -> FittedRemainder:
@@ -193,7 +304,8 @@ def _params(request: Request, study: Study, fitted: Fitted, method: str) -> dict
     settings = study.settings
 
     def described(option: Any) -> str | None:
-        return option if option is None or isinstance(option, str) else "DataArray"
+        is_array = isinstance(Attached.resolve(option), xr.DataArray)
+        return "DataArray" if is_array else option
 
     return {
         "method": method,
@@ -206,7 +318,7 @@ def _params(request: Request, study: Study, fitted: Fitted, method: str) -> dict
         "weights": described(given.weights),
         "pretransform": given.pretransform,
         "standardize": bool(given.standardize),
-        "dims": request.reading.dims or None,
+        "dims": dict(given.dims or {}) or None,
         "quality": request.reading.quality or None,
         "total": given.total,
         "random_state": int(settings.random_state),

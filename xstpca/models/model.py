@@ -17,7 +17,7 @@ from xstpca.layout.axes import Part
 from xstpca.layout.field import Field
 from xstpca.layout.labels import Labels
 from xstpca.layout.new_data import Layout, read_like, read_scores
-from xstpca.layout.places import as_covariate
+from xstpca.layout.places import Attached, as_covariate
 from xstpca.layout.targets import Targets, at_own_times, read_targets
 from xstpca.models import predict
 from xstpca.models.evaluate import Context, blank_field, evaluate, transform
@@ -57,6 +57,7 @@ class Model:
         self._progress = progress
         self._state, self._pending, self._field, self._resample = state, remainder, field, resample
         self._modes, self._layout = state.modes, state.layout
+        self._reading = state.layout.reading
         self._axes, self._labels = state.layout.axes, state.layout.labels
 
     @property
@@ -67,9 +68,19 @@ class Model:
 
     @property
     def params(self) -> dict[str, Any]:
-        """The settings used, with those chosen from the data."""
+        """The settings used, with those chosen from the data. ``fit(**params)`` repeats the fit."""
         local = self._remainder.params if self._state.params["local"] else {}
-        return copy.deepcopy(self._state.params | local)
+        params = copy.deepcopy(self._state.params | local)
+        for name, values in (("mask", self._axes.inside), ("weights", self._axes.weights)):
+            if params[name] == "DataArray":
+                params[name] = self._attached(params[name], values)
+        for k, name in enumerate(params["covariates"] or ()):
+            if name in self._reading.external:
+                params["covariates"][k] = self._attached(name, self._axes.covariates[name])
+        return params
+
+    def _attached(self, text: str, values: Any) -> Attached:
+        return Attached.of(text, self._labels.label(Part(values.copy(), ("place",))))
 
     @property
     def diagnostics(self) -> xr.Dataset:
@@ -150,7 +161,9 @@ class Model:
     def reconstruct(self, n_modes: int | None = None) -> Data:
         """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
         modes, fitted = self._modes, self._state.params["n_modes"]
-        if n_modes is not None and n_modes != fitted:
+        if n_modes is None or n_modes == fitted:
+            modes = modes.reconstruction(self._axes)
+        else:
             if not isinstance(n_modes, Integral) or not 0 <= n_modes <= fitted:
                 raise ValueError(f"n_modes must be an integer from 0 to {fitted}, not {n_modes!r}.")
             scores = modes.scores(self._axes)

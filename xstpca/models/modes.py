@@ -47,6 +47,10 @@ class Modes(ABC):
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         """Mean plus modes, shape (time, species, place); NaN where nothing can be said."""
 
+    def reconstruction(self, axes: Axes) -> Modes:
+        """Modes whose ``values`` are the mean plus the scored components, and no better guess."""
+        return self
+
     @abstractmethod
     def summarise(self, axes: Axes, block: Block) -> Any:
         """The sums over one block of new data that ``rescore`` needs."""

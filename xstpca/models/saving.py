@@ -19,7 +19,14 @@ from xstpca.models.rotation import Rotated, RotatedModel
 def _content(model: Model | LevelModel) -> dict[str, Any]:
     if isinstance(model, LevelModel):
         levels = [own and _content(own) for own in model._models]
-        return {"levels": levels, "coords": model._coords, "dim": model._dim, "dims": model._dims}
+        is_grid = model._layout.axes.space.is_grid
+        return {
+            "levels": levels,
+            "coords": model._coords,
+            "dim": model._dim,
+            "dims": model._dims,
+            "unmodelled": model._unmodelled and model._unmodelled.for_file(is_grid),
+        }
     remainder = model._remainder
     return {
         "state": model._state,
@@ -33,7 +40,9 @@ def _content(model: Model | LevelModel) -> dict[str, Any]:
 def _model(content: dict[str, Any]) -> Model | LevelModel:
     if "levels" in content:
         levels = [own and _model(own) for own in content["levels"]]
-        return LevelModel(content["coords"], content["dim"], levels, content["dims"])
+        return LevelModel(
+            content["coords"], content["dim"], levels, content["dims"], content.get("unmodelled")
+        )
     state = content["state"]
     remainder = FittedRemainder(
         content["remainder"], content["remainder_params"], content["remainder_diagnostics"]

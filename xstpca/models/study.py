@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from xstpca._machine import require_memory
 from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job, reduce
 from xstpca.layout.axes import Axes
-from xstpca.layout.field import Block, Field
+from xstpca.layout.field import Block, Field, NoObservationsError
 from xstpca.validation import holdout, sample, survey
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.survey import Survey
+
+# A fit's peak grows by 130 bytes for each pixel, land included, and by 230 with the local field.
+# This stays below that, so that nothing is refused that could be done.
+_BYTES_PER_PIXEL = 100
 
 
 @dataclass(frozen=True)
@@ -28,10 +34,12 @@ class Settings:
     validation: str = "gaps"
     random_state: int = 0
     progress: bool | None = None
+    local_field: Mapping[str, Any] | None = None
+    rotated_modes: int | None = None
 
     def __post_init__(self) -> None:
         n = self.n_modes
-        count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1
+        count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0
         share = isinstance(n, Real) and 0 < float(n) < 1
         if not (count or share or n in ("auto", "elbow")):
             raise ValueError(
@@ -67,6 +75,18 @@ class Study:
         self._survey: Survey | None = None
         self._sample: list[Block] | None = None
         self._missing = np.empty((0, 0, 0), bool)
+
+    def require_room_for_maps(self) -> None:
+        """Refuse a grid whose maps cannot fit, before any of it is read."""
+        axes = self.field.axes
+        if axes.space.is_grid:
+            per_pixel = _BYTES_PER_PIXEL * (1 + self.settings.local) * (1 + len(axes.species)) / 2
+            require_memory(
+                per_pixel * axes.space.size,
+                f"A grid of {axes.space.size:,} pixels",
+                "Fit a region, or coarsen the grid."
+                + " local=False halves it." * self.settings.local,
+            )
 
     @property
     def axes(self) -> Axes:
@@ -127,11 +147,17 @@ class Study:
 
     def _take(self, found: Survey) -> None:
         axes = self.field.axes
+        where = "" if axes.domain is None else " inside the mask"
         if not found.by_step.any():
-            where = "" if axes.domain is None else " inside the mask"
-            raise ValueError(
+            raise NoObservationsError(
                 f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the '
                 "variable, the selection, and any mask, valid range or quality threshold."
+            )
+        if empty := [axes.species[k] for k in np.flatnonzero(~found.by_step.any(axis=0))]:
+            raise NoObservationsError(
+                f'"{", ".join(empty[:8])}" has no observed value{where}. Leave it out, as with '
+                'dropna("species", how="all").',
+                empty,
             )
         if not self.quiet:
             warn_of_sentinels(found)
@@ -146,7 +172,8 @@ class Study:
         """From now on, divide each species by its standard deviation."""
         found = self.survey
         scale = found.scale
-        self.field = replace(self.field, scaling=replace(self.field.scaling, scale=scale))
+        scaling = self.field.scaling
+        self.field = replace(self.field, scaling=replace(scaling, scale=scaling.scale * scale))
         self._survey = replace(
             found,
             mean=found.mean / scale,
@@ -155,6 +182,14 @@ class Study:
         )
         if self._sample is not None:
             self._sample = [Block(b.values / scale[:, None], b.window) for b in self._sample]
+
+    def standardized(self, **settings: Any) -> Study:
+        """A quiet study of the same data, with each species over its standard deviation."""
+        twin = copy.copy(self)
+        twin.settings = replace(self.settings, **settings)
+        twin.quiet = True
+        twin.standardize()
+        return twin
 
     def folds(self, scheme: str | None = None, n_folds: int | None = None) -> list[Holdout]:
         """Folds that hide different values, by default under the ``validation`` setting."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -97,7 +97,9 @@ def _rows(model: Model) -> list[tuple[str, str]]:
         "Modes": _modes(model),
         "Settings": _settings(model),
         "Error": _error(model),
-        "Warning": _trouble(model._state.diagnostics),
+        "Warning": _trouble(
+            model.diagnostics if model._state.params["local"] else model._state.diagnostics
+        ),
     }
     return [(name, plain(text)) for name, text in rows.items() if text]
 
@@ -190,8 +192,8 @@ def _with(value: float, units: str) -> str:
     return f"{value:.3g} ({units})" if " of " in units else f"{value:.3g} {units}".strip()
 
 
-def _trouble(diagnostics: dict[str, Any]) -> str:
+def _trouble(diagnostics: Mapping[Any, Any]) -> str:
     notes = [] if np.all(diagnostics["converged"]) else ["the fit did not converge"]
-    if count := diagnostics.get("unfilled_places"):
+    if count := int(diagnostics.get("unfilled_places", 0)):
         notes.append(f"{count:,} places are cut off from every observation and stay empty")
     return "; ".join(notes)

@@ -59,11 +59,11 @@ def _edges(centres: np.ndarray, axis: int) -> np.ndarray:
 
 
 class Map:
-    """Draws arrays of shape (place,). Stations without positions are drawn along a line."""
+    """Draws arrays of shape (place,). Profiles and unplaced stations are drawn along a line."""
 
     def __init__(self, space: Space, inside: np.ndarray, labels: Labels) -> None:
         self.space, self.inside, self.labels = space, inside, labels
-        self.is_line = not space.located and not space.is_grid
+        self.is_line = labels.roles.y is None and not space.is_grid
         self.x = without_seam(space.x) if space.geographic else space.x
         self.xy = Space(space.shape, self.x, space.y).xy()
 
@@ -185,7 +185,7 @@ class Map:
         x, y = self.xy[:, 0], values if self.is_line else self.xy[:, 1]
         size = float(np.clip(5000 / count, 3, 48))
         if self.is_line:
-            ax.update_datalim([(0, style["norm"].vmin), (len(x) - 1, style["norm"].vmax)])
+            ax.update_datalim([(x.min(), style["norm"].vmin), (x.max(), style["norm"].vmax)])
         else:
             gaps = self.inside & ~known
             ax.plot(x[gaps], y[gaps], "x", color=GREY, markersize=0.6 * size**0.5, zorder=0.5)
@@ -203,7 +203,8 @@ class Map:
         if self.is_line:
             tidy(ax)
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-            ax.set_xlabel(f"{literal(self.labels.roles.space[0])} (position)" if bottom else "")
+            suffix = "" if self.space.located else " (position)"
+            ax.set_xlabel(literal(self.labels.roles.space[0]) + suffix if bottom else "")
             return
         ax.set(xlim=self.extent[:, 0], ylim=self.extent[:, 1], aspect=self.aspect)
         sides = zip((ax.xaxis, ax.yaxis), (east_text, north_text), (bottom, left), strict=True)

@@ -43,7 +43,7 @@ class Candidates:
 
     forms: tuple[str, ...]
     nuggets: tuple[bool, ...]
-    cycle_effects: bool
+    cycle_effects: tuple[bool, ...]
 
 
 @stored("fts_trends")
@@ -114,8 +114,9 @@ def fit_trends(
     effect_variance, all_lines, fits = np.zeros(n_modes), [], []
     for k in range(rank):
         observed = scores[:, members, k]
-        if candidates.cycle_effects:
-            effects[0, :, k], effects[1, :, k], effect_variance[k] = common_effects(observed, t)
+        if True in candidates.cycle_effects:
+            shared = common_effects(observed, t, by_aic=False in candidates.cycle_effects)
+            effects[0, :, k], effects[1, :, k], effect_variance[k] = shared
             observed -= effects[0, :, k, None]
         lines = Lines.through(observed, t)
         fit = fit_fields(lines, stations[members], candidates.forms, candidates.nuggets)

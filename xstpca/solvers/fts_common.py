@@ -11,11 +11,13 @@ from xstpca.solvers.fts_likelihood import Lines
 _SCORES_AT_ONCE = 1_000_000
 
 
-def common_effects(scores: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def common_effects(
+    scores: np.ndarray, t: np.ndarray, by_aic: bool = True
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Effects (cycle,) in `scores` (cycle, station), their error variances, and their variance.
 
-    All are zero if the cycles share nothing. Each station keeps a line of its own, so stations
-    that come and go do not pass their levels or trends on to the effects.
+    All are zero if the cycles share nothing or, `by_aic`, too little. Each station keeps a line
+    of its own, so stations that come and go do not pass their levels or trends on to the effects.
     """
     effects = np.zeros(len(t))
     for _ in range(30):
@@ -35,7 +37,7 @@ def common_effects(scores: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.nd
     inflated = effects[known] ** 2 * known.sum() / cycles
     variance = _variance(inflated, noise)
     gain = np.sum(inflated / noise - inflated / (noise + variance) - np.log1p(variance / noise))
-    if gain * cycles / known.sum() <= 2:
+    if by_aic and gain * cycles / known.sum() <= 2:
         return np.zeros(len(t)), np.zeros(len(t)), 0.0
     trust = np.zeros(len(t))
     trust[known] = variance / (variance + noise)

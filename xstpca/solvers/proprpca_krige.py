@@ -154,7 +154,7 @@ class _Likelihood:
         value, _, coefficients = self.evaluate(point)
         loading, mean, covariance = self._unpack(point)
         trace = np.array(history or [value])
-        return KrigeMode(mean, loading, coefficients, covariance, trace, result.status != 1)
+        return KrigeMode(mean, loading, coefficients, covariance, trace, bool(result.success))
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, its gradient, and β."""

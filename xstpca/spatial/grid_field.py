@@ -109,8 +109,11 @@ class _System:
                 kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
         return u
 
-    def solve(self, left: np.ndarray, enough: float) -> np.ndarray:
-        """Conjugate gradients, until a cycle's squared size is ``enough``. Uses up ``left``."""
+    def solve(self, left: np.ndarray, enough: float) -> tuple[np.ndarray, bool]:
+        """Conjugate gradients, and whether a cycle's squared size fell to ``enough``.
+
+        It uses up ``left``.
+        """
         kernels, one = self.kernels, np.float32(1)
         u, direction, work = (np.zeros(left.size, np.float32) for _ in range(3))
         previous, shape, flat = np.inf, left.shape, left.ravel()
@@ -119,13 +122,13 @@ class _System:
             energy, size = kernels.dots(flat, work)
             if size <= enough:
                 kernels.combine(one, u, one, work)
-                break
+                return u.reshape(shape), True
             kernels.combine(np.float32(energy / previous), direction, one, work)
             self.negated(direction.reshape(shape), work.reshape(shape))
             length, previous = np.float32(-energy / kernels.dots(direction, work)[0]), energy
             kernels.combine(one, flat, length, work)
             kernels.combine(one, u, length, direction)
-        return u.reshape(shape)
+        return u.reshape(shape), False
 
 
 def conditional_mean(
@@ -135,11 +138,12 @@ def conditional_mean(
     maps: np.ndarray,
     gain: np.ndarray,
     tolerance: float,
-) -> np.ndarray:
+) -> tuple[np.ndarray, bool]:
     """The field given ``maps`` (time, place), which are NaN in gaps; zero outside the domain.
 
     It is fitted to the values over each place's ``gain``, which should be about their size. It
-    stops once the estimated error is below the share ``tolerance`` of those.
+    stops once the estimated error is below the share ``tolerance`` of those, and returns
+    whether it got there.
     """
     from xstpca.spatial import grid_kernels
 
@@ -151,8 +155,9 @@ def conditional_mean(
     values, seen = (np.empty((len(pixels), len(maps)), np.float32) for _ in range(2))
     grid_kernels.gather(np.ascontiguousarray(maps, np.float32), pixels, gain, values, seen)
     squares, count = (grid_kernels.dots(own.ravel(), own.ravel())[1] for own in (values, seen))
+    converged = True
     if squares > 0:
         enough = tolerance**2 * squares * seen.size / count
-        values = _System(field, lattice, links, seen).solve(values, enough)
+        values, converged = _System(field, lattice, links, seen).solve(values, enough)
         grid_kernels.scatter(values, pixels, gain, result)
-    return result
+    return result, converged

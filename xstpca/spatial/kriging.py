@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.optimize import minimize
 
+from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.spatial import vecchia
 from xstpca.spatial.covariance import (
@@ -184,9 +185,15 @@ def _maximise(
     """Minimise the deviance per station, from the best of a few starts."""
     start = min(_STARTS, key=lambda point: profile(point)[0])
     options = {"ftol": 1e-9, "gtol": 5e-5, "maxiter": 60, "eps": 1e-5}
-    point = minimize(
+    result = minimize(
         objective, start, jac=gradient or None, method="L-BFGS-B", bounds=_BOUNDS, options=options
-    ).x
+    )
+    if result.nit >= options["maxiter"]:
+        warn(
+            "The covariance for kriging did not converge. Try another covariance.",
+            RuntimeWarning,
+        )
+    point = result.x
     sill = profile(point)[1]
     return Covariance(form, sill, float(size * np.exp(point[0])), float(sill * np.exp(point[1])))
 

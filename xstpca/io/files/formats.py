@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import importlib.util
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.core import indexing
+
+from xstpca.io import netcdf
 
 
 def is_zarr(path: Path) -> bool:
@@ -22,24 +27,68 @@ def require_zarr() -> None:
         raise ImportError('Zarr stores need the zarr package: pip install "xstpca[zarr]".')
 
 
-def open_file(path: Path, **options: Any) -> xr.Dataset:
-    """`xarray.open_dataset` with the right engine, reading no data."""
+def _open_zarr(path: Path) -> xr.Dataset:
+    require_zarr()
+    return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_cf=False)
+
+
+@contextmanager
+def briefly_opened(path: Path) -> Iterator[xr.Dataset]:
+    """The file as it is stored, to be read inside the block. No other may be opened there."""
     if path.is_dir():
-        require_zarr()
-        return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, **options)
-    return xr.open_dataset(path, engine="netcdf4", cache=False, **options)
+        yield _open_zarr(path)
+        return
+    with netcdf.reading(path, with_text=True) as handle:
+        yield xr.open_dataset(netcdf.store_of(handle), decode_cf=False, cache=False)
+
+
+def open_stored(
+    path: Path, is_wanted_now: Callable[[xr.Variable], bool] | None = None
+) -> xr.Dataset:
+    """The file as it is stored, and closed again. Each later read of its numbers opens it anew."""
+    if path.is_dir():
+        return _open_zarr(path)
+    variables = {}
+    with briefly_opened(path) as raw:
+        for name, variable in raw.variables.items():
+            is_label = name in raw.dims or not variable.ndim or variable.dtype.kind not in "iuf"
+            if is_label or (is_wanted_now is not None and is_wanted_now(variable)):
+                values: Any = variable.to_numpy()
+            else:
+                stored = _StoredArray(path.resolve(), str(name), variable.shape, variable.dtype)
+                values = indexing.LazilyIndexedArray(stored)
+            encoding = variable.encoding | {"source": str(path.absolute())}
+            variables[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
+        return xr.Dataset(variables, attrs=raw.attrs)
+
+
+@dataclass(frozen=True, repr=False)
+class _StoredArray(xr.backends.BackendArray):
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        return read_raw(self.path, self.name, key)[0]
 
 
 def read_raw(path: Path, name: str, key: tuple[slice, ...]) -> tuple[np.ndarray, dict[str, Any]]:
-    """Part of a variable as it is stored, and its attributes. Safe to call from any thread."""
-    if path.is_dir():
-        with open_file(path, decode_cf=False) as ds:
-            return ds[name].variable[key].to_numpy(), ds[name].attrs
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
-        variable = file[name]
-        variable.set_auto_maskandscale(False)
-        variable.set_auto_chartostring(False)
-        return np.asarray(variable[key or ...]), variable.__dict__
+    """Part of a numeric variable as it is stored, and its attributes. Safe in any thread."""
+    try:
+        if path.is_dir():
+            variable = _open_zarr(path).variables[name]
+            return variable[key].to_numpy(), variable.attrs
+        with netcdf.reading(path) as file:
+            stored = file[name]
+            stored.set_auto_maskandscale(False)
+            return np.asarray(stored[key or ...]), stored.__dict__
+    except (OSError, RuntimeError, IndexError, KeyError) as error:
+        raise OSError(f'"{name}" can\'t be read from {path}: {error}') from None
 
 
 def check_length(path: Path) -> None:
@@ -50,7 +99,7 @@ def check_length(path: Path) -> None:
         magic = stream.read(4)
     if magic[:3] != b"CDF":
         return
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+    with netcdf.reading(path) as file:
         needed = _classic_length(file, offset_bytes=4 if magic[3] == 1 else 8)
     if (size := path.stat().st_size) < needed:
         raise OSError(f"it has {size:,} of at least {needed:,} bytes")

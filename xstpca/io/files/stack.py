@@ -12,18 +12,17 @@ import xarray as xr
 from xarray.core import indexing
 
 from xstpca.io.files.formats import read_raw
-
-PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-VALID = ("valid_min", "valid_max", "valid_range")
+from xstpca.layout.packing import PACKING, physical, unpacked
 
 
-def unpack(raw: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
-    """Stored values in physical units, with NaN for fill values."""
-    packing = {name: attrs[name] for name in PACKING if name in attrs}
-    if raw.dtype.kind not in "iuf" or all(np.all(value != value) for value in packing.values()):
-        return raw
-    dims = [f"d{i}" for i in range(raw.ndim)]
-    return xr.decode_cf(xr.Dataset({"v": (dims, raw, packing)}))["v"].to_numpy()
+def decode(raw: np.ndarray, attrs: Mapping[str, Any], name: str, completely: bool) -> np.ndarray:
+    """Stored values as xarray unpacks them or, ``completely``, with every kind of gap as NaN."""
+    dims = [f"d{axis}" for axis in range(raw.ndim)]
+    variable = xr.Variable(dims, raw, attrs, {"dtype": raw.dtype})
+    if completely:
+        return physical(variable, name).to_numpy()
+    changes_nothing = all(np.all(attrs[key] != attrs[key]) for key in PACKING if key in attrs)
+    return raw if changes_nothing else unpacked(variable).to_numpy()
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,8 +36,8 @@ class FileStack(xr.backends.BackendArray):
     dtype: np.dtype
     axis: int
     is_new_axis: bool
-    # Valid ranges that differ from file to file can't be left to an attribute of the whole.
-    applies_range: bool
+    # What differs from file to file can't be left to an attribute of the whole.
+    packings_differ: bool
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.BASIC
@@ -59,15 +58,5 @@ class FileStack(xr.backends.BackendArray):
         return out[tuple(slice(None) if isinstance(k, slice) else 0 for k in key)]
 
     def _read_file(self, path: str, key: tuple[slice, ...]) -> np.ndarray:
-        try:
-            raw, attrs = read_raw(Path(path), self.name, key)
-        except (OSError, RuntimeError, IndexError) as error:
-            raise OSError(f'"{self.name}" can\'t be read from {path}: {error}') from None
-        values = unpack(raw, attrs)
-        if not self.applies_range:
-            return values
-        limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
-        low, high = attrs.get("valid_range", limits)
-        stated = np.asarray(next((attrs[name] for name in VALID if name in attrs), 0))
-        judged = values if stated.dtype.kind == "f" and raw.dtype.kind != "f" else raw
-        return np.where((judged < low) | (judged > high), np.nan, values)
+        raw, attrs = read_raw(Path(path), self.name, key)
+        return decode(raw, attrs, self.name, completely=self.packings_differ)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -95,12 +95,36 @@ def _from_name(name: str) -> pd.Timestamp | None:
     return _timestamp(match[1] + match[3] + match[4]) if match else None
 
 
-def decode_times(values: np.ndarray, attrs: Mapping[str, Any]) -> xr.Variable:
-    """Dates where the units allow it; months or years since a date stay numbers."""
+def decode_times(stored: Sequence[tuple[np.ndarray, Mapping[str, Any]]]) -> list[xr.Variable]:
+    """The values and attributes of several files as dates of one type, where the units allow it.
+
+    Months or years since a date stay numbers.
+    """
+    dates = [_decode(values, attrs) for values, attrs in stored]
+    calendars = [part.values.flat[0].calendar for part in dates if part.dtype == "O" and part.size]
+    if not calendars:
+        return dates
+    # Some dates lie beyond NumPy's years, or in another calendar, so all become cftime's.
+    as_cftime = xr.coders.CFDatetimeCoder(use_cftime=True)
+    dates = [_decode(values, attrs, as_cftime) for values, attrs in stored]
+    return [_in_calendar(part, calendars[0]) for part in dates]
+
+
+def _decode(values: np.ndarray, attrs: Mapping[str, Any], coder: Any = True) -> xr.Variable:
     raw = xr.Dataset({"t": ([f"d{i}" for i in range(values.ndim)], values, dict(attrs))})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # on falling back to cftime
         try:
-            return xr.decode_cf(raw, decode_timedelta=False)["t"].variable.load()
+            return (
+                xr.decode_cf(raw, decode_times=coder, decode_timedelta=False).variables["t"].load()
+            )
         except (ValueError, OverflowError):
-            return xr.decode_cf(raw, decode_times=False)["t"].variable.load()
+            return xr.decode_cf(raw, decode_times=False).variables["t"].load()
+
+
+def _in_calendar(dates: xr.Variable, calendar: str) -> xr.Variable:
+    """Files may say "standard" or "proleptic_gregorian" for dates on which both agree."""
+    if dates.dtype != "O" or not dates.size or dates.values.flat[0].calendar == calendar:
+        return dates
+    changed = [date.change_calendar(calendar) for date in dates.values.flat]
+    return dates.copy(data=np.reshape(changed, dates.shape))

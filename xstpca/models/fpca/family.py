@@ -93,6 +93,8 @@ def _ranks(basis: MeshBasis, axes: Axes, clock: Clock, n_modes: Any, shrink: boo
     if not isinstance(n_modes, int):
         # Shrinking needs one mode more than it keeps.
         return [rank for rank in RANKS if rank <= most - shrink] or [min(1, most)]
+    if n_modes == 0 < most:
+        raise ValueError("n_modes must be at least 1 where there are several units, not 0.")
     if n_modes > most:
         unit = clock.period or "time step"
         raise ValueError(
@@ -160,7 +162,7 @@ class _Final:
         solution = self.path.solution
         assert solution is not None
         return {
-            "converged": bool(solution.converged),
+            "converged": bool(solution.converged and self.path.mean_converged),
             "n_iterations": max(0, len(solution.objective) - 1),
             "objective": ("iteration", np.array(solution.objective)),
             "mesh_nodes": self.path.design.shape[2],

@@ -130,8 +130,6 @@ def reduce_to_mesh(study: Study, basis: MeshBasis, holdouts: Sequence[Holdout]) 
     plan = _Plan(axes, footprint, basis.n_nodes, baseline, holdouts)
     (parts,) = study.read(Job(_block_sums, (plan,), keep=bool(on_workers)))
     survey = study.survey
-    if (empty := ~survey.by_place.any(axis=1)).any():
-        raise ValueError(f'"{axes.species[empty.argmax()]}" has no observed value. Leave it out.')
     # Species share their scores, so each must count alike whatever its units.
     baseline = replace(baseline, centre=survey.mean, scale=survey.scale)
     stores = []

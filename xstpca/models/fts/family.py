@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -41,13 +42,14 @@ class FtsOptions:
     correlation: str = "auto"
     station_nugget: bool | str = "auto"
     cycle_effects: bool | str = "auto"
+    species_modes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         allowed: dict[str, tuple[Any, ...]] = {
             "period": ("auto", *PERIOD_DAYS),
             "correlation": ("auto", *FORMS),
             "station_nugget": ("auto", True, False),
-            "cycle_effects": ("auto", False),
+            "cycle_effects": ("auto", True, False),
         }
         for name, choices in allowed.items():
             value = getattr(self, name)
@@ -61,7 +63,7 @@ class FtsOptions:
         return Candidates(
             FORMS if self.correlation == "auto" else (self.correlation,),
             (True, False) if self.station_nugget == "auto" else (bool(self.station_nugget),),
-            bool(self.cycle_effects),
+            (True, False) if self.cycle_effects == "auto" else (bool(self.cycle_effects),),
         )
 
 
@@ -92,7 +94,7 @@ def fit(study: Study, options: FtsOptions) -> Fitted:
     (pieces,) = study.read(Job(_sums, (plan,), merge))
     shape = len(axes.species), len(cycles), int(plan.chosen.sum()), N_SPLINES
     record, n_phases = Record.assemble(pieces, clock, shape), _count_phases(axes, period)
-    shapes = _fit_shapes(record, plan, n_phases, settings.n_modes)
+    shapes = _fit_shapes(record, plan, n_phases, _wanted_modes(axes, settings.n_modes, options))
     if not study.quiet:
         _warn_of_blind_phases(record, plan)
     n_modes = len(shapes[0].scorer.variances)
@@ -115,7 +117,11 @@ def fit(study: Study, options: FtsOptions) -> Fitted:
     for k in range(len(shapes)):
         core.complete(k, cycles, clock, scores[k])
     modes = FtsModes(core, cycles, scores, record.seen)
-    resolved, diagnostics = replace(options, period=period), _diagnostics(core, study)
+    ranks = tuple(species.rank for species in shapes)
+    resolved = replace(
+        options, period=period, species_modes=ranks if min(ranks) < n_modes else None
+    )
+    diagnostics = _diagnostics(core, study)
     return Fitted(modes, resolved, n_modes, diagnostics, partial(resample, modes))
 
 
@@ -134,6 +140,23 @@ def _check(axes: Axes, n_modes: int | float | str) -> None:
         )
     if isinstance(n_modes, int) and n_modes > N_SPLINES:
         raise ValueError(f'method="fts" has at most {N_SPLINES} modes; n_modes is {n_modes}.')
+
+
+def _wanted_modes(
+    axes: Axes, n_modes: int | float | str, options: FtsOptions
+) -> Sequence[int | float | str]:
+    """``n_modes`` for each species."""
+    counts = options.species_modes
+    if counts is None:
+        return [n_modes] * len(axes.species)
+    if np.shape(counts) != (len(axes.species),) or not set(counts) <= set(range(N_SPLINES + 1)):
+        raise ValueError(
+            f"species_modes must be {len(axes.species)} counts of at most {N_SPLINES}, one for "
+            f"each species, not {counts!r}."
+        )
+    return [
+        min(int(count), n_modes) if isinstance(n_modes, int) else int(count) for count in counts
+    ]
 
 
 def _choose_period(axes: Axes) -> str:
@@ -183,7 +206,7 @@ def _projected(block: Block, plan: _Plan, shapes: tuple[Shapes, ...]) -> Pieces:
 
 
 def _fit_shapes(
-    record: Record, plan: _Plan, n_phases: int, n_modes: int | float | str
+    record: Record, plan: _Plan, n_phases: int, wanted: Sequence[int | float | str]
 ) -> tuple[Shapes, ...]:
     """Each species keeps its own rank. Up to the largest, its further modes have no variance."""
     assert record.moments is not None
@@ -197,6 +220,7 @@ def _fit_shapes(
         spectrum = fit_covariance(record, k, mean, design, weights, order, n_phases)
         noise = noise_variance(record, k, spectrum, mean.of_stations(design), weights)
         found.append((mean, spectrum, noise))
+        n_modes = wanted[k]
         share = n_modes if isinstance(n_modes, float) else _DEFAULT_SHARE
         ranks.append(n_modes if isinstance(n_modes, int) else spectrum.rank_for(share))
     shapes, most = [], max(ranks)
@@ -228,8 +252,6 @@ def _resample(record: Record, plan: _Plan, modes: FtsModes, rng: np.random.Gener
 
 
 def _check_species(name: str, plan: _Plan, by_step: np.ndarray) -> None:
-    if not by_step.any():
-        raise ValueError(f'"{name}" has no observed value. Leave it out.')
     if np.bincount(plan.clock.cycle[by_step > 0]).max() < 2:
         raise ValueError(
             f'"{name}" is never observed twice in one {plan.period}, so it shows no cycle. '

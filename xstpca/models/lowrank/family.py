@@ -13,10 +13,11 @@ from xstpca._machine import require_memory
 from xstpca._runtime import warn
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes
+from xstpca.layout.field import Block
 from xstpca.models.lowrank import exact
 from xstpca.models.lowrank.copy import WorkingCopy, require_room_for_copy
 from xstpca.models.lowrank.matrix import Folding, Unfolding, is_by_species, require_room_for_modes
-from xstpca.models.lowrank.modes import step_positions
+from xstpca.models.lowrank.modes import PlaceModes, SpeciesModes, step_positions
 from xstpca.models.lowrank.options import (
     DineofOptions,
     Options,
@@ -27,6 +28,7 @@ from xstpca.models.lowrank.options import (
 from xstpca.models.lowrank.resample import Resampler, sums_of_copy
 from xstpca.models.lowrank.search import Search, Solver, explained, rank_for_share
 from xstpca.models.lowrank.strips import strips_of
+from xstpca.models.lowrank.two_way import TwoWayModes
 from xstpca.models.modes import Diagnostics, Family, Fitted
 from xstpca.models.study import Study
 from xstpca.solvers.dineof import TimeFilter, dineof
@@ -37,6 +39,14 @@ from xstpca.solvers.scoring import Solution
 from xstpca.solvers.tiles import TiledMatrix
 
 _FILTERS = (0.0, 0.003, 0.01, 0.03, 0.1)
+# Gaps in all species at once may err ten times as much as others, so at this share of the gaps
+# they would double the squared error.
+_SHARED_GAPS = 0.01
+# Fewer steps leave no mode by place that could be validated.
+_FEWEST_STEPS = 4
+
+# (study, options, whether the features are species) -> the fit
+_FitOneWay = Callable[[Study, Any, bool], Fitted]
 
 
 @dataclass(frozen=True)
@@ -48,9 +58,9 @@ class _Problem:
     at: np.ndarray | None
 
     @classmethod
-    def read(cls, study: Study, method: str, unfolding: Unfolding | None = None) -> _Problem:
+    def read(cls, study: Study, method: str, by_species: bool) -> _Problem:
         require_room_for_copy(study.field, method)
-        unfolding = unfolding or _unfold(study, method)
+        unfolding = Unfolding.of(study.axes, study.survey, by_species)
         copy, time = WorkingCopy.read(study, unfolding), unfolding.axes.time
         _check_rank(study, copy.matrix.shape)
         by_step = unfolding.by_step and time is not None
@@ -118,15 +128,9 @@ def _warn_of_shortfall(study: Study, reached: float) -> None:
         warn(f"The modes explain only {reached:.3f} of the variance. Ask for a smaller share.")
 
 
-def _unfold(study: Study, method: str) -> Unfolding:
-    axes = study.field.axes
-    if not is_by_species(axes):
-        _check_by_place(axes, method)
-    return Unfolding.of(study.axes, study.survey)
-
-
 def _folding(study: Study, unfolding: Unfolding, known: np.ndarray) -> Folding:
-    columns = {name: own[unfolding.seen] for name, own in study.axes.covariates.items()}
+    covariates = study.axes.covariates if unfolding.by_species else {}
+    columns = {name: values[unfolding.seen] for name, values in covariates.items()}
     encoder = CovariateEncoder.fit(columns, int(unfolding.seen.sum()), quiet=study.quiet)
     if not study.quiet:
         encoder.require(columns)
@@ -212,11 +216,11 @@ def _ppca(options: Options, seed: int, matrix: TiledMatrix, rank: int, _: Any) -
     return None, ppca(matrix, rank, options.stopping, seed)
 
 
-def fit_pca(study: Study, options: PcaOptions) -> Fitted:
-    unfolding = _unfold(study, "pca")
+def _fit_pca(study: Study, options: PcaOptions, by_species: bool) -> Fitted:
+    unfolding = Unfolding.of(study.axes, study.survey, by_species)
     if unfolding.complete:
         return _fit_exactly(study, unfolding, options)
-    problem, n_modes = _Problem.read(study, "pca", unfolding), study.settings.n_modes
+    problem, n_modes = _Problem.read(study, "pca", by_species), study.settings.n_modes
     solver, most = partial(_pca, options, problem.seed), problem.copy.matrix.max_rank
     least = n_modes if isinstance(n_modes, int) else 1
     if isinstance(n_modes, float):
@@ -236,8 +240,8 @@ def fit_pca(study: Study, options: PcaOptions) -> Fitted:
     return problem.conclude(solution, replace(options, impute_modes=rank), table, keep)
 
 
-def fit_softimpute(study: Study, options: SoftImputeOptions) -> Fitted:
-    problem = _Problem.read(study, "softimpute")
+def _fit_softimpute(study: Study, options: SoftImputeOptions, by_species: bool) -> Fitted:
+    problem = _Problem.read(study, "softimpute", by_species)
     if options.penalty != "auto" and study.settings.n_modes == "auto":
         most = min(problem.copy.matrix.max_rank, exact.MOST_MODES)
         solution = problem.solve(partial(_softimpute, options, problem.seed), most)
@@ -261,23 +265,23 @@ def _checked_penalty(study: Study, fitted: Fitted) -> Fitted:
     return fitted
 
 
-def fit_ippca(study: Study, options: Options) -> Fitted:
-    return _fit_with(_Problem.read(study, "ippca"), _ippca, options)
+def _fit_ippca(study: Study, options: Options, by_species: bool) -> Fitted:
+    return _fit_with(_Problem.read(study, "ippca", by_species), _ippca, options)
 
 
-def fit_ppca(study: Study, options: PpcaOptions) -> Fitted:
-    return _fit_with(_Problem.read(study, "ppca"), _ppca, options)
+def _fit_ppca(study: Study, options: PpcaOptions, by_species: bool) -> Fitted:
+    return _fit_with(_Problem.read(study, "ppca", by_species), _ppca, options)
 
 
-def fit_dineof(study: Study, options: DineofOptions) -> Fitted:
+def _fit_dineof(study: Study, options: DineofOptions, by_species: bool) -> Fitted:
     time = study.field.axes.time
-    by_step = not is_by_species(study.field.axes) and time is not None and time.sample is None
-    if not by_step and options.time_filter not in ("auto", 0):
+    by_step = not by_species and time is not None and time.sample is None
+    if (time is None or time.sample is not None) and options.time_filter not in ("auto", 0):
         raise ValueError(
-            "time_filter needs units that are time steps: one variable, and no sample_dim. "
+            "time_filter needs units that are time steps: a time dimension, and no sample_dim. "
             "Leave it out."
         )
-    problem = _Problem.read(study, "dineof")
+    problem = _Problem.read(study, "dineof", by_species)
 
     def solver(strength: float, stopping: Stopping) -> Solver:
         smooth = TimeFilter(strength, problem.at) if strength and problem.at is not None else None
@@ -289,7 +293,9 @@ def fit_dineof(study: Study, options: DineofOptions) -> Fitted:
     if options.time_filter == "auto" and by_step:
         strength, rank, table = _choose_filter(problem, partial(solver, stopping=quick))
     else:
-        strength = 0.0 if options.time_filter == "auto" else float(options.time_filter)
+        strength = (
+            0.0 if options.time_filter == "auto" or by_species else float(options.time_filter)
+        )
         rank, table = problem.rank(solver(strength, quick))
     solution = problem.solve(solver(strength, options.stopping), rank)
     return problem.conclude(solution, replace(options, time_filter=strength), table)
@@ -311,8 +317,69 @@ def _choose_filter(
     return best[1], best[2], search.table()
 
 
-PCA = Family(fit_pca, PcaOptions)
-SOFTIMPUTE = Family(fit_softimpute, SoftImputeOptions)
-DINEOF = Family(fit_dineof, DineofOptions)
-PPCA = Family(fit_ppca, PpcaOptions)
-IPPCA = Family(fit_ippca, Options)
+def _fit(method: str, fit_one_way: _FitOneWay, study: Study, options: Options) -> Fitted:
+    by_species = is_by_species(study.field.axes)
+    if not by_species:
+        _check_by_place(study.field.axes, method)
+    fitted = fit_one_way(study, options, by_species)
+    if by_species and _wants_place_modes(study, options, fitted):
+        return _with_place_modes(fit_one_way, study, options, fitted)
+    return replace(fitted, options=replace(fitted.options, place_modes=0))
+
+
+def _wants_place_modes(study: Study, options: Options, fitted: Fitted) -> bool:
+    axes, survey = study.axes, study.survey
+    steps = survey.by_step.any(axis=1)
+    if steps.sum() < _FEWEST_STEPS:
+        return False
+    if options.place_modes != "auto":
+        return bool(options.place_modes)
+    if study.settings.local and axes.covariates and not axes.space.is_grid:
+        return False  # the field between stations must fit the scores that the covariates predict
+    assert isinstance(fitted.modes, SpeciesModes)
+    empty_rows = ~fitted.modes.amplitudes[steps][:, survey.seen].any(axis=2)
+    n_gaps = empty_rows.size * len(axes.species) - survey.by_step.sum()
+    return bool(empty_rows.sum() * len(axes.species) > _SHARED_GAPS * n_gaps > 0)
+
+
+def _with_place_modes(
+    fit_one_way: _FitOneWay, study: Study, options: Options, fitted: Fitted
+) -> Fitted:
+    """Fit again with time steps as the units, and all species side by side on one scale."""
+    own_choices: dict[str, Any] = {
+        name: "auto" for name in ("penalty", "impute_modes") if hasattr(options, name)
+    }
+    if options.place_modes != "auto" and isinstance(options, PcaOptions):
+        own_choices["impute_modes"] = options.place_modes
+    side_by_side = study.standardized(n_modes=options.place_modes)
+    second = fit_one_way(side_by_side, replace(options, **own_choices), False)
+    assert isinstance(fitted.modes, SpeciesModes)
+    assert isinstance(second.modes, PlaceModes)
+    modes = TwoWayModes(
+        fitted.modes, second.modes, study.survey.scale, study.axes.space, bool(study.settings.local)
+    )
+    if not study.settings.local:
+        block = study.sample[0]
+        modes = modes.with_better_fill(study.axes, block, _one_species_at_a_time(study, block))
+    resolved = replace(fitted.options, place_modes=second.n_modes)
+    if isinstance(resolved, DineofOptions):
+        resolved = replace(resolved, time_filter=second.options.time_filter)
+    converged = fitted.diagnostics["converged"] and second.diagnostics["converged"]
+    diagnostics = fitted.diagnostics | {"converged": converged}
+    return replace(fitted, modes=modes, options=resolved, diagnostics=diagnostics)
+
+
+def _one_species_at_a_time(study: Study, block: Block) -> np.ndarray:
+    """A fold's gaps, each in a single species, so that the others can tell of it."""
+    hidden = study.folds()[0].hidden(study.axes, block.window)
+    steps = np.flatnonzero(hidden.any(axis=(1, 2)))
+    is_turn = np.zeros(hidden.shape[:2], bool)
+    is_turn[steps, np.arange(len(steps)) % hidden.shape[1]] = True
+    return np.asarray(hidden & is_turn[..., None])
+
+
+PCA = Family(partial(_fit, "pca", _fit_pca), PcaOptions)
+SOFTIMPUTE = Family(partial(_fit, "softimpute", _fit_softimpute), SoftImputeOptions)
+DINEOF = Family(partial(_fit, "dineof", _fit_dineof), DineofOptions)
+PPCA = Family(partial(_fit, "ppca", _fit_ppca), PpcaOptions)
+IPPCA = Family(partial(_fit, "ippca", _fit_ippca), Options)

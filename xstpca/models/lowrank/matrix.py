@@ -36,29 +36,19 @@ class Unfolding:
     offset: np.ndarray
     n_phases: int
     complete: bool
+    by_species: bool
 
     @classmethod
-    def of(cls, axes: Axes, survey: Survey) -> Unfolding:
-        absent = [
-            name for name, own in zip(axes.species, survey.by_place, strict=True) if not own.any()
-        ]
-        if absent:
-            raise ValueError(
-                f"No value is observed of {', '.join(absent[:8])}. Leave those species out."
-            )
+    def of(cls, axes: Axes, survey: Survey, by_species: bool) -> Unfolding:
         seen, time = survey.by_place.sum(axis=0) > 0, axes.time
         samples = None if time is None else time.sample
         n_phases = 1 if samples is None else int(np.sum(samples == samples[0]))
         offset = np.broadcast_to(survey.mean[:, None], survey.by_place.shape)
-        if not is_by_species(axes):
+        if not by_species:
             offset = np.where(survey.by_place > 0, survey.place_mean, offset)
         n_units = survey.by_step.reshape(-1, n_phases * len(axes.species)).any(axis=1).sum()
         complete = survey.by_step.sum() == n_units * n_phases * len(axes.species) * seen.sum()
-        return cls(axes, seen, offset, n_phases, bool(complete))
-
-    @property
-    def by_species(self) -> bool:
-        return is_by_species(self.axes)
+        return cls(axes, seen, offset, n_phases, bool(complete), by_species)
 
     @property
     def by_step(self) -> bool:

@@ -93,7 +93,7 @@ class SpeciesModes(Modes):
         scores = self.scoring.rows(np.where(observed, rows, 0), observed, self.patterns)
         return scores.reshape(len(block.values), -1, scores.shape[1])[..., : len(self.variances)]
 
-    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
+    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> SpeciesModes:
         scores = np.zeros((axes.shape[0], axes.shape[2], len(self.variances)))
         for window, own in summaries:
             scores[window.steps, window.places] = own
@@ -102,7 +102,7 @@ class SpeciesModes(Modes):
     def reach(self, axes: Axes, steps: slice) -> slice:
         return steps
 
-    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
+    def with_scores(self, axes: Axes, scores: np.ndarray) -> SpeciesModes:
         return replace(self, amplitudes=scores)
 
     def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
@@ -221,7 +221,7 @@ class PlaceModes(Modes):
             gram[steps], rhs[steps] = normal_equations(np.where(observed, rows, 0), observed, basis)
         return gram, rhs
 
-    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
+    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> PlaceModes:
         unit, rank = self._units(axes.time)[0], self.patterns.shape[-1]
         gram, rhs = np.zeros((unit[-1] + 1, rank, rank)), np.zeros((unit[-1] + 1, rank))
         for window, (own_gram, own_rhs) in summaries:
@@ -237,7 +237,7 @@ class PlaceModes(Modes):
         first = np.searchsorted(unit, unit[steps.start])
         return slice(int(first), int(np.searchsorted(unit, unit[steps.stop - 1], side="right")))
 
-    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
+    def with_scores(self, axes: Axes, scores: np.ndarray) -> PlaceModes:
         return replace(self, amplitudes=scores)
 
     @cached_property

@@ -31,11 +31,15 @@ class Options:
         Stop once an iteration moves the estimate by less than this share of the residual.
     max_iter
         The most iterations at any one rank.
+    place_modes
+        With several species: the number of modes by place that fill gaps in all species at once.
+        0 leaves those at the mean, and "auto" chooses by validation.
     """
 
     sample_dim: str | None = None
     tol: float = 3e-4
     max_iter: int = 1000
+    place_modes: int | str = "auto"
     most_modes: ClassVar[int] = MOST_MODES
 
     def __post_init__(self) -> None:
@@ -43,6 +47,9 @@ class Options:
             raise ValueError(f"tol must lie between 0 and 1, not {self.tol!r}.")
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
+        given = self.place_modes
+        if given != "auto" and not (isinstance(given, Integral) and int(given) >= 0):
+            raise ValueError(f'place_modes must be "auto" or an integer from 0, not {given!r}.')
 
     @property
     def stopping(self) -> Stopping:

@@ -39,19 +39,13 @@ class Search:
         # Clouds hide all species of a pixel at once, and such a row says nothing of the rank.
         grid = study.axes.space.is_grid
         scheme = "random" if grid and copy.unfolding.by_species else study.settings.validation
-        # Values under one cloud err together, so no count of them is enough.
-        enough = np.inf if grid and scheme == "gaps" else _ENOUGH_HIDDEN
-        affordable = int(np.clip(_FOLD_VALUES // np.prod(copy.matrix.shape), 1, _MOST_FOLDS))
-        folds, hidden = [], 0.0
-        for holdout in study.folds(scheme):
-            kept, held = copy.split(holdout)
-            if held.count.any() and kept.max_rank >= 1:
-                folds.append((kept, held))
-                hidden += held.count.sum()
-            if hidden >= enough or len(folds) == affordable:
-                break
+        # Gaps of the real shape may miss a small domain altogether.
+        folds = _folds(study, copy, scheme) or _folds(study, copy, "random")
         if not folds:
-            raise ValueError("There are too few values to validate on. Pass n_modes as an integer.")
+            raise ValueError(
+                "There are too few values to validate on. Pass numbers for n_modes and for the "
+                'other options that are "auto".'
+            )
         return cls(folds, at, study.settings.progress)
 
     def ranks(self, limit: int = MOST_MODES) -> list[int]:
@@ -88,6 +82,23 @@ class Search:
             f"trial_{name}": (("trial",), np.array([trial[name] for trial in self.trials]))
             for name in self.trials[0]
         }
+
+
+def _folds(study: Study, copy: WorkingCopy, scheme: str) -> list[tuple[TiledMatrix, TiledMatrix]]:
+    """The kept and the hidden values of as many folds as are needed and can be afforded."""
+    # Values under one cloud err together, so no count of them is enough.
+    enough = np.inf if study.axes.space.is_grid and scheme == "gaps" else _ENOUGH_HIDDEN
+    affordable = int(np.clip(_FOLD_VALUES // np.prod(copy.matrix.shape), 1, _MOST_FOLDS))
+    folds = []
+    n_hidden = 0.0
+    for holdout in study.folds(scheme):
+        kept, held = copy.split(holdout)
+        if held.count.any() and kept.max_rank >= 1:
+            folds.append((kept, held))
+            n_hidden += held.count.sum()
+        if n_hidden >= enough or len(folds) == affordable:
+            break
+    return folds
 
 
 def explained(

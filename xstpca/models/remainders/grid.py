@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
+from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
 from xstpca.layout.axes import Axes, Window
@@ -22,6 +23,15 @@ _TILE_STEPS, _MOST_HALO_STEPS = 16, 4
 _TILE_SIDE, _MOST_HALO_SIDE = 330, 40
 # The solver's error, as a share of the residuals: far below the error of any fill.
 _TOLERANCE = 1.5e-2
+
+
+def warn_of_unconverged_field() -> None:
+    warn(
+        "The local field's solver did not converge, so values in some gaps are less exact than "
+        "they could be. Check the data for wild values and the positions for faults, or pass "
+        "local=False.",
+        RuntimeWarning,
+    )
 
 
 def with_constant(drivers: np.ndarray) -> np.ndarray:
@@ -50,6 +60,7 @@ class Tile:
         self.axes, self.window, self.area = axes, window, area
         days = np.zeros(1) if axes.time is None else axes.time.days[window.steps]
         self.links = time_links(days, spacing)
+        self.converged = True  # whether every solve on it has, since this was last set
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -58,7 +69,12 @@ class Tile:
     def field(self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The local field of ``anomaly`` (time, pixel)."""
         gain = spread.max() * (spread / spread.max()) ** settings.evenness
-        return conditional_mean(settings.field, self.lattice, self.links, anomaly, gain, _TOLERANCE)
+        field, converged = conditional_mean(
+            settings.field, self.lattice, self.links, anomaly, gain, _TOLERANCE
+        )
+        if not converged:
+            self.converged = False
+        return field
 
     def situation(self, anomalies: list[np.ndarray], k: int, spread: np.ndarray) -> Situation:
         space, others = self.axes.space, [own for v, own in enumerate(anomalies) if v != k]
@@ -126,6 +142,8 @@ class GridRemainder(Remainder):
         spread = self.spread[:, places]
         anomalies = list(residual.values.swapaxes(0, 1))
         correction = 0.0 if self.settings is None else self._fields(tile, anomalies, spread)
+        if not tile.converged:
+            warn_of_unconverged_field()
         if not with_std:
             return correction, None
         cells = (tile.situation(anomalies, k, own) for k, own in enumerate(spread))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +101,31 @@ class Bench:
                     self.cases.append(Case(fold, block, hidden, tile))
         self.choices = [{n: own.first for n, own in _LADDERS.items()} for _ in axes.species]
         self.slopes = np.zeros((len(axes.species),) * 2)
+        self.is_settled = study.settings.local_field is not None
+        if study.settings.local_field is not None:
+            self._take(study.settings.local_field)
+
+    @property
+    def local_field(self) -> dict[str, Any]:
+        """The settings, as the option of that name."""
+        if not self.axes.has_species:
+            return dict(self.choices[0])
+        rows = zip(self.axes.species, self.choices, self.slopes.tolist(), strict=True)
+        return {name: choice | {"slopes": slopes} for name, choice, slopes in rows}
+
+    def _take(self, local_field: Mapping[str, Any]) -> None:
+        try:
+            for k, name in enumerate(self.axes.species):
+                given = local_field[name] if self.axes.has_species else local_field
+                self.choices[k] = {setting: float(given[setting]) for setting in _LADDERS}
+                self.slopes[k] = given.get("slopes", 0.0)
+                if not all(value >= 0 for value in self.choices[k].values()) or not given["reach"]:
+                    raise ValueError
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                'local_field must be model.params["local_field"] of a fit to the same variables: '
+                f"a number from 0 for each of {', '.join(_LADDERS)}. Leave it out to have it tuned."
+            ) from None
 
     def residuals(
         self, modes_of: Callable[[Case], Modes], overall: tuple[Modes, list[Moments]] | None = None
@@ -175,6 +201,8 @@ class Bench:
 
     def tune(self, found: list[Residuals], rounds: int, coupled: bool) -> None:
         """Improve each variable's settings, one at a time; if ``coupled``, beside the others."""
+        if self.is_settled:
+            return
         others = self._couple(found) if coupled else None
         idle = {"coupling"} if others is None else set()
         if self.axes.shape[0] == 1:

@@ -10,7 +10,7 @@ from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import Axes
 from xstpca.layout.field import Block
 from xstpca.models.modes import Diagnostics, FittedRemainder, Modes
-from xstpca.models.remainders.grid import GridRemainder
+from xstpca.models.remainders.grid import GridRemainder, warn_of_unconverged_field
 from xstpca.models.remainders.grid_bench import (
     Bench,
     Case,
@@ -68,6 +68,8 @@ def _conclude(bench: Bench, found: list[Residuals], overall: list[Moments]) -> F
     """The remainder for the modes whose residuals have the moments ``overall``."""
     study, axes, local = bench.study, bench.axes, bench.study.settings.local
     doubts = [choice["doubt"] if local else NO_DETAIL for choice in bench.choices]
+    for case in bench.cases:
+        case.tile.converged = True  # settings that were only tried do not count
     details = list(map(Moments.detail, overall, doubts))
     others = bench.others(found) if local and bench.slopes.any() else None
     models, figures, bare = [], [], []
@@ -90,9 +92,13 @@ def _conclude(bench: Bench, found: list[Residuals], overall: list[Moments]) -> F
         seen_days=axes.time.days[study.survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
         seen=study.survey.seen & axes.inside,
     )
-    chosen = dict(zip(axes.species, bench.choices, strict=True))
-    params = {"local_field": chosen if axes.has_species else bench.choices[0]}
-    return FittedRemainder(remainder, params if local else {}, _expected(figures, study))
+    params = {"local_field": bench.local_field} if local else {}
+    diagnostics = _expected(figures, study)
+    if not all(case.tile.converged for case in bench.cases):
+        diagnostics["converged"] = False
+        if not study.quiet:
+            warn_of_unconverged_field()
+    return FittedRemainder(remainder, params, diagnostics)
 
 
 _ByTile = dict[int, tuple[np.ndarray, list[Moments]]]

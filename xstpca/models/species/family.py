@@ -13,8 +13,6 @@ from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job
 from xstpca.layout.axes import Space
 from xstpca.layout.field import Field
-from xstpca.models.evaluate import blank_field
-from xstpca.models.model import Data, Model
 from xstpca.models.modes import Diagnostics, Family, Fitted
 from xstpca.models.species import methods
 from xstpca.models.species.methods import Outcome
@@ -28,19 +26,6 @@ from xstpca.solvers.species_selection import choose_rank
 Solver = Callable[[Problem, int, Any], Outcome]
 
 _MOST_AUTOMATIC_MODES = 20
-
-
-class SpeciesModel(Model):
-    """A fitted multi-species model. See ``xstpca.Model`` for its calls."""
-
-    def reconstruct(self, n_modes: int | None = None) -> Data:
-        """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
-        if n_modes in (None, self._state.params["n_modes"]) and keeps_scores(self._axes):
-            # Gaps are filled from the imputation, but the modes' own values come from the scores.
-            modes = self._modes.with_scores(self._axes, self._modes.scores(self._axes).values)
-            field = self._field or blank_field(self._layout, lazy=False)
-            return self._reconstruct(field, self._labels, modes)
-        return super().reconstruct(n_modes)
 
 
 def fit(solve: Solver, study: Study, options: Options) -> Fitted:
@@ -199,7 +184,7 @@ def _resample(
     return _assemble(problem, solve(problem, n_modes, options), local=False)
 
 
-SMC = Family(partial(fit, methods.solve_smc), SmcOptions, SpeciesModel)
-PREDPCA = Family(partial(fit, methods.solve_predpca), Options, SpeciesModel)
-PROPRPCA_SPLINE = Family(partial(fit, methods.solve_spline), ProPrOptions, SpeciesModel)
-PROPRPCA_KRIGE = Family(partial(fit, methods.solve_krige), ProPrOptions, SpeciesModel)
+SMC = Family(partial(fit, methods.solve_smc), SmcOptions)
+PREDPCA = Family(partial(fit, methods.solve_predpca), Options)
+PROPRPCA_SPLINE = Family(partial(fit, methods.solve_spline), ProPrOptions)
+PROPRPCA_KRIGE = Family(partial(fit, methods.solve_krige), ProPrOptions)

@@ -125,6 +125,10 @@ class SpeciesModes(Modes):
             return self.trend.values(axes, window)
         return expand(self.centre, self.loadings, self.filling[window.steps][:, window.places])
 
+    def reconstruction(self, axes: Axes) -> Modes:
+        """Gaps are filled from the imputation, but the modes' own values come from the scores."""
+        return self.with_scores(axes, self.scores(axes).values) if keeps_scores(axes) else self
+
     def summarise(self, axes: Axes, block: Block) -> Any:
         sums = None if self.trend.series is None else self.trend.step_sums(axes, block)
         return sums, block.values if keeps_scores(axes) else None

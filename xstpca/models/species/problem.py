@@ -153,11 +153,5 @@ def _check_values(study: Study, n_places: int) -> None:
             f"Only {n_places} stations have data, and this method needs {_FEWEST_PLACES}. "
             'Use method="softimpute" or "ppca", which need no network.'
         )
-    counts = zip(study.axes.species, survey.by_step.sum(axis=0), strict=True)
-    if empty := [name for name, count in counts if not count]:
-        raise ValueError(
-            f"The species {', '.join(map(repr, empty))} have no data. Drop them, as with "
-            '.dropna("species", how="all").'
-        )
     if np.all(survey.std <= 1e-12 * np.abs(survey.mean)):
         raise ValueError("Every species is constant, so there are no modes. Check the variable.")

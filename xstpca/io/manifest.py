@@ -1,0 +1,206 @@
+"""Objects as a JSON document with its numeric arrays set aside, and back.
+
+docs/model-file.md describes the nodes. Decoding builds only classes marked ``@stored``.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xstpca._stored import CLASSES, TAGS
+from xstpca.io import label_types
+
+_CFTIME_UNITS = "microseconds since 1970-01-01"
+# Arrays of up to this size stand in the document itself.
+_INLINE_SIZE = 4
+# NetCDF allows names of 256 bytes.
+_LONGEST_NAME = 200
+
+
+class Encoder:
+    """Collects ``variables``, and the names of labels that no file can hold in ``dropped``."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, xr.Variable] = {}
+        self.dropped: list[str] = []
+        # Each object is held on to, so that no other can take its id.
+        self._encoded: dict[int, tuple[Any, Any]] = {}
+
+    def encode(self, value: Any, path: str) -> Any:
+        if isinstance(value, np.generic):
+            return {"scalar": self._array(np.asarray(value), path)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if id(value) not in self._encoded:
+            self._encoded[id(value)] = value, self._compound(value, path)
+        return self._encoded[id(value)][1]
+
+    def _each(self, items: Mapping[Any, Any], path: str) -> dict[str, Any]:
+        return {str(key): self.encode(item, f"{path}.{key}") for key, item in items.items()}
+
+    def _storable(self, items: Mapping[Any, Any], path: str, kind: str) -> dict[Any, Any]:
+        """The user's attributes or coordinates, less those that cannot be encoded."""
+        kept = {}
+        for key, item in items.items():
+            try:
+                self.encode(key, path)
+                self.encode(item, f"{path}.{key}")
+                kept[key] = item
+            except (TypeError, ValueError, OverflowError, RecursionError):
+                self.dropped.append(f'{kind} "{key}"')
+        return kept
+
+    def _compound(self, value: Any, path: str) -> Any:
+        if type(value) in TAGS:
+            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            if "attrs" in fields:
+                fields["attrs"] = self._storable(fields["attrs"], f"{path}.attrs", "attribute")
+            return {"class": TAGS[type(value)], "fields": self._each(fields, path)}
+        if isinstance(value, xr.Dataset):
+            return {"dataset": self._each(self._dataset_parts(value, path), path)}
+        if isinstance(value, Mapping):
+            if all(isinstance(key, str) for key in value):
+                return {"dict": self._each(value, path)}
+            return {"pairs": self.encode(list(value.items()), path)}
+        if isinstance(value, tuple | list):
+            items = list(self._each(dict(enumerate(value)), path).values())
+            return {"tuple" if isinstance(value, tuple) else "list": items}
+        if sparse.issparse(value):
+            csr = sparse.csr_array(value)
+            return {"csr": self.encode((csr.data, csr.indices, csr.indptr, csr.shape), path)}
+        if isinstance(value, bytes):
+            return {"bytes": value.hex()}
+        if (described := label_types.describe(value)) is not None:
+            return {"label": described[0], "parts": self.encode(described[1], path)}
+        if type(value) is np.ndarray or hasattr(value, "dask"):
+            return self._array(value, path)
+        raise TypeError(f"A model file cannot hold the {type(value).__name__} at {path}.")
+
+    def _dataset_parts(self, ds: xr.Dataset, path: str) -> dict[str, Any]:
+        stacked = {
+            str(dim): list(index.names)
+            for dim, index in ds.indexes.items()
+            if isinstance(index, pd.MultiIndex) and dim in ds.dims
+        }
+        flat = ds.reset_index(list(stacked))
+        variables = {
+            name: (v.dims, _values(v), self._storable(v.attrs, f"{path}.{name}", "attribute"))
+            for name, v in flat.variables.items()
+        }
+        variables = self._storable(variables, f"{path}.variables", "coordinate")
+        return {
+            "variables": variables,
+            "coords": [name for name in flat.coords if name in variables],
+            "stacked": {
+                dim: names for dim, names in stacked.items() if set(names) <= set(variables)
+            },
+            "attrs": self._storable(ds.attrs, f"{path}.attrs", "attribute"),
+        }
+
+    def _array(self, values: Any, path: str) -> dict[str, Any]:
+        kind = values.dtype.kind
+        node: dict[str, Any] = {"dtype": values.dtype.str, "shape": list(values.shape)}
+        if kind == "V" or (kind == "f" and values.dtype.itemsize > 8):
+            raise TypeError(f"A model file cannot hold the {values.dtype} at {path}.")
+        if kind == "O" and (calendar := _calendar_of(values)):
+            node["calendar"] = calendar
+            values = np.asarray(cftime.date2num(values, _CFTIME_UNITS, calendar), np.int64)
+        elif kind in "OUSTc":
+            items = [self.encode(item, path) for item in np.ravel(values).tolist()]
+            return node | {"items": items, "dtype": "O" if kind == "T" else node["dtype"]}
+        else:
+            values = values.astype(_stored_type(values.dtype), copy=False)
+        if values.size <= _INLINE_SIZE:
+            return node | {"items": np.ravel(np.asarray(values)).tolist()}
+        return node | {"variable": self._set_aside(values, path)}
+
+    def _set_aside(self, values: Any, path: str) -> str:
+        name = re.sub(r"[^\w.]", "_", path, flags=re.ASCII)[-_LONGEST_NAME:].strip(".")
+        while name in self.variables:
+            name += "_"
+        dims = [f"n{size}_{axis}" for axis, size in enumerate(values.shape)]
+        encoding = {"zlib": True, "complevel": 1, "fletcher32": True, "_FillValue": None}
+        self.variables[name] = xr.Variable(dims, values, encoding=encoding)
+        return name
+
+
+def _values(variable: xr.Variable) -> Any:
+    """A NumPy array, or pandas' own where NumPy would lose the type."""
+    if isinstance(variable.dtype, pd.api.extensions.ExtensionDtype) and variable.ndim == 1:
+        return variable.to_index().array
+    return variable.to_numpy()
+
+
+def _calendar_of(values: np.ndarray) -> str | None:
+    """The calendar, if all values are dates of that one."""
+    calendars = {isinstance(item, cftime.datetime) and item.calendar for item in values.flat}
+    return calendars.pop() or None if len(calendars) == 1 else None
+
+
+def _stored_type(dtype: np.dtype) -> np.dtype:
+    """The nearest type that NetCDF has."""
+    if dtype.kind in "Mmb":
+        return np.dtype(np.int8 if dtype.kind == "b" else np.int64)
+    return (
+        np.dtype(np.float32)
+        if dtype.itemsize == 2 and dtype.kind == "f"
+        else dtype.newbyteorder("=")
+    )
+
+
+def decode(node: Any, read: Callable[[str], Any]) -> Any:
+    """The object that ``node`` describes. ``read`` gives the array that a variable holds."""
+
+    def each(items: dict[str, Any]) -> dict[str, Any]:
+        return {key: decode(item, read) for key, item in items.items()}
+
+    match node:
+        case {"class": tag, "fields": fields}:
+            return CLASSES[tag](**each(fields))
+        case {"dataset": encoded}:
+            parts = each(encoded)
+            ds = xr.Dataset(parts["variables"], attrs=parts["attrs"]).set_coords(parts["coords"])
+            return ds.set_index(parts["stacked"]) if parts["stacked"] else ds
+        case {"dict": items}:
+            return each(items)
+        case {"pairs": pairs}:
+            return dict(decode(pairs, read))
+        case {"tuple": items}:
+            return tuple(decode(item, read) for item in items)
+        case {"list": items}:
+            return [decode(item, read) for item in items]
+        case {"csr": parts}:
+            *arrays, shape = decode(parts, read)
+            return sparse.csr_array(tuple(arrays), shape=shape)
+        case {"bytes": text}:
+            return bytes.fromhex(text)
+        case {"label": kind, "parts": parts}:
+            return label_types.build(kind, decode(parts, read))
+        case {"scalar": array}:
+            return decode(array, read)[()]
+        case {"dtype": _}:
+            return _decode_array(node, read)
+    return node
+
+
+def _decode_array(node: dict[str, Any], read: Callable[[str], Any]) -> Any:
+    if "variable" in node:
+        values = read(node["variable"])
+        if not isinstance(values, np.ndarray):
+            return values
+    else:
+        values = np.fromiter((decode(item, read) for item in node["items"]), object)
+    if "calendar" in node:
+        values = cftime.num2date(values.astype(np.int64), _CFTIME_UNITS, node["calendar"])
+    elif np.dtype(node["dtype"]).kind in "Mm":
+        values = values.astype(np.int64)
+    return np.asarray(values).astype(node["dtype"], copy=False).reshape(node["shape"])

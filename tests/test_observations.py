@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from tests.cubes import as_stations, cloudy_cube
-from xstpca.models.methods import METHODS
+from xstpca.methods.registry import METHODS
 
 NEEDS_SPECIES = ("smc", "proprpca-spline", "proprpca-krige", "predpca")
 QUICK_OPTIONS = {

@@ -1,56 +1,17 @@
 """Rules that hold for the package as a whole."""
 
-import ast
+import dataclasses
+import inspect
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import xarray as xr
 
-import xstpca
-from xstpca.models.fitting import COMMON_OPTIONS
-from xstpca.models.methods import METHODS, option_names
-
-PACKAGE = Path(xstpca.__file__).parent
-# A layer may import itself and those before it.
-LAYERS = ["_stored", "_machine", "_compiled", "_runtime", "layout", "spatial", "basis", "solvers"]
-LAYERS += ["blocks", "validation", "io", "models", "plot", "datasets", "accessor", "cli"]
-# The parts of `layout` that are plain arrays, and so open to the numerical layers.
-PLAIN = {"xstpca.layout.axes"}
-
-
-def imports(path, top_level_only=False):
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    for node in tree.body if top_level_only else ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    allowed = LAYERS[: LAYERS.index(layer) + 1]
-    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
-    assert files
-    for path in files:
-        for name in imports(path, top_level_only=True):
-            parts = name.split(".")
-            assert parts[0] != "xstpca" or len(parts) == 1 or parts[1] in allowed, (path, name)
-
-
-@pytest.mark.parametrize("layer", ["basis", "solvers", "spatial"])
-def test_numerical_layers_know_neither_xarray_nor_dask(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
-        for name in imports(path, top_level_only=True):
-            assert name.split(".")[0] not in ("xarray", "dask"), (path, name)
-            assert not name.startswith("xstpca.layout") or name in PLAIN, (path, name)
-
-
-def test_models_build_no_dask_graphs():
-    for path in (PACKAGE / "models").rglob("*.py"):
-        assert not [name for name in imports(path) if name.split(".")[0] == "dask"], path
+from xstpca._options import MethodOptions, Options
+from xstpca.methods.fit_data import Settings
+from xstpca.methods.registry import METHODS, option_names
+from xstpca.model.request import COMMON_OPTIONS, ReadingOptions
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -72,3 +33,14 @@ def test_help_tells_every_option(method):
     assert [
         name for name in (method, *COMMON_OPTIONS, *option_names(method)) if name not in text
     ] == []
+
+
+@pytest.mark.parametrize("data", [xr.Dataset(), xr.DataArray([0])], ids=["dataset", "array"])
+def test_signatures_and_types_list_the_options_that_there_are(data):
+    parameters = inspect.signature(data.stpca.fit).parameters.values()
+    spelled = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    defaults = dataclasses.asdict(Settings()) | dataclasses.asdict(ReadingOptions())
+    assert spelled == defaults | {"method": "auto"}
+    of_methods = {name for method in METHODS for name in option_names(method)}
+    assert MethodOptions.__optional_keys__ == of_methods
+    assert Options.__optional_keys__ == of_methods | set(COMMON_OPTIONS)

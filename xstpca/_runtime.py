@@ -19,7 +19,7 @@ from xstpca._machine import core_count
 T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
-# Trials share the memory bus, so more threads than this gain little.
+# Refits share the memory bus, so more threads than this gain little.
 _MOST_TRIAL_THREADS = 4
 _BAR_DELAY_SECONDS = 2.0
 

@@ -6,15 +6,38 @@ The work is imported when it is first asked for, so that ``import xstpca`` stays
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import xarray as xr
 
 if TYPE_CHECKING:
-    from xstpca.basis.mesh import Mesh
+    from xstpca._options import (
+        ByPlace,
+        Covariates,
+        FitOptions,
+        MethodOptions,
+        Options,
+        Pretransform,
+        Quality,
+        Smoothing,
+    )
+    from xstpca.layout.mesh import Mesh
+    from xstpca.model.model import Model
+    from xstpca.model.request import Request
 
 Var = str | Sequence[str] | None
+# To a type checker a name is a sequence of names too, so overloads need these.
+Names = list[str] | tuple[str, ...]
 Methods = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
+
+
+def _fit(data: xr.Dataset | xr.DataArray, var: Var, arguments: Mapping[str, Any]) -> Model[Any]:
+    """``arguments`` are those of a call of ``fit``, by name."""
+    from xstpca.model.fitting import fit
+    from xstpca.model.request import COMMON_OPTIONS, Request
+
+    options = {name: arguments[name] for name in COMMON_OPTIONS} | arguments["method_options"]
+    return fit(Request.of(data, var, options, arguments["method"]), arguments["method"])
 
 
 @xr.register_dataset_accessor("stpca")
@@ -27,12 +50,37 @@ class DatasetAccessor:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
-    def _request(self, var: Var, options: Mapping[str, Any], method: str = "auto") -> Any:
-        from xstpca.models.fitting import Request
+    def _request(self, var: Var, options: Mapping[str, Any], method: str = "auto") -> Request:
+        from xstpca.model.request import Request
 
         return Request.of(self._data, var, options, method)
 
-    def fit(self, var: Var = None, *, method: str = "auto", **options: Any) -> Any:
+    @overload
+    def fit(self, var: str | None = None, **options: Unpack[FitOptions]) -> Model[xr.DataArray]: ...
+    @overload
+    def fit(self, var: Names, **options: Unpack[FitOptions]) -> Model[xr.Dataset]: ...
+    def fit(
+        self,
+        var: Var = None,
+        *,
+        method: str = "auto",
+        n_modes: int | float | str = "auto",
+        mask: ByPlace = None,
+        covariates: Covariates = None,
+        weights: ByPlace = None,
+        pretransform: Pretransform = None,
+        standardize: bool = False,
+        total: str | None = None,
+        quality: Quality = None,
+        local: bool = True,
+        validation: str = "gaps",
+        dims: Mapping[str, str] | None = None,
+        random_state: int = 0,
+        progress: bool | None = None,
+        local_field: Mapping[str, Any] | None = None,
+        rotated_modes: int | None = None,
+        **method_options: Unpack[MethodOptions],
+    ) -> Model[Any]:
         """Fit principal components to data with gaps.
 
         Parameters
@@ -102,23 +150,75 @@ class DatasetAccessor:
         Model
             See ``xstpca.Model``. With a dimension such as depth, it holds one for each level.
         """
-        from xstpca.models.fitting import fit
+        return _fit(self._data, var, locals())
 
-        return fit(self._request(var, options, method), method)
-
-    def fill(self, var: Var = None, *, return_std: bool = False, **fit_options: Any) -> Any:
+    @overload
+    def fill(
+        self,
+        var: str | None = None,
+        *,
+        return_std: Literal[False] = False,
+        **fit_options: Unpack[FitOptions],
+    ) -> xr.DataArray: ...
+    @overload
+    def fill(
+        self,
+        var: str | None = None,
+        *,
+        return_std: Literal[True],
+        **fit_options: Unpack[FitOptions],
+    ) -> tuple[xr.DataArray, xr.DataArray]: ...
+    @overload
+    def fill(
+        self, var: str | None = None, *, return_std: bool, **fit_options: Unpack[FitOptions]
+    ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]: ...
+    @overload
+    def fill(
+        self, var: Names, *, return_std: Literal[False] = False, **fit_options: Unpack[FitOptions]
+    ) -> xr.Dataset: ...
+    @overload
+    def fill(
+        self, var: Names, *, return_std: Literal[True], **fit_options: Unpack[FitOptions]
+    ) -> tuple[xr.Dataset, xr.Dataset]: ...
+    @overload
+    def fill(
+        self, var: Names, *, return_std: bool, **fit_options: Unpack[FitOptions]
+    ) -> xr.Dataset | tuple[xr.Dataset, xr.Dataset]: ...
+    def fill(
+        self, var: Any = None, *, return_std: bool = False, **fit_options: Unpack[FitOptions]
+    ) -> Any:
         """The data with their gaps filled: ``fit(...).fill(return_std=return_std)``."""
         return self.fit(var, **fit_options).fill(return_std=return_std)
 
+    @overload
+    def smooth(
+        self,
+        var: str | None = None,
+        *,
+        smoothing: Smoothing = "auto",
+        mesh: Mesh | None = None,
+        mask: ByPlace = None,
+        dims: Mapping[str, str] | None = None,
+    ) -> xr.DataArray: ...
+    @overload
+    def smooth(
+        self,
+        var: Names,
+        *,
+        smoothing: Smoothing = "auto",
+        mesh: Mesh | None = None,
+        mask: ByPlace = None,
+        dims: Mapping[str, str] | None = None,
+    ) -> xr.Dataset: ...
     def smooth(
         self,
         var: Var = None,
         *,
-        smoothing: float | tuple[float, float] | str = "auto",
+        smoothing: Smoothing = "auto",
         mesh: Mesh | None = None,
-        mask: str | xr.DataArray | None = None,
+        mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
-    ) -> Any:
+    ) -> xr.DataArray | xr.Dataset:
         """The penalised smoother alone, in space, or in space and time. Nothing is centred.
 
         Parameters
@@ -129,7 +229,7 @@ class DatasetAccessor:
         mesh, mask, dims
             As for ``fit``.
         """
-        from xstpca.models.fpca.smooth import smooth
+        from xstpca.model.smooth import smooth
 
         return smooth(self._request(var, {"mask": mask, "dims": dims}), smoothing, mesh)
 
@@ -140,7 +240,7 @@ class DatasetAccessor:
         methods: Methods = "auto",
         scheme: str = "gaps",
         folds: int | str = 5,
-        **fit_options: Any,
+        **fit_options: Unpack[Options],
     ) -> xr.Dataset:
         """Hide values, fit without them, and score the estimates. All methods get the same folds.
 
@@ -162,7 +262,7 @@ class DatasetAccessor:
             values, by ``method`` and ``fold``, on the scale of ``pretransform``. Where scores are
             predicted, also their ``r2`` and ``mse`` by ``mode``.
         """
-        from xstpca.models.cross_validation import cross_validate
+        from xstpca.model.cross_validation import cross_validate
 
         first = methods if isinstance(methods, str) else next(iter(methods), "auto")
         request = self._request(var, fit_options, "auto" if isinstance(methods, Mapping) else first)
@@ -172,15 +272,15 @@ class DatasetAccessor:
         self,
         var: Var = None,
         *,
-        mask: str | xr.DataArray | None = None,
+        mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
-        quality: Mapping[str, float | Mapping[str, Any]] | None = None,
+        quality: Quality = None,
     ) -> xr.Dataset:
         """The fraction of values missing: ``overall``, ``by_place``, ``by_time``, ``by_species``.
 
         All but ``by_place`` count only the ``domain``: the mask, or the places ever observed.
         """
-        from xstpca.models.gaps import gaps
+        from xstpca.model.gaps import gaps
 
         return gaps(self._request(var, {"mask": mask, "dims": dims, "quality": quality}))
 
@@ -190,22 +290,79 @@ class DataArrayAccessor:
     """Principal components and gap filling: the calls of ``Dataset.stpca``, without ``var``."""
 
     def __init__(self, data: xr.DataArray) -> None:
+        self._data = data
         self._calls = DatasetAccessor(data)
 
-    def fit(self, *, method: str = "auto", **options: Any) -> Any:
-        return self._calls.fit(None, method=method, **options)
+    def fit(
+        self,
+        *,
+        method: str = "auto",
+        n_modes: int | float | str = "auto",
+        mask: ByPlace = None,
+        covariates: Covariates = None,
+        weights: ByPlace = None,
+        pretransform: Pretransform = None,
+        standardize: bool = False,
+        total: str | None = None,
+        quality: Quality = None,
+        local: bool = True,
+        validation: str = "gaps",
+        dims: Mapping[str, str] | None = None,
+        random_state: int = 0,
+        progress: bool | None = None,
+        local_field: Mapping[str, Any] | None = None,
+        rotated_modes: int | None = None,
+        **method_options: Unpack[MethodOptions],
+    ) -> Model[xr.DataArray]:
+        return _fit(self._data, None, locals())
 
-    def fill(self, *, return_std: bool = False, **fit_options: Any) -> Any:
+    @overload
+    def fill(
+        self, *, return_std: Literal[False] = False, **fit_options: Unpack[FitOptions]
+    ) -> xr.DataArray: ...
+    @overload
+    def fill(
+        self, *, return_std: Literal[True], **fit_options: Unpack[FitOptions]
+    ) -> tuple[xr.DataArray, xr.DataArray]: ...
+    @overload
+    def fill(
+        self, *, return_std: bool, **fit_options: Unpack[FitOptions]
+    ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]: ...
+    def fill(
+        self, *, return_std: bool = False, **fit_options: Unpack[FitOptions]
+    ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]:
         return self._calls.fill(None, return_std=return_std, **fit_options)
 
-    def smooth(self, **options: Any) -> Any:
-        return self._calls.smooth(None, **options)
+    def smooth(
+        self,
+        *,
+        smoothing: Smoothing = "auto",
+        mesh: Mesh | None = None,
+        mask: ByPlace = None,
+        dims: Mapping[str, str] | None = None,
+    ) -> xr.DataArray:
+        return self._calls.smooth(None, smoothing=smoothing, mesh=mesh, mask=mask, dims=dims)
 
-    def cross_validate(self, **options: Any) -> xr.Dataset:
-        return self._calls.cross_validate(None, **options)
+    def cross_validate(
+        self,
+        *,
+        methods: Methods = "auto",
+        scheme: str = "gaps",
+        folds: int | str = 5,
+        **fit_options: Unpack[Options],
+    ) -> xr.Dataset:
+        return self._calls.cross_validate(
+            None, methods=methods, scheme=scheme, folds=folds, **fit_options
+        )
 
-    def gaps(self, **options: Any) -> xr.Dataset:
-        return self._calls.gaps(None, **options)
+    def gaps(
+        self,
+        *,
+        mask: ByPlace = None,
+        dims: Mapping[str, str] | None = None,
+        quality: Quality = None,
+    ) -> xr.Dataset:
+        return self._calls.gaps(None, mask=mask, dims=dims, quality=quality)
 
     fit.__doc__ = DatasetAccessor.fit.__doc__
     fill.__doc__ = DatasetAccessor.fill.__doc__

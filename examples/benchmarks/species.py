@@ -21,14 +21,14 @@ import xarray as xr
 from scipy.linalg import cholesky
 from threadpoolctl import threadpool_limits
 
-from xstpca.basis.design import Design
+from xstpca.basis.design import SpatialDesign
 from xstpca.datasets import fifteen_pollutants
-from xstpca.solvers.proprpca_krige import proprpca_krige
-from xstpca.solvers.proprpca_spline import proprpca_spline_zero_filled
-from xstpca.solvers.smc import smc
-from xstpca.solvers.species_sums import table_field, table_sums
-from xstpca.spatial.covariance import correlation, distances
-from xstpca.spatial.kriging import fit_kriging
+from xstpca.fields.covariance import Lags, correlation
+from xstpca.fields.kriging import fit_kriging
+from xstpca.methods.species.proprpca_krige import proprpca_krige
+from xstpca.methods.species.proprpca_spline import proprpca_spline_zero_filled
+from xstpca.methods.species.smc import smc
+from xstpca.methods.species.sums import table_field, table_sums
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.reference import vu
@@ -60,7 +60,7 @@ def network(n):
     scores[:, 0] += 2 * np.sin(position[:, 0] / 20) * np.cos(position[:, 1] / 30)
     data = np.repeat(scores, 5, axis=1) / np.sqrt(5) + rng.normal(size=(n, 15))
     data[rng.uniform(size=data.shape) < 0.35] = np.nan
-    basis = Design.fit(position, covariates, 10)[1]
+    basis = SpatialDesign.fit(position, covariates, 10)[1]
     return data - np.nanmean(data, axis=0), position, covariates, basis
 
 
@@ -104,7 +104,7 @@ def compare_spline(n):
 
 def count_choleskys(n):
     data, position, covariates, basis = network(n)
-    matrix = correlation(distances(position), "exponential", 50.0) + np.eye(n)
+    matrix = correlation(Lags.among(position), "exponential", 50.0) + np.eye(n)
     unit, _ = timed(lambda: cholesky(matrix, lower=True, check_finite=False), 50)
     seconds, modes = timed(lambda: proprpca_krige(data, position, covariates, basis, 2), 3)
     report(

@@ -3,11 +3,13 @@
 import numpy as np
 from vu_study import print_medians, replicates_from_command_line
 
-from xstpca.basis.design import Design
+from xstpca.basis.design import SpatialDesign
 from xstpca.datasets import low_rank_pollutants
-from xstpca.solvers.smc import smc
-from xstpca.solvers.softimpute import softimpute
-from xstpca.solvers.species_sums import table_sums
+from xstpca.methods.completion.imputation import Stopping
+from xstpca.methods.completion.softimpute import soft_impute
+from xstpca.methods.completion.tiles import TiledMatrix
+from xstpca.methods.species.smc import smc
+from xstpca.methods.species.sums import table_sums
 
 METHODS = ("pca", "predpca", "proprpca-spline", "smc")
 
@@ -19,6 +21,7 @@ TABLE_3 = {
     ("MSE 2", 3): [(3.31, 3.45, 3.31), (3.32, 3.45, 3.22), (3.31, 3.32, 2.97), (3.31, 3.33, 3.18)],
     ("MSE X", 4): [(1.54, 1.57, 1.66), (1.53, 1.56, 1.63), (1.53, 1.54, 1.58), (1.53, 1.54, 1.59)],
 }
+TIGHT = Stopping(tolerance=1e-5, max_iter=1000)
 SHARES = np.arange(1, 9) * 0.05
 PANELS = {"A": (False, False), "B": (True, False), "C": (False, True), "D": (True, True)}
 
@@ -31,7 +34,7 @@ def recovery_errors(ds, rank, seed):
     test, truth = ds.is_test.values, ds.truth.values
     position = np.column_stack([ds.x, ds.y])
     covariates = np.column_stack([ds[f"r{k + 1}"] for k in range(rank)])
-    design, basis = Design.fit(position[~test], covariates[~test], 10)
+    design, basis = SpatialDesign.fit(position[~test], covariates[~test], 10)
     everywhere = design.evaluate(position, covariates)
     draws = np.random.default_rng([seed, 1]).uniform(size=truth[~test].shape)
     errors = []
@@ -40,7 +43,8 @@ def recovery_errors(ds, rank, seed):
         data = np.where(gaps, np.nan, truth[~test])
         fit = smc(table_sums(data, basis), rank)
         spatial = (fit.mean + everywhere @ fit.low_rank.matrix()[1:] - truth) ** 2
-        plain = (softimpute(data, rank).fill(data) - truth[~test]) ** 2
+        left, right = soft_impute(TiledMatrix.in_memory(data), rank, None, TIGHT)[0].estimate
+        plain = (left @ right.T - truth[~test]) ** 2
         errors.append([plain[gaps].mean(), spatial[~test][gaps].mean(), spatial[test].mean()])
     return errors
 

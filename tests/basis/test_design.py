@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator
 
-from xstpca.basis.design import CovariateEncoder, Design
+from xstpca.basis.design import CovariateEncoder, SpatialDesign
 from xstpca.basis.thin_plate import ThinPlate
 from xstpca.basis.time_terms import TimeTerms
 
@@ -24,7 +24,7 @@ def test_full_rank_basis_interpolates_like_a_thin_plate_spline(rng):
 def test_basis_is_orthonormal_despite_collinear_or_surplus_columns(rng, n, rank, columns):
     position, covariate = rng.uniform(size=(n, 2)), rng.normal(size=(n, 1))
     covariates = np.hstack([covariate, 2 * covariate + 1])
-    design, basis = Design.fit(position, covariates, rank)
+    design, basis = SpatialDesign.fit(position, covariates, rank)
     np.testing.assert_allclose(basis.T @ basis, np.eye(columns), atol=1e-9)
     np.testing.assert_allclose(basis.sum(axis=0), 0, atol=1e-9)
     np.testing.assert_allclose(design.evaluate(position[:3], covariates[:3]), basis[:3], atol=1e-9)
@@ -32,8 +32,8 @@ def test_basis_is_orthonormal_despite_collinear_or_surplus_columns(rng, n, rank,
 
 def test_stations_on_a_line_or_at_one_point(rng):
     line = np.outer(rng.uniform(size=30), [1, 2])
-    assert Design.fit(line, np.zeros((30, 0)), 6)[1].shape == (30, 5)
-    assert Design.fit(np.ones((30, 2)), np.zeros((30, 0)), 6)[1].shape == (30, 0)
+    assert SpatialDesign.fit(line, np.zeros((30, 0)), 6)[1].shape == (30, 5)
+    assert SpatialDesign.fit(np.ones((30, 2)), np.zeros((30, 0)), 6)[1].shape == (30, 0)
 
 
 def test_unknown_values_count_as_average_and_are_named(rng):

@@ -13,7 +13,7 @@ from xstpca.blocks import sources
 from xstpca.blocks.expand import Tiling
 from xstpca.cli import output
 from xstpca.cli.result import filled_dataset
-from xstpca.models.remainders.grid import GridRemainder
+from xstpca.methods.local.grid import GridRemainder
 from xstpca.validation import sample
 
 
@@ -136,7 +136,7 @@ def test_work_too_large_for_memory_is_refused_before_reading(ds, monkeypatch):
 def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     from distributed import Client, Future, LocalCluster
 
-    from xstpca.models.fpca import reduce as fpca_reduce
+    from xstpca.methods.fpca import reduce as fpca_reduce
 
     options = FIXED | {"period": "year", "n_modes": 1, "tol": 3e-2}
     expected = ds.stpca.fit("lswt", **options)
@@ -149,7 +149,7 @@ def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     }
     with LocalCluster(**settings) as cluster, Client(cluster):
         model = ds.chunk(time=35, lon=7).stpca.fit("lswt", **options)
-        assert all(isinstance(item, Future) for item in model._resample.path.sums.items)
+        assert all(isinstance(item, Future) for item in model._state.resample.path.sums.items)
         np.testing.assert_allclose(model.fill(), expected.fill(), rtol=1e-8)
 
 

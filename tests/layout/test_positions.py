@@ -6,7 +6,7 @@ import xarray as xr
 
 import xstpca
 from tests.cubes import QUICK, as_stations, cloudy_cube, rmse
-from xstpca.models.fitting import Request
+from xstpca.model.request import Request
 
 CLOUDY, TRUE = cloudy_cube()
 SMOOTH = {"n_modes": 2, "smoothing": 10.0, "period": None, "local": False}

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xstpca  # noqa: F401
-from xstpca.models.fitting import Request
+from xstpca.model.request import Request
 
 VALUES = np.random.default_rng(0).normal(10, 1, (4, 3, 5)).astype("float32")
 VALUES[0, 0, :2] = VALUES[2, 1, 3] = np.nan

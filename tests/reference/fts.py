@@ -1,12 +1,11 @@
 """King et al. (2018), observation by observation, with no sums and no shortcuts."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from xstpca.basis.cyclic import cycle_basis, cycle_gram
-from xstpca.solvers.fts_covariance import TENSION
-from xstpca.spatial.covariance import correlation
+from xstpca.fields.covariance import Lags, correlation
+from xstpca.methods.fts.covariance import TENSION
 
 L = 11
 
@@ -48,9 +47,9 @@ def conditional_scores(shapes, values, variances, noise):
 
 def field_covariances(position, form, parameters):
     """The covariances of the intercepts and of the slopes."""
-    distance = cdist(position, position)
+    lags = Lags.among(position)
     return [
-        variance * correlation(distance, form, length or 1) + nugget * np.eye(len(position))
+        variance * correlation(lags, form, length or 1) + nugget * np.eye(len(position))
         for variance, length, nugget in (parameters[:3], parameters[3:6])
     ]
 

@@ -36,3 +36,18 @@ def ppca_log_likelihood(values, mean, loadings, noise):
         error = (row - mean)[seen]
         total -= np.linalg.slogdet(covariance)[1] + error @ np.linalg.solve(covariance, error)
     return total / 2
+
+
+def softimpute(values, rank, penalty=None):
+    """Mazumder, Hastie and Tibshirani (2010), about column means. λ defaults to σ[rank]."""
+    gaps = np.isnan(values)
+    estimate = np.broadcast_to(np.nanmean(values, axis=0), values.shape)
+    for _ in range(20000):
+        filled = np.where(gaps, estimate, values)
+        mean = filled.mean(axis=0)
+        u, d, vt = np.linalg.svd(filled - mean, full_matrices=False)
+        shrunk = np.maximum(d[:rank] - (d[rank] if penalty is None else penalty), 0)
+        before, estimate = estimate, mean + (u[:, :rank] * shrunk) @ vt[:rank]
+        if np.abs(estimate - before).max() < 1e-9:
+            break
+    return estimate

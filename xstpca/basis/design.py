@@ -77,7 +77,7 @@ class CovariateEncoder:
 
 
 @stored("design")
-class Design:
+class SpatialDesign:
     """An orthonormal basis of Z less its intercept, which extends to new places."""
 
     splines: ThinPlate
@@ -87,7 +87,7 @@ class Design:
     @classmethod
     def fit(
         cls, coordinates: np.ndarray, covariates: np.ndarray, n_splines: int
-    ) -> tuple["Design", np.ndarray]:
+    ) -> tuple["SpatialDesign", np.ndarray]:
         """The design and its basis (place, k). Collinear columns are dropped."""
         splines = ThinPlate.fit(coordinates, n_splines)
         columns = np.hstack([covariates, splines.evaluate(coordinates)])

@@ -9,7 +9,6 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from xstpca._stored import stored
-from xstpca.spatial.covariance import extent
 
 _KNOTS = 400
 _BATCH = 1024
@@ -33,7 +32,8 @@ class ThinPlate:
         if len(knots) > limit:
             knots = knots[np.random.default_rng(0).choice(len(knots), limit, replace=False)]
         centre = knots.mean(axis=0)
-        scale = extent(knots) / 2
+        # The kernel's leading eigenvectors depend on the unit of length: the knots' own radius.
+        scale = float(np.linalg.norm(knots - centre, axis=1).max()) or 1.0
         knots = (knots - centre) / scale
         rank = min(rank, len(knots))
         axes = _principal_axes(knots)[:, : max(rank - 1, 0)]

@@ -14,7 +14,7 @@ from xstpca._runtime import release_memory
 from xstpca.blocks.graph import Graph
 from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
-from xstpca.layout.field import Field
+from xstpca.layout.cube import Cube
 
 
 @dataclass(frozen=True)
@@ -36,20 +36,20 @@ class Tiling:
 class Tiles:
     """The tiles of one field under one ``Tiling``."""
 
-    def __init__(self, field: Field, tiling: Tiling) -> None:
-        self.field, self.tiling = field, tiling
-        n_steps, _, *self.sides = field.values.shape
+    def __init__(self, cube: Cube, tiling: Tiling) -> None:
+        self.cube, self.tiling = cube, tiling
+        n_steps, _, *self.sides = cube.values.shape
         steps = None
         if tiling.steps is not None:
             fits = n_steps <= tiling.steps + 2 * tiling.halo_steps
             steps = even_edges(0, n_steps, n_steps if fits else tiling.steps).tolist()
-        self.edges = natural_edges(field.values, steps, tiling.whole_space)
+        self.edges = natural_edges(cube.values, steps, tiling.whole_space)
         if tiling.side is not None:
             fits_whole = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
             self.edges[1:] = [
                 even_edges(0, n, n if fits_whole else tiling.side) for n in self.sides
             ]
-        self.wraps = field.axes.space.periodic and len(self.edges[2]) > 2
+        self.wraps = cube.axes.space.periodic and len(self.edges[2]) > 2
         self.cores = dict(boxes(self.edges))
 
     def grown(self, box: Box, steps: int, side: int) -> Box:
@@ -59,7 +59,7 @@ class Tiles:
             return slice(max(0, span.start - by), min(size, span.stop + by))
 
         return Box(
-            grow(box.steps, steps, self.field.values.shape[0]),
+            grow(box.steps, steps, self.cube.values.shape[0]),
             grow(box.rows, side, self.sides[0]),
             grow(box.columns, side, self.sides[1], self.wraps),
         )
@@ -144,7 +144,7 @@ def expand(
     ``finish(blended, raw, *context(steps))`` gives them on the tile alone. Unless the result
     ``reads`` the data, ``raw`` is None.
     """
-    values = tiles.field.values
+    values = tiles.cube.values
     n_species = values.shape[1]
     if not graph.lazy:
         size = layers * values.size * dtype.itemsize

@@ -14,7 +14,7 @@ from xstpca.blocks.schedulers import active_client, submitted
 from xstpca.blocks.sources import with_own_reads
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes
-from xstpca.layout.field import Field, to_working_scale
+from xstpca.layout.cube import Cube, to_working_scale
 from xstpca.layout.scaling import Scaling
 
 
@@ -95,28 +95,28 @@ def _pick(results: list[Any], k: int) -> Any:
 
 
 def reduce(
-    field: Field,
+    cube: Cube,
     jobs: Sequence[Job],
     *,
     step_edges: Sequence[int] | None = None,
     whole_space: bool = False,
     progress: bool | None = False,
 ) -> list[Any]:
-    """The result of each job, from a single read of ``field``.
+    """The result of each job, from a single read of ``cube``.
 
     Blocks follow the chunks and hold all species. ``step_edges`` fixes their boundaries in time,
     and ``whole_space`` gives each block all places.
     """
-    graph = Graph("reading", field.is_lazy)
-    context = graph.share((field.axes, field.scaling, list(jobs)))
-    client = active_client() if field.is_lazy else None
+    graph = Graph("reading", cube.is_lazy)
+    context = graph.share((cube.axes, cube.scaling, list(jobs)))
+    client = active_client() if cube.is_lazy else None
     # A later graph would bring the input's keys back with other, fused tasks behind them. A
     # cluster that has not yet forgotten these can deadlock on that.
-    source = field.values if client is None else with_own_reads(field.values)
+    source = cube.values if client is None else with_own_reads(cube.values)
     n_species = source.shape[1]
     results = [
         graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)
-        for _, box in boxes(natural_edges(field.values, step_edges, whole_space))
+        for _, box in boxes(natural_edges(cube.values, step_edges, whole_space))
     ]
     outputs: list[Ref] = []
     kept: dict[int, list[Ref]] = {}
@@ -134,5 +134,5 @@ def reduce(
             values[k] = futures[n * len(results) : (n + 1) * len(results)]
     else:
         *values, unfit = graph.compute(final, progress)
-    field.scaling.refuse(unfit, field.axes.species)
+    cube.scaling.refuse(unfit, cube.axes.species)
     return [Store(v, client) if job.keep else v for job, v in zip(jobs, values, strict=True)]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.graph import edges_of
-from xstpca.layout.axes import Space, Window
+from xstpca.geometry.space import Space
+from xstpca.layout.axes import Window
 
 # Values in one block: 32 MB as float64.
 BLOCK_VALUES = 4_000_000
@@ -25,7 +26,7 @@ class Box:
     columns: slice
 
     def window(self, space: Space) -> Window:
-        width = space.shape[1] if space.is_grid else 1
+        width = space.width
         rows = np.arange(self.rows.start, self.rows.stop)
         columns = np.arange(self.columns.start, self.columns.stop) % width
         shape = (len(rows), len(columns))[: len(space.shape)]

@@ -16,6 +16,7 @@ from xstpca.cli.per_file import Run
 from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
 from xstpca.io.files.formats import require_zarr
+from xstpca.model.model import variable_names
 
 
 def fit(args: Namespace) -> None:
@@ -89,7 +90,8 @@ def _fitted(args: Namespace, archive: Archive) -> Any:
 
 def _loaded(args: Namespace, archive: Archive) -> Any:
     model = xstpca.load(args.model)
-    names, wanted = list(model._reading.names), split_names(args.var, archive)
+    names = variable_names(model)
+    wanted = split_names(args.var, archive)
     if wanted and wanted != names:
         raise ValueError(f"{args.model} fills {', '.join(names)}, not {', '.join(wanted)}.")
     return model

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.signal import lfilter
 
-from xstpca.spatial.covariance import correlation, distances
+from xstpca.fields.covariance import Lags, correlation
 
 # For each mode: the intercepts' variance and range (km), the slopes', and a cycle's own variance.
 _KING_FIELDS = np.array(
@@ -175,5 +175,5 @@ def _field(
         return np.zeros(len(position))
     if len(position) > _EXACT_UP_TO:
         return variance**0.5 * _waves(rng, position, length) @ rng.normal(size=256)
-    matrix = correlation(distances(position), "gaussian", length) + 1e-8 * np.eye(len(position))
+    matrix = correlation(Lags.among(position), "gaussian", length) + 1e-8 * np.eye(len(position))
     return variance**0.5 * np.linalg.cholesky(matrix) @ rng.normal(size=len(position))

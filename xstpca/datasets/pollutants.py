@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstpca.spatial.covariance import correlation, distances
+from xstpca.fields.covariance import Lags, correlation
 
 _TRAINING, _TEST = 400, 100
 _SPECIES = ("sulfate", "nitrate", "ammonium", "carbon", "copper", "zinc", "silicon", "calcium")
@@ -181,7 +181,7 @@ def _grid_sample(rng: np.random.Generator) -> np.ndarray:
 
 
 def _exponential_fields(rng: np.random.Generator, position: np.ndarray, count: int) -> np.ndarray:
-    lower = np.linalg.cholesky(correlation(distances(position), "exponential", 50.0))
+    lower = np.linalg.cholesky(correlation(Lags.among(position), "exponential", 50.0))
     return lower @ rng.normal(size=(len(position), count))
 
 

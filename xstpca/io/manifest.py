@@ -5,7 +5,6 @@ docs/model-file.md describes the nodes. Decoding builds only classes marked ``@s
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xstpca._stored import CLASSES, TAGS
+from xstpca._stored import put_together, take_apart
 from xstpca.io import label_types
 
 _CFTIME_UNITS = "microseconds since 1970-01-01"
@@ -60,11 +59,11 @@ class Encoder:
         return kept
 
     def _compound(self, value: Any, path: str) -> Any:
-        if type(value) in TAGS:
-            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        if (record := take_apart(value)) is not None:
+            tag, fields = record
             if "attrs" in fields:
                 fields["attrs"] = self._storable(fields["attrs"], f"{path}.attrs", "attribute")
-            return {"class": TAGS[type(value)], "fields": self._each(fields, path)}
+            return {"class": tag, "fields": self._each(fields, path)}
         if isinstance(value, xr.Dataset):
             return {"dataset": self._each(self._dataset_parts(value, path), path)}
         if isinstance(value, Mapping):
@@ -165,7 +164,7 @@ def decode(node: Any, read: Callable[[str], Any]) -> Any:
 
     match node:
         case {"class": tag, "fields": fields}:
-            return CLASSES[tag](**each(fields))
+            return put_together(tag, each(fields))
         case {"dataset": encoded}:
             parts = each(encoded)
             ds = xr.Dataset(parts["variables"], attrs=parts["attrs"]).set_coords(parts["coords"])

@@ -20,9 +20,22 @@ from xstpca.io.files.formats import open_stored
 from xstpca.io.manifest import Encoder, decode
 from xstpca.io.netcdf_output import write_netcdf
 
-FORMAT_VERSION = 1
+
+def _with_kinds_of_space(node: Any) -> Any:
+    """Format 1 had one record for grids and for stations, which their shape told apart."""
+    if isinstance(node, list):
+        return [_with_kinds_of_space(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if node.get("class") == "space" and "fields" in node:
+        is_grid = len(node["fields"]["shape"]["tuple"]) == 2
+        return node | {"class": "grid" if is_grid else "points"}
+    return {key: _with_kinds_of_space(item) for key, item in node.items()}
+
+
+FORMAT_VERSION = 2
 # MIGRATIONS[n] turns the manifest of format n into one of format n + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_kinds_of_space}
 
 # Observations of more than this size stay in the file until they are used.
 _LAZY_BYTES = 256_000_000

@@ -7,86 +7,13 @@ one, and the places of a grid are its pixels in row-major order.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from xstpca._stored import stored
+from xstpca.geometry.space import Space
 
-EARTH_RADIUS_KM = 6371.0088
 PERIOD_DAYS = {"year": 365.25, "day": 1.0}
-
-
-def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Degrees to Earth-centred km, shape (..., 3). Straight lines there are chordal distances."""
-    lon, lat = np.radians(lon), np.radians(lat)
-    unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*unit), axis=-1)
-
-
-@stored("space")
-class Space:
-    """Stations, of ``shape`` (n,), or a grid, of ``shape`` (rows, columns).
-
-    ``x`` and ``y`` broadcast to ``shape``; they are longitude and latitude if ``geographic``.
-    ``located`` is false where the input had no positions and they are only indices. On a
-    ``periodic`` grid the last column touches the first.
-    """
-
-    shape: tuple[int, ...]
-    x: np.ndarray
-    y: np.ndarray
-    geographic: bool = False
-    located: bool = True
-    periodic: bool = False
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
-
-    @property
-    def is_grid(self) -> bool:
-        return len(self.shape) == 2
-
-    def xy(self, places: np.ndarray | None = None) -> np.ndarray:
-        """The coordinates as given, shape (places, 2)."""
-        index = ... if places is None else np.unravel_index(places, self.shape)
-        pair = [np.broadcast_to(c, self.shape)[index].ravel() for c in (self.x, self.y)]
-        return np.stack(pair, axis=-1)
-
-    def points(self, places: np.ndarray | None = None) -> np.ndarray:
-        """Positions to take Euclidean distances between: planar, or km in three dimensions."""
-        xy = self.xy(places)
-        return on_sphere(xy[:, 0], xy[:, 1]) if self.geographic else xy
-
-    @cached_property
-    def _station_rank(self) -> np.ndarray:
-        x, y = self.xy().T
-        return np.argsort(np.lexsort((unwrap_longitude(x) if self.geographic else x, y)))
-
-    def rank(self, places: np.ndarray) -> np.ndarray:
-        """A number for each place that does not depend on the order of the input."""
-        return places if self.is_grid or not self.located else self._station_rank[places]
-
-    def matches(self, other: Space) -> bool:
-        """Whether both hold the same places, to a small part of their spacing."""
-        if (self.shape, self.geographic) != (other.shape, other.geographic):
-            return False
-        mine, theirs = self.points(), other.points()
-        extent = np.nanmax(mine, axis=0) - np.nanmin(mine, axis=0)
-        tolerance = 0.02 * extent.max() / max(self.shape)
-        return bool(np.allclose(mine, theirs, rtol=1e-7, atol=tolerance, equal_nan=True))
-
-
-def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
-    """Degrees east of the edge of the widest empty sector, so that no seam cuts the data."""
-    turned = np.asarray(lon, float) % 360
-    known = np.unique(turned[np.isfinite(turned)])
-    if not known.size:
-        return turned
-    gaps = np.diff(known, prepend=known[-1] - 360)
-    # Among equal gaps, as on a global grid, take the first: the meridian of 0°.
-    return (turned - known[np.argmax(gaps >= 0.75 * gaps.max())]) % 360
 
 
 @stored("time")

@@ -15,6 +15,8 @@ from xstpca.layout.calendars import dates_like
 from xstpca.layout.detect import Roles
 from xstpca.layout.packing import without_storage
 
+Data = xr.DataArray | xr.Dataset
+
 # The dimensions that results add.
 RESULT_DIMS = ("mode", "cycle", "phase")
 

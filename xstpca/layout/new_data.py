@@ -10,8 +10,8 @@ import xarray as xr
 from xstpca._stored import stored
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.calendars import dates_like, first_day, read_time
+from xstpca.layout.cube import Cube
 from xstpca.layout.detect import choose_variables
-from xstpca.layout.field import Field
 from xstpca.layout.labels import Labels
 from xstpca.layout.read import Reading, as_dataset, read
 from xstpca.layout.scaling import Scaling
@@ -29,7 +29,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class NewData:
-    field: Field
+    cube: Cube
     labels: Labels
 
 
@@ -48,21 +48,21 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         reading = replace(reading, dims={**reading.dims, "species": roles.species})
     reading = replace(reading, unnamed=isinstance(data, xr.DataArray) and data.name is None)
     present = [name for name in fitted.axes.covariates if name in ds.variables]
-    field, labels = read(ds, reading, covariates=present, orders=orders, like=roles)
-    _check_alike(field.axes, labels, fitted)
-    if field.axes.space.matches(fitted.axes.space):
-        axes = replace(fitted.axes, time=field.axes.time)
+    cube, labels = read(ds, reading, covariates=present, orders=orders, like=roles)
+    _check_alike(cube.axes, labels, fitted)
+    if cube.axes.space.matches(fitted.axes.space):
+        axes = replace(fitted.axes, time=cube.axes.time)
     elif not portable:
         raise ValueError(
             f"The data are not on the places that the model was fitted on (shape "
-            f"{field.axes.space.shape} against {fitted.axes.space.shape}). Put them there with "
+            f"{cube.axes.space.shape} against {fitted.axes.space.shape}). Put them there with "
             "reindex_like, or use predict for values at other places."
         )
     elif missing := [name for name in fitted.axes.covariates if name not in present]:
         raise ValueError(f"Data at new places need the model's covariates; {missing} are absent.")
     else:
-        axes = replace(field.axes, domain=field.axes.inside)
-    return NewData(replace(field, axes=axes, scaling=fitted.scaling), labels)
+        axes = replace(cube.axes, domain=cube.axes.inside)
+    return NewData(replace(cube, axes=axes, scaling=fitted.scaling), labels)
 
 
 def _matching_order(

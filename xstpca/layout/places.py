@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstpca.layout.axes import Space, unwrap_longitude
+from xstpca.geometry.grid import Grid
+from xstpca.geometry.points import Points
+from xstpca.geometry.space import Space, unwrap_longitude
+from xstpca.layout.cube import NoObservationsError
 from xstpca.layout.detect import Roles
-from xstpca.layout.field import NoObservationsError
 from xstpca.layout.labels import Labels
 from xstpca.layout.packing import physical
 from xstpca.layout.positions import to_common_units, units_of
@@ -38,10 +40,11 @@ def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
     """With ``from_radians``, latitudes and longitudes whose units say so become degrees."""
     roles = labels.roles
     shape = tuple(labels.sizes[dim] for dim in roles.space)
+    kind = Grid if len(shape) == 2 else Points
     if roles.x is None:
         index = np.indices(shape, float, sparse=True)
         y = index[0] if len(shape) == 2 else np.zeros(1)
-        return Space(shape, index[-1], y, located=False)
+        return kind(shape, index[-1], y, located=False)
 
     def read(name: str) -> np.ndarray:
         dims = [dim for dim in roles.space if dim in ds[name].dims]
@@ -64,7 +67,7 @@ def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
             f"{len(lost)} stations have no position ({', '.join(map(str, lost[:5]))}). "
             f'Supply "{roles.x}" and "{roles.y}" for them, or drop them.'
         )
-    return Space(shape, x, y, roles.geographic, periodic=roles.geographic and _circles(x, shape))
+    return kind(shape, x, y, roles.geographic, periodic=roles.geographic and _circles(x, shape))
 
 
 def _circles(lon: np.ndarray, shape: tuple[int, ...]) -> bool:

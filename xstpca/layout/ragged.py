@@ -28,7 +28,7 @@ class _Samples:
 
 
 @dataclass(frozen=True, repr=False)
-class _Spread(xr.backends.BackendArray):
+class _OnCommonTimes(xr.backends.BackendArray):
     """A variable on (station, time, ...), built only if it is used.
 
     ``cells`` holds three rows: a sample's number, its station and its step.
@@ -91,7 +91,7 @@ def _spread(
 ) -> xr.Variable:
     source, n = variable.transpose(*samples.dims, ...), len(samples.dims)
     dtype = np.promote_types(source.dtype, np.float32)
-    array = _Spread(source, n, cells, (*sizes, *source.shape[n:]), dtype)
+    array = _OnCommonTimes(source, n, cells, (*sizes, *source.shape[n:]), dtype)
     dims = (samples.station, samples.clock, *source.dims[n:])
     packing = ("dtype", *PACKING, "grid_mapping")
     encoding = {key: variable.encoding[key] for key in packing if key in variable.encoding}

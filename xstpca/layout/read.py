@@ -1,4 +1,4 @@
-"""From an xarray object to a ``Field`` and the ``Labels`` that lead back."""
+"""From an xarray object to a ``Cube`` and the ``Labels`` that lead back."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from xstpca.layout import places
 from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time, repeat_for_samples
 from xstpca.layout.clean import clean
+from xstpca.layout.cube import Cube
 from xstpca.layout.detect import Roles, check_overrides, find_roles
-from xstpca.layout.field import Field
 from xstpca.layout.labels import RESULT_DIMS, Labels, Variable
 from xstpca.layout.positions import STORED_DIMS, hold_still
 from xstpca.layout.ragged import on_common_times
@@ -79,7 +79,7 @@ def read(
     pretransform: Any = None,
     orders: dict[str, np.ndarray] | None = None,
     like: Roles | None = None,
-) -> tuple[Field, Labels]:
+) -> tuple[Cube, Labels]:
     """Put the data in the package's order, reading no value of it.
 
     ``orders`` imposes an order on some dimensions, in place of the one that would be chosen.
@@ -98,8 +98,8 @@ def read(
         names = labels.arrange(ds[roles.species], [roles.species])
         species = tuple(str(name) for name in np.asarray(names))
     domain = None if mask is None else places.read_mask(ds, mask, labels)
-    if domain is not None and space.is_grid:
-        domain &= np.isfinite(space.x + space.y).ravel()
+    if domain is not None:
+        domain &= space.has_position
     axes = Axes(
         space,
         _time(ds, labels),
@@ -114,7 +114,7 @@ def read(
     )
     stack = [_four_axes(array, labels) for array in arrays]
     values = stack[0] if len(stack) == 1 else np.concatenate(stack, axis=1)
-    data = Field(values, axes, Scaling.of(pretransform, species))
+    data = Cube(values, axes, Scaling.of(pretransform, species))
     if reading.total is not None:
         data = _as_shares(data, ds, reading.total, labels)
     return data, labels
@@ -181,7 +181,7 @@ def _four_axes(array: xr.DataArray, labels: Labels) -> Any:
     return values.astype(labels.dtype, copy=False)
 
 
-def _as_shares(data: Field, ds: xr.Dataset, name: str, labels: Labels) -> Field:
+def _as_shares(data: Cube, ds: xr.Dataset, name: str, labels: Labels) -> Cube:
     if name not in ds.variables:
         raise ValueError(f'total="{name}" is not among {list(ds.data_vars)}.')
     roles = labels.roles

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca.layout.axes import Axes, Space, Time
+from xstpca.geometry.points import Points
+from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time
 from xstpca.layout.detect import Roles, find_time
 from xstpca.layout.labels import Labels
@@ -37,7 +38,7 @@ class Targets:
 def target_axes(fitted: Axes, time: Time | None, columns: list[np.ndarray]) -> Axes:
     """One batch of targets as scattered places."""
     x, y, *covariates = (np.ravel(column) for column in columns)
-    space = Space((len(x),), x.astype(float), y.astype(float), fitted.space.geographic)
+    space = Points((len(x),), x.astype(float), y.astype(float), fitted.space.geographic)
     named = dict(zip(fitted.covariates, map(as_covariate, covariates), strict=True))
     return Axes(space, time, fitted.species, fitted.has_species, covariates=named)
 

@@ -13,7 +13,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from xstpca.models.summary import model_units
+from xstpca.layout.text import model_units
+from xstpca.plot.data import PlotData
 from xstpca.plot.panels import (
     BLUE,
     GREY,
@@ -25,7 +26,6 @@ from xstpca.plot.panels import (
     quantity,
     tidy,
 )
-from xstpca.plot.subject import Subject
 
 _SETTINGS = {
     "n_modes": "Number of modes",
@@ -35,19 +35,19 @@ _SETTINGS = {
 _PERIODS = {"step": "period=None", "year": 'period="year"', "day": 'period="day"'}
 
 
-def validation(subject: Subject, ax: Any) -> Figure:
-    found = subject.model.diagnostics
+def validation(plot_data: PlotData, ax: Any) -> Figure:
+    found = plot_data.model.diagnostics()
     drawers: list[Callable[[Axes], None]] = [
-        partial(_trials, subject, found, str(name).removeprefix("trial_"))
+        partial(_trials, plot_data, found, str(name).removeprefix("trial_"))
         for name, tried in found.data_vars.items()
         if str(name).startswith("trial_")
         and name not in ("trial_rmse", "trial_loss")
         and tried.dtype.kind in "iuf"
-        and len(np.unique(tried.values[_comparable(subject, found, str(name))])) > 1
+        and len(np.unique(tried.values[_comparable(plot_data, found, str(name))])) > 1
     ]
-    if hasattr(subject.unrotated, "covariance"):
-        drawers.append(partial(_candidates, subject.unrotated.covariance()["candidate_aic"]))
-    drawers.append(partial(_errors, subject, found))
+    if plot_data.model.covariance is not None:
+        drawers.append(partial(_candidates, plot_data.model.covariance()["candidate_aic"]))
+    drawers.append(partial(_errors, plot_data, found))
     if "objective" in found and found["objective"].size > 1:
         drawers.append(partial(_convergence, found))
     drawers = drawers[:1] if is_single(ax) else drawers
@@ -58,23 +58,23 @@ def validation(subject: Subject, ax: Any) -> Figure:
     return panels.figure
 
 
-def _comparable(subject: Subject, found: xr.Dataset, name: str) -> np.ndarray:
+def _comparable(plot_data: PlotData, found: xr.Dataset, name: str) -> np.ndarray:
     """The trials that one axis can hold: smoothing has another meaning under each period."""
     usable = np.isfinite(found["trial_rmse"].values) & np.isfinite(found[name].values)
-    if "trial_period" in found and name != "trial_n_modes" and not subject.labels.roles.sample:
-        usable &= found["trial_period"].values == (subject.params["period"] or "step")
+    if "trial_period" in found and name != "trial_n_modes" and not plot_data.labels.roles.sample:
+        usable &= found["trial_period"].values == (plot_data.params["period"] or "step")
     return np.asarray(usable)
 
 
-def _chosen(subject: Subject, setting: str) -> Any:
+def _chosen(plot_data: PlotData, setting: str) -> Any:
     if setting in ("smoothing", "time_smoothing"):
-        return np.ravel(subject.params["smoothing"])[0 if setting == "smoothing" else -1]
-    return subject.params.get(setting)
+        return np.ravel(plot_data.params["smoothing"])[0 if setting == "smoothing" else -1]
+    return plot_data.params.get(setting)
 
 
-def _trials(subject: Subject, found: xr.Dataset, setting: str, ax: Axes) -> None:
+def _trials(plot_data: PlotData, found: xr.Dataset, setting: str, ax: Axes) -> None:
     """Every trial as a dot, and a line through the best at each value of ``setting``."""
-    usable = _comparable(subject, found, f"trial_{setting}")
+    usable = _comparable(plot_data, found, f"trial_{setting}")
     criterion = "trial_loss" if "trial_loss" in found else "trial_rmse"
     tried, errors = found[f"trial_{setting}"].values[usable], found[criterion].values[usable]
     groups = (
@@ -94,7 +94,7 @@ def _trials(subject: Subject, found: xr.Dataset, setting: str, ax: Axes) -> None
             markersize=4,
             label=label,
         )
-    if isinstance(chosen := _chosen(subject, setting), int | float | np.number):
+    if isinstance(chosen := _chosen(plot_data, setting), int | float | np.number):
         ax.axvline(float(chosen), color=RED, linestyle="--", linewidth=1, label="chosen")
         ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
     if setting == "n_modes":
@@ -104,7 +104,7 @@ def _trials(subject: Subject, found: xr.Dataset, setting: str, ax: Axes) -> None
         plain_log_ticks(ax.xaxis)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(4))
-    units = "" if subject.params["standardize"] else model_units(subject.layout)
+    units = "" if plot_data.params["standardize"] else model_units(plot_data.layout)
     ax.set_xlabel(_SETTINGS.get(setting, setting.replace("_", " ").capitalize()))
     is_rmse = criterion == "trial_rmse"
     ax.set_ylabel(quantity("Held-out RMSE", units, 26) if is_rmse else "Relative held-out error")
@@ -135,7 +135,7 @@ def _candidates(aic: xr.DataArray, ax: Axes) -> None:
     )
 
 
-def _errors(subject: Subject, found: xr.Dataset, ax: Axes) -> None:
+def _errors(plot_data: PlotData, found: xr.Dataset, ax: Axes) -> None:
     names = [
         name
         for name in ("rmse", "mae", "crps")
@@ -147,9 +147,9 @@ def _errors(subject: Subject, found: xr.Dataset, ax: Axes) -> None:
         return
     values = [float(found[f"expected_{name}"]) for name in names]
     ax.bar_label(ax.bar([name.upper() for name in names], values, 0.6, color=BLUE), fmt="%.3g")
-    axes = subject.layout.axes
-    mixed = len(axes.species) > 1 and not axes.space.is_grid
-    units = subject.working_units() if mixed else model_units(subject.layout)
+    axes = plot_data.layout.axes
+    mixed = len(axes.species) > 1 and not axes.space.is_dense
+    units = plot_data.working_units() if mixed else model_units(plot_data.layout)
     ax.set_ylabel(quantity("Error in held-out gaps", units, 26))
     ax.margins(y=0.12)
     if np.isfinite(coverage := found.get("expected_coverage", np.nan)):
@@ -164,17 +164,18 @@ def _convergence(found: xr.Dataset, ax: Axes) -> None:
     ax.set(xlabel=f"Iteration ({state})", ylabel="Objective")
 
 
-def mesh(subject: Subject, ax: Any) -> Figure:
-    basis = getattr(subject.unrotated._modes, "basis", None)
-    if basis is None or not hasattr(basis, "mesh"):
+def mesh(plot_data: PlotData, ax: Any) -> Figure:
+    triangulation = plot_data.model.modes.unrotated.triangulation()
+    if triangulation is None:
         raise TypeError(
-            f'Only method="fpca" has a mesh, and this model is "{subject.params["method"]}".'
+            f'Only method="fpca" has a mesh, and this model is "{plot_data.params["method"]}".'
         )
-    chart, nodes, triangles = subject.map, basis.mesh.nodes, basis.mesh.triangles
+    nodes, triangles = triangulation
+    chart = plot_data.map
     width, height = chart.size(24.0)
     panels = Panels.of(1, 1, (width + 0.8, height + 0.7), ax)
     own, shapes = panels.axes[0], chart.polygons(nodes[triangles])
-    if chart.space.is_grid:
+    if chart.is_grid:
         chart.draw_domain(own)
     else:
         own.plot(

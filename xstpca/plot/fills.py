@@ -11,9 +11,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from xstpca.layout.scaling import TRANSFORMS
-from xstpca.models.summary import model_units
+from xstpca.layout.text import model_units
+from xstpca.plot.data import PlotData, as_list
 from xstpca.plot.panels import BLUE, Colours, Panels, name_ticks, plain_log_ticks, quantity, tidy
-from xstpca.plot.subject import Subject, as_list
 from xstpca.validation.metrics import Z90
 
 # Steps looked at to choose one to show: a short run of lazy data, or a spread of data in memory.
@@ -30,58 +30,60 @@ def _telling(missing: np.ndarray) -> int:
     return int(np.argmin(np.abs(missing - 0.45) + (missing == 0) / 2 + (missing == 1)))
 
 
-def _defaults(subject: Subject, steps: np.ndarray, species: Any) -> tuple[int, int]:
+def _defaults(plot_data: PlotData, steps: np.ndarray, species: Any) -> tuple[int, int]:
     """A step among ``steps`` and a species, chosen for their gaps unless given."""
-    kinds = [subject.one_species(species)] if species is not None else subject.species(None, 64)
-    if subject.field.is_lazy:
+    kinds = [plot_data.one_species(species)] if species is not None else plot_data.species(None, 64)
+    if plot_data.cube.is_lazy:
         steps = steps[max(0, (len(steps) - _LAZY_STEPS) // 2) :][:_LAZY_STEPS]
-        kinds = kinds[:1] if subject.layout.axes.space.is_grid else kinds
+        kinds = kinds[:1] if plot_data.layout.axes.space.is_dense else kinds
     else:
         steps = steps[:: -(-len(steps) // _EAGER_STEPS)]
     if len(steps) * len(kinds) == 1:
         return int(steps[0]), kinds[0]
-    inside = subject.layout.axes.inside.reshape(subject.observed.shape[2:])
-    counts = [(np.isnan(subject.observed[step][kinds]) & inside).sum(axis=(1, 2)) for step in steps]
+    inside = plot_data.layout.axes.inside.reshape(plot_data.observed.shape[2:])
+    counts = [
+        (np.isnan(plot_data.observed[step][kinds]) & inside).sum(axis=(1, 2)) for step in steps
+    ]
     step, kind = divmod(_telling(np.ravel(dask.compute(*counts)) / inside.sum()), len(kinds))
     return int(steps[step]), kinds[kind]
 
 
-def fill(subject: Subject, time: Any, species: Any, sample: Any, ax: Any) -> Figure:
-    first, sample_name = subject.sample(sample)
+def fill(plot_data: PlotData, time: Any, species: Any, sample: Any, ax: Any) -> Figure:
+    first, sample_name = plot_data.sample(sample)
     steps = []
     for label in as_list(time) or [None]:
-        step, kind = _defaults(subject, first + subject.steps(label), species)
+        step, kind = _defaults(plot_data, first + plot_data.steps(label), species)
         steps.append(step)
-        species = subject.layout.axes.species[kind]
-    layers = [own[steps, kind] for own in (subject.observed, *subject.filled(with_std=True))]
+        species = plot_data.layout.axes.species[kind]
+    layers = [own[steps, kind] for own in (plot_data.observed, *plot_data.filled(with_std=True))]
     seen, filled, std = map(_flat, dask.compute(*layers))
-    chart, inside = subject.map, subject.layout.axes.inside
+    chart, inside = plot_data.map, plot_data.layout.axes.inside
     width, height = chart.size()
     size = 3 * (width + 0.25) + 1.0, len(steps) * (height + 0.35) + 1.3
     panels = Panels.of(len(steps), 3, size, ax, layout=chart.layout)
-    logs = subject.layout.scaling.transforms[kind] in ("log", "log10")
+    logs = plot_data.layout.scaling.transforms[kind] in ("log", "log10")
     colours, errors = Colours.sequential(filled[:, inside], logs), Colours.from_zero(std)
     for k, row in enumerate(panels.grid):
-        when = subject.time_text(steps[k] - first) if subject.has_time else ""
+        when = plot_data.time_text(steps[k] - first) if plot_data.has_time else ""
         titles = ", ".join(filter(None, ["Observed", when])), "Filled", "Expected error"
         maps = zip(row, (seen, filled, std), (colours, colours, errors), titles, strict=True)
         for own, values, scale, title in maps:
             chart.draw(own, values[k], scale)
             own.set_title(title, fontsize="medium")
     chart.frame_all(panels)
-    colours.bar(panels.grid[:, :2], subject.value_label(kind, 60), below=True)
+    colours.bar(panels.grid[:, :2], plot_data.value_label(kind, 60), below=True)
     errors.bar(
         panels.grid[:, 2],
-        quantity("standard deviation", model_units(subject.layout, kind)),
+        quantity("standard deviation", model_units(plot_data.layout, kind)),
         below=True,
     )
     panels.heading(sample_name)
     return panels.figure
 
 
-def _band(subject: Subject, kind: int, filled: np.ndarray, std: np.ndarray, total: Any) -> Any:
+def _band(plot_data: PlotData, kind: int, filled: np.ndarray, std: np.ndarray, total: Any) -> Any:
     """The 90% interval, made on the scale where errors are normal and brought back."""
-    name, reach = subject.layout.scaling.transforms[kind], Z90 * np.array([-std, std])
+    name, reach = plot_data.layout.scaling.transforms[kind], Z90 * np.array([-std, std])
     with np.errstate(divide="ignore", invalid="ignore"):
         if name is None:
             return filled + reach * total
@@ -89,36 +91,40 @@ def _band(subject: Subject, kind: int, filled: np.ndarray, std: np.ndarray, tota
         return transform.inverse(transform.forward(filled / total) + reach) * total
 
 
-def _usual_place(subject: Subject, steps: slice, kind: int) -> int:
+def _usual_place(plot_data: PlotData, steps: slice, kind: int) -> int:
     """A place with gaps to show. Of lazy data or a grid, the one nearest to the middle."""
-    axes = subject.layout.axes
+    axes = plot_data.layout.axes
     inside = np.flatnonzero(axes.inside)
-    if subject.field.is_lazy or axes.space.is_grid:
+    if plot_data.cube.is_lazy or axes.space.is_dense:
         points = axes.space.points(inside)
         return int(inside[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()])
-    missing = np.isnan(subject.observed[steps, kind, :, 0]).mean(axis=0)
+    missing = np.isnan(plot_data.observed[steps, kind, :, 0]).mean(axis=0)
     return int(inside[_telling(missing[inside])])
 
 
-def profile(subject: Subject, place: Any, time: Any, species: Any, sample: Any, ax: Any) -> Figure:
-    if len(subject.times) < 2:
+def profile(
+    plot_data: PlotData, place: Any, time: Any, species: Any, sample: Any, ax: Any
+) -> Figure:
+    if len(plot_data.times) < 2:
         raise ValueError("A profile runs along time, and these data have none. Use plot.fill().")
-    (first, sample_name), kind = subject.sample(sample), subject.one_species(species)
-    chosen = subject.steps(time)
+    (first, sample_name), kind = plot_data.sample(sample), plot_data.one_species(species)
+    chosen = plot_data.steps(time)
     if time is None and len(chosen) > 1.5 * _PROFILE_STEPS:
         chosen = chosen[(len(chosen) - _PROFILE_STEPS) // 2 :][:_PROFILE_STEPS]
     steps = slice(first + int(chosen.min()), first + int(chosen.max()) + 1)
-    place = _usual_place(subject, steps, kind) if place is None else subject.place(place)
-    row, column = divmod(place, subject.observed.shape[3])
-    layers = [own[steps, kind, row, column] for own in (subject.observed, *subject.filled(True))]
-    total = 1.0 if subject.field.total is None else subject.field.total[steps, 0, row, column]
+    place = _usual_place(plot_data, steps, kind) if place is None else plot_data.place(place)
+    row, column = divmod(place, plot_data.observed.shape[3])
+    layers = [
+        own[steps, kind, row, column] for own in (plot_data.observed, *plot_data.filled(True))
+    ]
+    total = 1.0 if plot_data.cube.total is None else plot_data.cube.total[steps, 0, row, column]
     seen, filled, std, total = dask.compute(*layers, total)
     panels = Panels.of(1, 1, (8.0, 3.2), ax)
     own = panels.axes[0]
-    x = subject.time_axis(own, subject.times[steps.start - first : steps.stop - first])
+    x = plot_data.time_axis(own, plot_data.times[steps.start - first : steps.stop - first])
     own.fill_between(
         x,
-        *_band(subject, kind, filled, std, total),
+        *_band(plot_data, kind, filled, std, total),
         color=BLUE,
         alpha=0.25,
         linewidth=0,
@@ -126,29 +132,29 @@ def profile(subject: Subject, place: Any, time: Any, species: Any, sample: Any, 
     )
     own.plot(x, filled, color=BLUE, linewidth=1.1 if len(x) < 300 else 0.7, label="Filled")
     own.plot(x, seen, ".", color="0.1", markersize=5 if len(x) < 300 else 2.5, label="Observed")
-    if subject.layout.scaling.transforms[kind] in ("log", "log10"):
+    if plot_data.layout.scaling.transforms[kind] in ("log", "log10"):
         own.set_yscale("log")
         plain_log_ticks(own.yaxis)
     own.set_title(
-        ", ".join(filter(None, [subject.place_title(place), sample_name])),
+        ", ".join(filter(None, [plot_data.place_title(place), sample_name])),
         fontsize="medium",
         loc="left",
     )
-    own.set_ylabel(subject.value_label(kind))
+    own.set_ylabel(plot_data.value_label(kind))
     own.margins(x=0.01)
     own.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     tidy(own)
     return panels.figure
 
 
-def gaps(subject: Subject, ax: Any) -> Figure:
-    axes, chart = subject.layout.axes, subject.map
-    missing = np.isnan(subject.observed) & axes.inside.reshape(subject.observed.shape[2:])
+def gaps(plot_data: PlotData, ax: Any) -> Figure:
+    axes, chart = plot_data.layout.axes, plot_data.map
+    missing = np.isnan(plot_data.observed) & axes.inside.reshape(plot_data.observed.shape[2:])
     by_place, by_step = dask.compute(missing.mean(axis=(0, 1)), missing.sum(axis=(2, 3)))
-    by_step = 100 * by_step.reshape(-1, len(subject.times), len(axes.species)) / axes.inside.sum()
+    by_step = 100 * by_step.reshape(-1, len(plot_data.times), len(axes.species)) / axes.inside.sum()
     (width, height), has_time, has_species = (
         chart.size(),
-        len(subject.times) > 1,
+        len(plot_data.times) > 1,
         len(axes.species) > 1,
     )
     widths = [width, *[4.0] * has_time, *[1.8] * has_species]
@@ -163,7 +169,7 @@ def gaps(subject: Subject, ax: Any) -> Figure:
     colours.bar(first, "")
     first.set_title("By place [%]", fontsize="medium")
     if has_time:
-        _gaps_in_time(subject, panels.axes[1], by_step.mean(axis=(0, 2)))
+        _gaps_in_time(plot_data, panels.axes[1], by_step.mean(axis=(0, 2)))
     if has_species:
         last = panels.axes[-1]
         last.barh(range(len(axes.species)), by_step.mean(axis=(0, 1)), color=BLUE)
@@ -175,11 +181,11 @@ def gaps(subject: Subject, ax: Any) -> Figure:
     return panels.figure
 
 
-def _gaps_in_time(subject: Subject, ax: Axes, percent: np.ndarray) -> None:
+def _gaps_in_time(plot_data: PlotData, ax: Axes, percent: np.ndarray) -> None:
     run = -(-len(percent) // 400)
     starts = np.arange(0, len(percent), run)
     means = np.add.reduceat(percent, starts) / np.diff(starts, append=len(percent))
-    ax.fill_between(subject.time_axis(ax)[starts], means, step="mid", color=BLUE, linewidth=0)
+    ax.fill_between(plot_data.time_axis(ax)[starts], means, step="mid", color=BLUE, linewidth=0)
     ax.set(ylim=(0, 100), ylabel="Missing [%]")
     ax.set_title("By time" + (f", in runs of {run} steps" if run > 1 else ""), fontsize="medium")
     ax.margins(x=0)

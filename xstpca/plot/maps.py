@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from xstpca.basis.mesh import _continued
-from xstpca.layout.axes import Space, on_sphere, unwrap_longitude
+from xstpca.geometry.grid import Grid
+from xstpca.geometry.meshing import _continued
+from xstpca.geometry.space import Space, on_sphere, unwrap_longitude
 from xstpca.layout.labels import Labels
 from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
 
@@ -63,9 +65,10 @@ class Map:
 
     def __init__(self, space: Space, inside: np.ndarray, labels: Labels) -> None:
         self.space, self.inside, self.labels = space, inside, labels
-        self.is_line = labels.roles.y is None and not space.is_grid
+        self.is_grid = isinstance(space, Grid)
+        self.is_line = labels.roles.y is None and not self.is_grid
         self.x = without_seam(space.x) if space.geographic else space.x
-        self.xy = Space(space.shape, self.x, space.y).xy()
+        self.xy = replace(space, x=self.x).xy()
 
     @cached_property
     def _kept(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +119,7 @@ class Map:
     @cached_property
     def extent(self) -> np.ndarray:
         """The lowest and the highest (x, y) in view."""
-        if self.space.is_grid:
+        if self.is_grid:
             seen = np.pad(self._pixels(self.inside), ((0, 1), (0, 1)))
             seen |= np.roll(seen, 1, 0)
             seen |= np.roll(seen, 1, 1)
@@ -152,7 +155,7 @@ class Map:
         """Gaps are white pixels or crosses. Places that are ``faint`` are stippled or small."""
         values = np.where(self.inside, values, np.nan)
         style = {"norm": colours.norm, "cmap": colours.cmap}
-        if not self.space.is_grid:
+        if not self.is_grid:
             self._stations(ax, values, style, faint)
             return
         if np.isnan(values[self.inside]).any():

@@ -9,10 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xstpca.models.model import Data, Model
+from xstpca.layout.labels import Data
 from xstpca.plot import checks, fills, shares, trends
 from xstpca.plot import modes as mode_plots
-from xstpca.plot.subject import Subject
+from xstpca.plot.data import PlotData
+from xstpca.plot.view import ModelView
 
 Ax = Axes | Sequence[Axes] | None
 Numbers = int | Sequence[int] | None
@@ -27,7 +28,7 @@ class ModelPlots:
     in for the fitted data, which a loaded model of a grid lacks.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ModelView) -> None:
         self._model = model
 
     def __repr__(self) -> str:
@@ -46,7 +47,7 @@ class ModelPlots:
         Maps that change through a cycle are shown at four ``phases``, which are shares of the
         cycle from 0 to 1.
         """
-        return mode_plots.components(Subject.of(self._model), modes, species, phases, ax)
+        return mode_plots.components(PlotData.of(self._model), modes, species, phases, ax)
 
     def scores(
         self, modes: Numbers = None, *, species: str | None = None, time: Any = None, ax: Ax = None
@@ -55,11 +56,11 @@ class ModelPlots:
 
         With ``time``, a label or a slice, maps alone: the mean over the steps or cycles it selects.
         """
-        return mode_plots.scores(Subject.of(self._model), modes, species, time, ax)
+        return mode_plots.scores(PlotData.of(self._model), modes, species, time, ax)
 
     def scree(self, *, species: Names = None, ax: Axes | None = None) -> Figure:
         """The share of the variance that each mode explains, and their running sum."""
-        return mode_plots.scree(Subject.of(self._model), species, ax)
+        return mode_plots.scree(PlotData.of(self._model), species, ax)
 
     def fill(
         self,
@@ -76,7 +77,7 @@ class ModelPlots:
         default all, one with about half of its values missing is shown. ``sample`` is a label of
         ``sample_dim``.
         """
-        return fills.fill(Subject.of(self._model, data), time, species, sample, ax)
+        return fills.fill(PlotData.of(self._model, data), time, species, sample, ax)
 
     def profile(
         self,
@@ -93,19 +94,19 @@ class ModelPlots:
         ``place`` is a station's label, or a position (x, y) or (longitude, latitude). ``time`` is
         a slice or a label such as "2015"; by default a long record shows its middle 400 steps.
         """
-        return fills.profile(Subject.of(self._model, data), place, time, species, sample, ax)
+        return fills.profile(PlotData.of(self._model, data), place, time, species, sample, ax)
 
     def gaps(self, data: Data | None = None, *, ax: Ax = None) -> Figure:
         """The share of values missing by place, time and species. It reads all the data once."""
-        return fills.gaps(Subject.of(self._model, data), ax)
+        return fills.gaps(PlotData.of(self._model, data), ax)
 
     def validation(self, *, ax: Ax = None) -> Figure:
         """The held-out error of the settings tried, the error to expect, and convergence."""
-        return checks.validation(Subject.of(self._model), ax)
+        return checks.validation(PlotData.of(self._model), ax)
 
     def mesh(self, *, ax: Axes | None = None) -> Figure:
         """The triangles of an fpca model, over its domain or its stations."""
-        return checks.mesh(Subject.of(self._model), ax)
+        return checks.mesh(PlotData.of(self._model), ax)
 
     def trends(
         self, at: Data | None = None, *, modes: Numbers = None, species: Names = None, ax: Ax = None
@@ -115,7 +116,7 @@ class ModelPlots:
         For fts, ``at`` gives other points or a grid, as for ``predict``, and ``modes`` shows the
         slopes of those modes' scores.
         """
-        return trends.trends(Subject.of(self._model), at, modes, species, ax)
+        return trends.trends(PlotData.of(self._model), at, modes, species, ax)
 
     def shares(
         self,
@@ -131,4 +132,4 @@ class ModelPlots:
         ``regions`` labels each place: a DataArray, or the name of a coordinate or covariate.
         ``time`` limits the means to a slice or a label such as "2015".
         """
-        return shares.shares(Subject.of(self._model, data), regions, species, time, ax)
+        return shares.shares(PlotData.of(self._model, data), regions, species, time, ax)

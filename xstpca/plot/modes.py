@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from xstpca.layout.axes import Part
 from xstpca.plot.clocks import phase_axis, phase_text
+from xstpca.plot.data import PlotData, arranged, arranged_units, as_list
 from xstpca.plot.panels import (
     BLUE,
     PALETTE,
@@ -22,18 +23,19 @@ from xstpca.plot.panels import (
     quantity,
     tidy,
 )
-from xstpca.plot.subject import Subject, arranged, arranged_units, as_list
 
 
-def components(subject: Subject, modes: Any, species: Any, phases: Any, ax: Any) -> Figure:
-    part = subject.model._modes.components(subject.layout.axes)
+def components(plot_data: PlotData, modes: Any, species: Any, phases: Any, ax: Any) -> Figure:
+    part = plot_data.model.modes.components(plot_data.layout.axes)
     if phases is not None and not {"phase", "place"} <= set(part.roles):
         raise ValueError("phases selects among maps through a cycle, and this model has none.")
     if "place" in part.roles:
-        return _component_maps(subject, part, modes, species, phases, ax)
+        return _component_maps(plot_data, part, modes, species, phases, ax)
     if "phase" in part.roles:
-        return _curves(subject, part, subject.modes(modes, 4), species, ax)
-    return _loadings(subject, part, subject.modes(modes, 1 if is_single(ax) else 4), species, ax)
+        return _curves(plot_data, part, plot_data.modes(modes, 4), species, ax)
+    return _loadings(
+        plot_data, part, plot_data.modes(modes, 1 if is_single(ax) else 4), species, ax
+    )
 
 
 def _nearest_phases(known: np.ndarray, phases: Any, period: str | None, most: int) -> list[int]:
@@ -52,40 +54,40 @@ def _nearest_phases(known: np.ndarray, phases: Any, period: str | None, most: in
 
 
 def _component_maps(
-    subject: Subject, part: Part, modes: Any, species: Any, phases: Any, ax: Any
+    plot_data: PlotData, part: Part, modes: Any, species: Any, phases: Any, ax: Any
 ) -> Figure:
     values, most = arranged(part, "mode", "phase", "species", "place"), 1 if is_single(ax) else 4
-    period, known = subject.params.get("period"), part.coords.get("phase")
+    period, known = plot_data.params.get("period"), part.coords.get("phase")
     at = [0] if known is None else _nearest_phases(known, phases, period, most)
-    kinds = subject.species(species, most if len(at) == 1 else 1)
+    kinds = plot_data.species(species, most if len(at) == 1 else 1)
     columns = [(phase, kind) for kind in kinds for phase in at]
     titles = [
         ", ".join(
             filter(
                 None,
                 [
-                    subject.species_title(kind),
+                    plot_data.species_title(kind),
                     "" if known is None else phase_text(known[phase], period),
                 ],
             )
         )
         for phase, kind in columns
     ]
-    rows = subject.modes(modes, 6 if len(columns) == 1 and most > 1 else most)
+    rows = plot_data.modes(modes, 6 if len(columns) == 1 and most > 1 else most)
     shown = np.array([[values[mode, phase, kind] for phase, kind in columns] for mode in rows])
     if len(columns) == 1 or len(rows) == 1:
         names = [
-            ", ".join(filter(None, [subject.mode_title(k), own])) for k in rows for own in titles
+            ", ".join(filter(None, [plot_data.mode_title(k), own])) for k in rows for own in titles
         ]
-        return subject.map.several(shown.reshape(len(names), -1), names, "Loading", ax).figure
-    return _facets(subject, shown, [subject.mode_title(mode) for mode in rows], titles, ax)
+        return plot_data.map.several(shown.reshape(len(names), -1), names, "Loading", ax).figure
+    return _facets(plot_data, shown, [plot_data.mode_title(mode) for mode in rows], titles, ax)
 
 
 def _facets(
-    subject: Subject, values: np.ndarray, rows: list[str], columns: list[str], ax: Any
+    plot_data: PlotData, values: np.ndarray, rows: list[str], columns: list[str], ax: Any
 ) -> Figure:
     """Maps by row and column, each row on a scale of its own."""
-    chart = subject.map
+    chart = plot_data.map
     width, height = chart.size(5.0)
     size = len(columns) * (width + 0.2) + 2.0, len(rows) * (height + 0.12) + 0.6
     panels = Panels.of(len(rows), len(columns), size, ax, layout=chart.layout)
@@ -100,20 +102,20 @@ def _facets(
     return panels.figure
 
 
-def _curves(subject: Subject, part: Part, modes: list[int], species: Any, ax: Any) -> Figure:
+def _curves(plot_data: PlotData, part: Part, modes: list[int], species: Any, ax: Any) -> Figure:
     values = arranged(part, "species", "mode", "phase")
-    kinds = subject.species(species, 1 if is_single(ax) else 6)
+    kinds = plot_data.species(species, 1 if is_single(ax) else 6)
     panels = Panels.wrapped(len(kinds), (5.4, 3.0) if len(kinds) == 1 else (3.6, 3.0), ax)
     for own, kind in zip(panels.axes, kinds, strict=True):
         for mode in modes:
             style: dict[str, Any] = {
                 "color": PALETTE[mode % len(PALETTE)],
-                "label": subject.mode_title(mode, kind),
+                "label": plot_data.mode_title(mode, kind),
             }
             own.plot(part.coords["phase"], values[kind, mode], **style)
         tidy(own, zero=True)
-        phase_axis(own, subject.params.get("period"))
-        own.set_title(subject.species_title(kind), fontsize="medium")
+        phase_axis(own, plot_data.params.get("period"))
+        own.set_title(plot_data.species_title(kind), fontsize="medium")
         own.set_ylabel("Loading" if panels.is_left(own) else "")
         _legend_below(own, min(len(modes), 4 if len(kinds) == 1 else 2))
     return panels.figure
@@ -129,9 +131,9 @@ def _legend_below(ax: Axes, columns: int) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=columns, **look)
 
 
-def _loadings(subject: Subject, part: Part, modes: list[int], species: Any, ax: Any) -> Figure:
-    names = subject.layout.axes.species
-    kinds = subject.species(species, len(names))
+def _loadings(plot_data: PlotData, part: Part, modes: list[int], species: Any, ax: Any) -> Figure:
+    names = plot_data.layout.axes.species
+    kinds = plot_data.species(species, len(names))
     values = arranged(part, "mode", "species")[np.ix_(modes, kinds)]
     height = float(np.clip(0.2 * len(kinds) + 0.4, 1.8, 12.4))
     panels = Panels.wrapped(len(modes), (2.6 if len(modes) < 3 else 2.0, height), ax, 4)
@@ -141,35 +143,35 @@ def _loadings(subject: Subject, part: Part, modes: list[int], species: Any, ax: 
         own.axvline(0, color="0.3", linewidth=0.8)
         name_ticks(own.yaxis, [names[kind] for kind in kinds])
         own.set(xlim=(-limit, limit), ylim=(len(row) - 0.4, -0.6), xlabel="Loading", axisbelow=True)
-        own.set_title(subject.mode_title(mode), fontsize="medium")
+        own.set_title(plot_data.mode_title(mode), fontsize="medium")
         own.tick_params(labelleft=panels.is_left(own))
         own.grid(axis="y", color="0.92")
         tidy(own)
     return panels.figure
 
 
-def scores(subject: Subject, modes: Any, species: Any, time: Any, ax: Any) -> Figure:
-    part = subject.model._modes.scores(subject.layout.axes)
+def scores(plot_data: PlotData, modes: Any, species: Any, time: Any, ax: Any) -> Figure:
+    part = plot_data.model.modes.scores(plot_data.layout.axes)
     if species is not None and "species" not in part.roles:
         raise ValueError("All species share these scores. Leave species out.")
-    kind = subject.one_species(species)
+    kind = plot_data.one_species(species)
     values = arranged_units(part)[..., kind]
     own_species = kind if "species" in part.roles else None
-    label = quantity("Score", subject.working_units(own_species), 18)
-    heading = "" if own_species is None else subject.species_title(kind)
+    label = quantity("Score", plot_data.working_units(own_species), 18)
+    heading = "" if own_species is None else plot_data.species_title(kind)
     if "place" not in part.roles:
         if time is not None:
             raise ValueError("time selects a map of scores, and these do not vary by place.")
-        return _series(subject, part, values[:, 0], subject.modes(modes, 4), label, ax)
+        return _series(plot_data, part, values[:, 0], plot_data.modes(modes, 4), label, ax)
     maps_alone = time is not None or len(values) == 1 or is_single(ax)
-    chosen = subject.modes(modes, 1 if is_single(ax) else 6 if maps_alone else 3)
-    titles = [subject.mode_title(mode, kind) for mode in chosen]
+    chosen = plot_data.modes(modes, 1 if is_single(ax) else 6 if maps_alone else 3)
+    titles = [plot_data.mode_title(mode, kind) for mode in chosen]
     if not maps_alone:
-        panels = _maps_and_series(subject, part, values[..., chosen], titles, label, ax)
+        panels = _maps_and_series(plot_data, part, values[..., chosen], titles, label, ax)
     else:
-        units, when = _units_at(subject, part, time)
+        units, when = _units_at(plot_data, part, time)
         means = _mean(values[units][..., chosen], axis=0).T
-        panels = subject.map.each(means, [own + when for own in titles], [label] * len(means), ax)
+        panels = plot_data.map.each(means, [own + when for own in titles], [label] * len(means), ax)
     panels.heading(heading)
     return panels.figure
 
@@ -187,12 +189,12 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _units_at(subject: Subject, part: Part, time: Any) -> tuple[Any, str]:
+def _units_at(plot_data: PlotData, part: Part, time: Any) -> tuple[Any, str]:
     """The steps or cycles that ``time`` selects, and words for them to end a title."""
     if time is None:
         return slice(None), ", mean" if len(arranged_units(part)) > 1 else ""
-    steps, clock = subject.steps(time), subject.layout.axes.time
-    ends = [subject.time_text(step) for step in steps[[0, -1]]]
+    steps, clock = plot_data.steps(time), plot_data.layout.axes.time
+    ends = [plot_data.time_text(step) for step in steps[[0, -1]]]
     if part.period is not None and clock is not None:
         steps = np.flatnonzero(np.isin(part.coords["cycle"], clock.cycles(part.period)[0][steps]))
         ends = [own[: 4 if part.period == "year" else 10] for own in ends]
@@ -208,20 +210,20 @@ def _line(count: int) -> dict[str, Any]:
 
 
 def _series(
-    subject: Subject, part: Part, values: np.ndarray, modes: list[int], label: str, ax: Any
+    plot_data: PlotData, part: Part, values: np.ndarray, modes: list[int], label: str, ax: Any
 ) -> Figure:
     """A panel for each mode, or all modes in the one panel given."""
     rows = 1 if is_single(ax) else len(modes)
     panels = Panels.of(rows, 1, (7.0, 1.5 * rows + 0.8), ax, sharex=True)
     for k, mode in enumerate(modes):
-        own, title = panels.axes[k % rows], subject.mode_title(mode)
+        own, title = panels.axes[k % rows], plot_data.mode_title(mode)
         style: dict[str, Any] = _line(len(values)) | {
             "color": PALETTE[mode % len(PALETTE)],
             "label": title,
         }
-        if subject.labels.roles.sample is not None:
+        if plot_data.labels.roles.sample is not None:
             style |= {"linestyle": "", "marker": "o"}
-        own.plot(subject.unit_axis(own, part), values[:, mode], **style)
+        own.plot(plot_data.unit_axis(own, part), values[:, mode], **style)
         own.set_ylabel(label)
         tidy(own, zero=True)
         if rows == len(modes):
@@ -235,10 +237,10 @@ def _series(
 
 
 def _maps_and_series(
-    subject: Subject, part: Part, values: np.ndarray, titles: list[str], label: str, ax: Any
+    plot_data: PlotData, part: Part, values: np.ndarray, titles: list[str], label: str, ax: Any
 ) -> Panels:
     """For each mode, a map of its mean over time and the course of its spread over places."""
-    chart = subject.map
+    chart = plot_data.map
     width, height = chart.size(5.5)
     size = width + 6.8, len(titles) * (height + 0.5) + 0.4
     panels = Panels.of(len(titles), 2, size, ax, width_ratios=[width, 4.2])
@@ -250,7 +252,7 @@ def _maps_and_series(
         colours.bar(left, "")
         left.set_title(f"{titles[k]}, mean", fontsize="medium")
         low, middle, high = _spread(values[:, np.isfinite(means), k])
-        x = subject.unit_axis(right, part)
+        x = plot_data.unit_axis(right, part)
         right.fill_between(x, low, high, color=BLUE, alpha=0.25, linewidth=0)
         right.plot(x, middle, color=BLUE, **_line(len(x)))
         right.set_ylabel(label)
@@ -261,16 +263,16 @@ def _maps_and_series(
     return panels
 
 
-def scree(subject: Subject, species: Any, ax: Any) -> Figure:
-    shares = 100 * subject.variance_shares
-    if species is not None and shares.shape[1] == 1 and len(subject.layout.axes.species) > 1:
+def scree(plot_data: PlotData, species: Any, ax: Any) -> Figure:
+    shares = 100 * plot_data.variance_shares
+    if species is not None and shares.shape[1] == 1 and len(plot_data.layout.axes.species) > 1:
         raise ValueError("All species share these modes. Leave species out.")
-    kinds = subject.species(species, min(shares.shape[1], len(PALETTE)))
+    kinds = plot_data.species(species, min(shares.shape[1], len(PALETTE)))
     panels = Panels.of(1, 1, (5.2, 3.4), ax)
     own, numbers, width = panels.axes[0], np.arange(1, len(shares) + 1), 0.8 / len(kinds)
     for k, kind in enumerate(kinds):
         colour, alone = PALETTE[k % len(PALETTE)], len(kinds) == 1
-        name = subject.species_title(kind) if shares.shape[1] > 1 else "Each mode"
+        name = plot_data.species_title(kind) if shares.shape[1] > 1 else "Each mode"
         own.bar(numbers - 0.4 + (k + 0.5) * width, shares[:, kind], width, color=colour, label=name)
         look: dict[str, Any] = {
             "color": "0.2" if alone else colour,

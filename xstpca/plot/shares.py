@@ -13,23 +13,23 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Wedge
 
 from xstpca.layout.places import by_place
-from xstpca.models.summary import data_units, date_text
+from xstpca.layout.text import data_units, date_text
+from xstpca.plot.data import PlotData
 from xstpca.plot.panels import PALETTE, Panels, literal, name_ticks, quantity
-from xstpca.plot.subject import Subject
 
 _SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
 _MOST_REGIONS, _RADIUS = 60, 0.38
 
 
-def shares(subject: Subject, regions: Any, species: Any, time: Any, ax: Any) -> Figure:
-    names = subject.layout.axes.species
-    kinds = subject.species(species, len(names))
+def shares(plot_data: PlotData, regions: Any, species: Any, time: Any, ax: Any) -> Figure:
+    names = plot_data.layout.axes.species
+    kinds = plot_data.species(species, len(names))
     if len(kinds) < 2:
         raise ValueError("Shares need at least two species.")
-    if len(units := {data_units(subject.layout, kind) for kind in kinds}) > 1:
+    if len(units := {data_units(plot_data.layout, kind) for kind in kinds}) > 1:
         raise ValueError(f"Species in {sorted(units)} do not add up. Choose some with species=.")
-    places, seasons = _regions(subject, regions), _seasons(subject, time)
-    filled = subject.filled(with_std=False)[0][:, kinds]
+    places, seasons = _regions(plot_data, regions), _seasons(plot_data, time)
+    filled = plot_data.filled(with_std=False)[0][:, kinds]
     sums = [
         (np.nansum(own, axis=0, dtype=float), np.isfinite(own).sum(axis=0))
         for own in (filled[steps] for steps in seasons.values())
@@ -64,9 +64,9 @@ def shares(subject: Subject, regions: Any, species: Any, time: Any, ax: Any) -> 
     return panels.figure
 
 
-def _regions(subject: Subject, regions: Any) -> dict[str, np.ndarray]:
+def _regions(plot_data: PlotData, regions: Any) -> dict[str, np.ndarray]:
     """The places of each region."""
-    axes, labels = subject.layout.axes, subject.labels
+    axes, labels = plot_data.layout.axes, plot_data.labels
     if regions is None:
         return {"All places": np.flatnonzero(axes.inside)}
     if isinstance(regions, str) and regions in axes.covariates:
@@ -90,15 +90,15 @@ def _regions(subject: Subject, regions: Any) -> dict[str, np.ndarray]:
     return {date_text(name): np.flatnonzero(known & (values == name)) for name in found}
 
 
-def _seasons(subject: Subject, time: Any) -> dict[str, Any]:
+def _seasons(plot_data: PlotData, time: Any) -> dict[str, Any]:
     """The steps of the whole selection, and of each season if there are several."""
-    steps = subject.steps(time)
-    if subject.labels.roles.sample is not None:
-        starts = np.arange(0, subject.layout.axes.shape[0], len(subject.times))
+    steps = plot_data.steps(time)
+    if plot_data.labels.roles.sample is not None:
+        starts = np.arange(0, plot_data.layout.axes.shape[0], len(plot_data.times))
         return {"": (starts[:, None] + steps).ravel()}
-    if subject.times.dtype.kind not in "MO":
+    if plot_data.times.dtype.kind not in "MO":
         return {"": steps}
-    months = xr.DataArray(subject.times[steps]).dt.month.values
+    months = xr.DataArray(plot_data.times[steps]).dt.month.values
     seasons = {name: steps[np.isin(months, own)] for name, own in _SEASONS.items()}
     seasons = {name: own for name, own in seasons.items() if own.size}
     return seasons if len(seasons) == 1 else {"All": steps} | seasons

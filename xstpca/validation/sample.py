@@ -31,7 +31,7 @@ def sample_windows(axes: Axes) -> list[Window]:
     whole = axes.whole()
     if is_small(axes):
         return [whole]
-    if not axes.space.is_grid:
+    if not axes.space.is_dense:
         length = max(8, SAMPLE_VALUES // (_STATION_WINDOWS * n_species * n_places))
         runs = _runs(n_steps, _STATION_WINDOWS, length)
         return [Window(steps, whole.places, whole.shape) for steps in runs]
@@ -65,5 +65,6 @@ def probe_windows(axes: Axes) -> list[Window]:
     n_steps, n_species, n_places = axes.shape
     whole = axes.whole()
     most = max(4, _PROBE_VALUES // (n_species * n_places))
-    runs = _runs(n_steps, most, 1) if axes.space.is_grid else _runs(n_steps, 1, most)
+    has_clouds = axes.space.gap_shape == "clouds"
+    runs = _runs(n_steps, most, 1) if has_clouds else _runs(n_steps, 1, most)
     return [Window(steps, whole.places, whole.shape) for steps in runs]

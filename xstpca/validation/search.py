@@ -1,15 +1,62 @@
-"""Search among settings, one at a time, for the least held-out error."""
+"""The one search over settings: go along an ordered list of values while held-out error falls."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
+
 # The relative gain that a step must bring. Smaller ones are noise, and following them would let
 # rounding in the data decide the settings.
-CLEARLY = 1e-3
+CLEAR_GAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class Patience:
+    """A value is better if it takes the share ``gain`` off the least loss so far.
+
+    With a negative ``gain``, one that is only a little worse passes too. The search ends after so
+    many ``misses`` in a row, or at a loss that is higher by the share ``rise``.
+    """
+
+    gain: float = 0.0
+    misses: float = 1
+    rise: float = math.inf
+
+
+@dataclass(frozen=True)
+class Climb:
+    """The ``losses`` of the values tried, and the position of the ``best``, if any was better."""
+
+    losses: list[float]
+    best: int | None
+
+    def choice(self, values: Sequence[T], otherwise: T) -> T:
+        return otherwise if self.best is None else values[self.best]
+
+
+def climb(losses: Iterable[float], patience: Patience, to_beat: float = math.inf) -> Climb:
+    """Take ``losses`` only as far as needed: each may be a fit that starts from the last."""
+    tried: list[float] = []
+    best = None
+    least = to_beat
+    misses = 0
+    for loss in losses:
+        tried.append(loss)
+        if loss < (1 - patience.gain) * least:
+            best = len(tried) - 1
+            least = min(loss, to_beat)
+            misses = 0
+            continue
+        misses += 1
+        if misses >= patience.misses or loss > (1 + patience.rise) * least:
+            break
+    return Climb(tried, best)
 
 
 @dataclass(frozen=True)
@@ -29,13 +76,17 @@ class Ladder:
         return self.values[self.start]
 
 
-def stepwise_loss(rows: np.ndarray) -> float:
-    """The mean over held-out values of their own step's RMSE, from (..., [count, squared error]).
-
-    Unlike the overall RMSE, it is not ruled by one stormy or empty step.
-    """
-    count, error = rows[..., 0], rows[..., 1]
-    return float(np.sqrt(count * error).sum() / max(count.sum(), 1e-300))
+def up_or_down(
+    loss: Callable[[T], float], values: Sequence[T], start: T, up: Patience, down: Patience
+) -> T:
+    """Climb from ``start`` towards the later ``values``; if none is better, towards the earlier."""
+    position = values.index(start)
+    for onward, patience in ((values[position + 1 :], up), (values[:position][::-1], down)):
+        if onward:
+            result = climb(map(loss, onward), patience, to_beat=loss(start))
+            if result.best is not None:
+                return onward[result.best]
+    return start
 
 
 def descend(
@@ -45,32 +96,36 @@ def descend(
     rounds: int,
     gain: float,
 ) -> dict[str, float]:
-    """Move each setting along its ladder while that lowers the loss by the share ``gain``."""
-    known: dict[tuple[float, ...], float] = {}
-
-    def at(choice: dict[str, float]) -> float:
-        key = tuple(choice.values())
-        if key not in known:
-            known[key] = loss(choice)
-        return known[key]
-
+    """Move each setting in turn along its ladder, while the loss falls by the share ``gain``."""
+    losses: dict[tuple[float, ...], float] = {}
     best = dict(start)
+
+    def loss_with(name: str) -> Callable[[float], float]:
+        def at(value: float) -> float:
+            settings = best | {name: value}
+            key = tuple(settings.values())
+            if key not in losses:
+                losses[key] = loss(settings)
+            return losses[key]
+
+        return at
+
+    stepwise = Patience(gain / (1 + gain))
+    over_flats = Patience(stepwise.gain, misses=math.inf, rise=gain / (1 - gain))
     for _ in range(rounds):
-        before = best
+        before = dict(best)
         for name, ladder in ladders.items():
-            origin = best[name]
-            for direction in (1, -1):
-                position = ladder.values.index(best[name]) + direction
-                while 0 <= position < len(ladder.values):
-                    candidate = best | {name: ladder.values[position]}
-                    ratio = (at(best) + 1e-300) / (at(candidate) + 1e-300)
-                    if ratio > 1 + gain:
-                        best = candidate
-                    elif not (ladder.flat and direction > 0 and ratio > 1 - gain):
-                        break
-                    position += direction
-                if best[name] != origin:
-                    break
+            up = over_flats if ladder.flat else stepwise
+            best[name] = up_or_down(loss_with(name), ladder.values, best[name], up, stepwise)
         if best == before:
             break
     return best
+
+
+def stepwise_loss(rows: np.ndarray) -> float:
+    """The mean over held-out values of their own step's RMSE, from (..., [count, squared error]).
+
+    Unlike the overall RMSE, it is not ruled by one stormy or empty step.
+    """
+    count, error = rows[..., 0], rows[..., 1]
+    return float(np.sqrt(count * error).sum() / max(count.sum(), 1e-300))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstpca.layout.axes import Axes, Window
-from xstpca.layout.field import Block
+from xstpca.layout.cube import Block
 
 _SENTINELS = np.array(
     [-99999, -32768, -32767, -9999, -999.99, -999.9, -999, -1e30, 9999, 99999, 1e20, 9.96921e36],

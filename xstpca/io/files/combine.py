@@ -13,7 +13,7 @@ from xarray.core.indexing import LazilyIndexedArray
 
 from xstpca.io.files.chunks import chunk_shape, time_chunks
 from xstpca.io.files.formats import open_stored
-from xstpca.io.files.headers import Field, Header
+from xstpca.io.files.headers import Header, VariableHeader
 from xstpca.io.files.stack import FileStack, decode
 from xstpca.io.files.times import Times, decode_times
 from xstpca.layout.packing import describes_storage, without_storage
@@ -153,7 +153,7 @@ def _stack_variable(
     return variable.chunk(chunks, from_array_kwargs={"name": f"read-{name}-{token}"})
 
 
-def _packing(field: Field) -> str:
+def _packing(field: VariableHeader) -> str:
     """The same for variables that are stored alike."""
     keys = sorted(key for key in field.attrs if describes_storage(key) and key != "actual_range")
     return repr([field.dtype, *((key, np.ravel(field.attrs[key]).tolist()) for key in keys)])

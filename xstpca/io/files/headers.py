@@ -17,7 +17,7 @@ from xstpca.io.files.times import Times, find_times
 
 
 @dataclass(frozen=True)
-class Field:
+class VariableHeader:
     """A variable without its values. `shape` leaves out time."""
 
     dims: tuple[str, ...]
@@ -32,7 +32,7 @@ class Header:
 
     path: Path
     times: Times | None
-    fields: Mapping[str, Field]
+    fields: Mapping[str, VariableHeader]
     region: Region
     attrs: frozenset[tuple[str, int]]  # the name and a hash of each global attribute
 
@@ -61,7 +61,7 @@ def _read_header(raw: xr.Dataset, path: Path, regions: list[Region]) -> Header:
     for name, variable in raw.variables.items():
         shape = tuple(size for dim, size in variable.sizes.items() if dim != time_dim)
         dims = tuple(map(str, variable.dims))
-        fields[str(name)] = Field(dims, shape, variable.dtype, variable.attrs)
+        fields[str(name)] = VariableHeader(dims, shape, variable.dtype, variable.attrs)
     region = region_of(raw, time_dim)
     shared = next((known for known in regions if not region.difference(known)), region)
     if shared is region:
@@ -81,7 +81,7 @@ def typical(headers: Sequence[Header]) -> Header:
     return headers[sorts.index(Counter(sorts).most_common(1)[0][0])]
 
 
-def _units(field: Field) -> str:
+def _units(field: VariableHeader) -> str:
     units = str(field.attrs.get("units", ""))
     return "dates" if " since " in units else units
 

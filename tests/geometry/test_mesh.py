@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+import shapely
+import skfem
+import xarray as xr
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from skfem.models import laplace, mass
+
+from xstpca import Mesh, datasets
+from xstpca.basis import elements
+from xstpca.basis.splines import Splines
+from xstpca.geometry.points import MeshNodes
+
+
+def area(mesh, geographic=False):
+    return elements.assemble(
+        MeshNodes.of(mesh.nodes, mesh.triangles, geographic).points(), mesh.triangles, True
+    ).mass.sum()
+
+
+def n_pieces(mesh):
+    pairs = mesh.triangles.ravel(), np.roll(mesh.triangles, 1, axis=1).ravel()
+    return connected_components(sparse.coo_array((np.ones(mesh.triangles.size), pairs)), False)[0]
+
+
+def test_polygon_with_a_slit_and_a_hole_is_covered_exactly():
+    polygon = (
+        shapely.box(0, 0, 10, 6) - shapely.box(2, 2.9, 10, 2.95) - shapely.Point(5, 4.5).buffer(0.7)
+    )
+    mesh = Mesh.from_polygon(polygon, max_nodes=200)
+    assert area(mesh) == pytest.approx(polygon.area, rel=1e-9)
+    assert shapely.covers(polygon.buffer(1e-9), shapely.polygons(mesh.nodes[mesh.triangles])).all()
+
+
+def test_small_mask_has_a_node_at_each_pixel_and_a_piece_for_each_body():
+    mask = np.zeros((9, 12), bool)
+    mask[:4, :5] = mask[4:, 5:7] = mask[8, 7:] = mask[1, 9] = True
+    mesh = Mesh.from_mask(mask)
+    assert area(mesh) == pytest.approx(mask.sum())
+    assert n_pieces(mesh) == 3
+    assert set(map(tuple, np.argwhere(mask)[:, ::-1])) <= set(map(tuple, mesh.nodes))
+
+
+def test_large_mask_keeps_to_the_budget_and_to_the_water():
+    lake = datasets.lake(1, 160).lake
+    mesh = Mesh.from_mask(lake, max_nodes=900)
+    centres = xr.DataArray(mesh.nodes[mesh.triangles].mean(axis=1))
+    assert 500 < len(mesh.nodes) <= 900
+    assert lake.sel(lon=centres[:, 0], lat=centres[:, 1], method="nearest").mean() > 0.99
+
+
+@pytest.mark.parametrize("max_nodes", [3000, 300])
+def test_global_mask_has_no_seam(max_nodes):
+    coords = {"lat": np.linspace(-90, 90, 25), "lon": np.arange(0, 360, 7.5)}
+    mesh = Mesh.from_mask(xr.DataArray(np.ones((25, 48)), coords), max_nodes=max_nodes)
+    edges, uses = np.unique(
+        np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)),
+        axis=0,
+        return_counts=True,
+    )
+    assert (abs(mesh.nodes[edges[uses == 1], 1]) > 85).all()
+    assert area(mesh, True) == pytest.approx(4 * np.pi * 6371**2, rel=0.04)
+
+
+def test_matrices_equal_scikit_fems():
+    mesh = Mesh.from_polygon(shapely.Point(0, 0).buffer(2), max_nodes=120)
+    other = skfem.Basis(
+        skfem.MeshTri(mesh.nodes.T.copy(), mesh.triangles.T.copy()), skfem.ElementTriP1()
+    )
+    parts = elements.assemble(mesh.nodes, mesh.triangles, lumped=False)
+    np.testing.assert_allclose(parts.mass.toarray(), mass.assemble(other).toarray(), atol=1e-12)
+    np.testing.assert_allclose(
+        parts.stiffness.toarray(), laplace.assemble(other).toarray(), atol=1e-10
+    )
+
+
+def test_evaluation_is_exact_for_planes_and_takes_the_nearest_point_outside():
+    mesh = Mesh.from_polygon(shapely.box(0, 0, 2, 1), max_nodes=60)
+    at = np.random.default_rng(0).uniform([-0.1, -0.1], [2.1, 1.1], (500, 2))
+    matrix, outside = elements.evaluation(mesh.nodes, mesh.triangles, at)
+    nearest = at.clip([0, 0], [2, 1])
+    np.testing.assert_allclose(matrix @ mesh.nodes, nearest, atol=1e-6)
+    np.testing.assert_array_equal(outside > 0, (at != nearest).any(axis=1))
+
+
+def test_spline_integrals_are_exact_for_a_cubic():
+    splines, phase = Splines(7), np.linspace(0, 1, 30)
+    cubic = np.linalg.lstsq(splines.at(phase), phase**3)[0]
+    assert cubic @ splines.gram() @ cubic == pytest.approx(1 / 7)
+    assert cubic @ splines.gram(2) @ cubic == pytest.approx(12)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Mesh([[0, 0], [1, 0], [0, 1]], [[1, 2, 3]]), "subtract 1"),
+        (lambda: Mesh([[0, 0, 0]], [[0, 0, 0]]), r"shape \(n, 2\)"),
+        (lambda: Mesh.from_mask(np.zeros((4, 4))), "zero everywhere"),
+        (lambda: Mesh.from_mask(np.ones((2, 4, 4))), "two dimensions"),
+        (lambda: Mesh.from_polygon(shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])), "not valid"),
+    ],
+)
+def test_bad_meshes_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

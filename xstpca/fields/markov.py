@@ -1,0 +1,260 @@
+"""The local field on a grid: a space-time Gaussian Markov field, given noisy values of it.
+
+Its precision, in units of the noise's, is
+
+    smoothing · [ L + M / range² + bending · L M⁻¹ L + (persistence · M + texture · L) ⊗ D ]
+
+with L the Laplacian of the pixels, M their areas, and D the Laplacian of the time steps, whose
+links weaken as the steps lie further apart. Conjugate gradients solve for the conditional mean,
+under a multigrid cycle, in time proportional to the number of cells.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from xstpca._stored import stored
+from xstpca.fields.gaussian import (
+    Conditional,
+    GaussianField,
+    LatticeSupport,
+    Observations,
+)
+from xstpca.geometry.lattice import Lattice
+from xstpca.validation.search import CLEAR_GAIN, Ladder, descend
+
+_MAX_ITERATIONS = 60
+# The solver's error, as a share of the values: far below the error of any fill.
+_TOLERANCE = 1.5e-2
+
+# Neighbouring values differ by a factor that held-out errors can just tell apart.
+LADDERS = {
+    "texture": Ladder((0.0, 0.03, 0.2, 1.0, 5.0), 2),
+    "range": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0), 3),
+    "smoothing": Ladder((0.015, 0.1, 0.5, 2.5, 12.0, 60.0, 300.0), 1),
+    "persistence": Ladder((0.0, 3e-4, 2e-3, 0.012, 0.07, 0.4, 2.5), 2),
+    "bending": Ladder((0.0, 1.0, 5.0), 0),
+}
+
+
+@stored("grid-field", in_file={"range": "reach"})
+class MarkovField(GaussianField[LatticeSupport]):
+    """``range`` is in pixels. The last two terms tie a step to those before and after:
+    ``persistence`` ties the values, and ``texture`` the differences between neighbouring pixels.
+
+    Each species is a field of its own, which is zero outside the domain. Its precision counts in
+    units of the observations' ``noise``, which is 1 by default.
+    """
+
+    smoothing: float = 0.1
+    range: float = 15.0
+    bending: float = 0.0
+    persistence: float = 0.002
+    texture: float = 0.2
+
+    @classmethod
+    def fit(
+        cls, observations: Observations[LatticeSupport], hidden: np.ndarray | None = None
+    ) -> Self:
+        """By the error at ``hidden`` cells, since the likelihood needs a determinant.
+
+        By default every fifth cell is hidden. Cells in the shape of the real gaps do better.
+        """
+        values = observations.values
+        if hidden is None:
+            hidden = np.arange(values.size).reshape(values.shape) % 5 == 0
+        kept = replace(observations, values=np.where(hidden, np.nan, values))
+
+        def loss(settings: dict[str, float]) -> float:
+            errors = (cls(**settings).condition(kept).mean - values)[hidden]
+            return float(np.sqrt(np.nanmean(errors**2)))
+
+        start = {name: ladder.first for name, ladder in LADDERS.items()}
+        return cls(**descend(loss, start, LADDERS, 2, CLEAR_GAIN))
+
+    def condition(
+        self,
+        observations: Observations[LatticeSupport],
+        at: LatticeSupport | np.ndarray | None = None,
+        with_variance: bool = True,
+    ) -> Conditional:
+        """The mean at all cells of the observations' own lattice. There is no variance."""
+        return self._solve(observations, at, None)
+
+    def sample(
+        self,
+        observations: Observations[LatticeSupport],
+        rng: np.random.Generator,
+        at: LatticeSupport | None = None,
+    ) -> np.ndarray:
+        """One more solve, of a right-hand side whose perturbation has the system as covariance."""
+        values = observations.values
+        errors = rng.standard_normal(values.shape) * _noise_of(observations)
+        errors *= observations.support.lattice.inside
+        return np.where(np.isnan(values), self._solve(observations, at, rng).mean + errors, values)
+
+    def _solve(
+        self,
+        observations: Observations[LatticeSupport],
+        at: object,
+        rng: np.random.Generator | None,
+    ) -> Conditional:
+        from xstpca.fields import markov_kernels
+
+        if isinstance(at, LatticeSupport) and at is not observations.support:
+            raise ValueError("A Markov field has values on its own lattice only.")
+        lattice, links = observations.support.lattice, observations.support.time_links
+        pixels = np.flatnonzero(lattice.inside).astype(np.uint32)
+        noise = _noise_of(observations)[pixels].astype(np.float32)
+        by_species = observations.values.swapaxes(0, 1)
+        means = np.zeros(by_species.shape, np.float32)
+        all_converged = True
+        for maps, mean in zip(by_species, means, strict=True):
+            values, seen = (np.empty((len(pixels), len(maps)), np.float32) for _ in range(2))
+            markov_kernels.gather(
+                np.ascontiguousarray(maps, np.float32), pixels, noise, values, seen
+            )
+            squares, count = (markov_kernels.dots(a.ravel(), a.ravel())[1] for a in (values, seen))
+            if squares == 0 and rng is None:
+                continue
+            system = _System(self, lattice, links, seen)
+            # A draw's error is set against the noise, which is all that it has to be true to.
+            mean_square = squares / count if rng is None else 1.0
+            if rng is not None:
+                values += system.perturbation(rng)
+            values, converged = system.solve(values, _TOLERANCE**2 * mean_square * seen.size)
+            all_converged &= converged
+            markov_kernels.scatter(values, pixels, noise, mean)
+        return Conditional(means.swapaxes(0, 1), converged=all_converged)
+
+    def steps_of_memory(self) -> float:
+        """The range in time, in steps, of the scale that lasts longest."""
+        slowest = max(self.texture, self.persistence * self.range**2)
+        return 1 / np.arccosh(1 + 1 / (2 * slowest)) if slowest > 0 else 0.0
+
+
+def time_links(days: np.ndarray, spacing: float) -> np.ndarray:
+    """The link from each step to the one before, and a last zero; 1 at the usual ``spacing``."""
+    links = spacing / np.maximum(np.diff(days), spacing / 8)
+    return np.pad(np.where(links < 1e-3, 0, links), 1)
+
+
+class _System:
+    """The linear system of one tile on all levels of its lattice."""
+
+    def __init__(self, field: MarkovField, lattice: Lattice, links: np.ndarray, data: np.ndarray):
+        from xstpca.fields import markov_kernels
+
+        self.kernels = markov_kernels
+        self.levels = lattice.levels
+        self.field = field
+        self.time_links = links
+        self.bending = field.smoothing * field.bending
+        self.bands = self._bands(field, links, 1.0)
+        # The cycle knows no bending; on the fine levels a stiffer Laplacian stands in for it.
+        self.cycle_bands = [
+            self._bands(field, links, 1 + 2 * field.bending / 4**k) for k in range(len(self.levels))
+        ]
+        self.data, self.pivots = [data], []
+        self.every = [np.arange(len(level.mass), dtype=np.uint32) for level in self.levels]
+        for k, level in enumerate(self.levels):
+            self.pivots.append(np.empty_like(self.data[k]))
+            bands = self.cycle_bands[k]
+            markov_kernels.factor(self.data[k], level.mass, level.links, bands, self.pivots[k])
+            if k + 1 < len(self.levels):
+                self.data.append(self._restricted(k, self.data[k], self.every[k]))
+        self.rough = np.empty_like(data) if self.bending else data[:0]
+
+    @staticmethod
+    def _bands(field: MarkovField, links: np.ndarray, stiffness: float) -> np.ndarray:
+        degree = np.append(links[:-1] + links[1:], 0)
+        bands = [
+            stiffness + field.texture * degree,
+            field.texture * links,
+            field.range**-2 + field.persistence * degree,
+            field.persistence * links,
+        ]
+        return (field.smoothing * np.stack(bands)).astype(np.float32)
+
+    def _restricted(self, k: int, fine: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        coarse = np.zeros((len(self.levels[k + 1].mass), fine.shape[1]), np.float32)
+        self.kernels.restrict(fine, pixels, self.levels[k].parent, coarse)
+        return coarse
+
+    def perturbation(self, rng: np.random.Generator) -> np.ndarray:
+        """Noise (pixel, time) whose covariance is the system, from a square root of each term."""
+        field, level, shape = self.field, self.levels[0], self.data[0].shape
+
+        def in_time(own_step: float, between_steps: float) -> np.ndarray:
+            """Independent for each pixel, with the covariance own_step·I + between_steps·D."""
+            changes = rng.standard_normal((shape[0], shape[1] + 1)) * np.sqrt(self.time_links)
+            independent = rng.standard_normal(shape)
+            return own_step**0.5 * independent + between_steps**0.5 * np.diff(changes)
+
+        mass = level.mass[:, None]
+        prior = np.sqrt(mass) * in_time(field.range**-2, field.persistence)
+        for side in (0, 2):  # east and north, so that each link counts once
+            flow = np.sqrt(level.links[:, side, None]) * in_time(1.0, field.texture)
+            prior += flow
+            np.subtract.at(prior, level.neighbours[:, side], flow)
+        bends = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
+        for side in range(4):
+            prior += level.links[:, side, None] * (bends - bends[level.neighbours[:, side]])
+        total = field.smoothing**0.5 * prior + self.data[0] * rng.standard_normal(shape)
+        return total.astype(np.float32)
+
+    def negated(self, u: np.ndarray, out: np.ndarray) -> None:
+        """Minus the system times ``u``, into ``out``."""
+        level, every = self.levels[0], self.every[0]
+        graph = level.neighbours, level.links
+        out[...] = 0
+        self.kernels.multiply(u, self.data[0], level.mass, *graph, self.bands, every, every, out)
+        if self.bending:
+            self.rough[...] = 0
+            self.kernels.add_roughness(u, np.float32(self.bending) / level.mass, *graph, self.rough)
+            self.kernels.add_roughness(self.rough, -np.ones_like(level.mass), *graph, out)
+
+    def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> np.ndarray:
+        """One symmetric V-cycle from zero, into ``u``."""
+        level, kernels = self.levels[k], self.kernels
+        graph = level.mass, level.neighbours, level.links, self.cycle_bands[k]
+        u[...] = 0
+        for colour in level.colours:
+            kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
+        if k + 1 < len(self.levels):
+            # The colour that was swept last has no residual.
+            coarse = self._restricted(k, rhs, level.colours[0])
+            kernels.multiply(u, self.data[k], *graph, level.colours[0], level.parent, coarse)
+            kernels.prolong(self.cycle(coarse, np.empty_like(coarse), k + 1), level.parent, u)
+            for colour in reversed(level.colours):
+                kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
+        return u
+
+    def solve(self, left: np.ndarray, enough: float) -> tuple[np.ndarray, bool]:
+        """Conjugate gradients, and whether a cycle's squared size fell to ``enough``.
+
+        It uses up ``left``.
+        """
+        kernels, one = self.kernels, np.float32(1)
+        u, direction, work = (np.zeros(left.size, np.float32) for _ in range(3))
+        previous, shape, flat = np.inf, left.shape, left.ravel()
+        for _ in range(_MAX_ITERATIONS):
+            self.cycle(left, work.reshape(shape))
+            energy, size = kernels.dots(flat, work)
+            if size <= enough:
+                kernels.combine(one, u, one, work)
+                return u.reshape(shape), True
+            kernels.combine(np.float32(energy / previous), direction, one, work)
+            self.negated(direction.reshape(shape), work.reshape(shape))
+            length, previous = np.float32(-energy / kernels.dots(direction, work)[0]), energy
+            kernels.combine(one, flat, length, work)
+            kernels.combine(one, u, length, direction)
+        return u.reshape(shape), False
+
+
+def _noise_of(observations: Observations[LatticeSupport]) -> np.ndarray:
+    noise = observations.noise
+    return np.ones(observations.values.shape[-1]) if noise is None else noise

@@ -1,0 +1,1 @@
+"""Grids, points and meshes: where places are, and which are neighbours."""

@@ -1,0 +1,131 @@
+"""The one interface to a set of places, whether a grid, scattered points or a mesh's nodes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import sparse
+
+EARTH_RADIUS_KM = 6371.0088
+# Two sets of places are the same if none has moved by more than this share of their spacing.
+_SAME_PLACES = 0.02
+# Sectors this close to the widest count as equally wide, as all do on a global grid.
+_NEARLY_WIDEST = 0.75
+
+
+def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Degrees to Earth-centred km, shape (..., 3). Straight lines there are chordal distances."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*unit), axis=-1)
+
+
+def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
+    """Degrees east of the edge of the widest empty sector, so that no seam cuts the data."""
+    turned = np.asarray(lon, float) % 360
+    meridians = np.unique(turned[np.isfinite(turned)])
+    if not meridians.size:
+        return turned
+    sectors = np.diff(meridians, prepend=meridians[-1] - 360)
+    first_wide = np.argmax(sectors >= _NEARLY_WIDEST * sectors.max())
+    return (turned - meridians[first_wide]) % 360
+
+
+@dataclass(frozen=True, eq=False)
+class Space(ABC):
+    """Places of ``shape`` (n,) or (rows, columns), numbered in row-major order.
+
+    ``x``, ``y`` and any ``z`` broadcast to ``shape``. They are longitude, latitude and height in km
+    if ``geographic``. ``located`` is false where the input had no positions and they are only
+    indices. If ``periodic``, the last column touches the first.
+    """
+
+    # How gaps come: as patches of neighbouring places at one step, or as runs of steps at a place.
+    gap_shape: ClassVar[Literal["clouds", "outages"]]
+    # Whether the places cover their region. They are then too many for kriging among them, or to
+    # keep in a model file, and a Markov field on their neighbours takes over.
+    is_dense: ClassVar[bool]
+    place_noun: ClassVar[str]
+
+    shape: tuple[int, ...]
+    x: np.ndarray
+    y: np.ndarray
+    geographic: bool = False
+    located: bool = True
+    periodic: bool = False
+    z: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def width(self) -> int:
+        """The number of columns. Places that are no grid stand in one."""
+        return self.size // self.shape[0]
+
+    @property
+    def has_position(self) -> np.ndarray:
+        """Shape (place,). A swath has pixels without one."""
+        return np.broadcast_to(np.isfinite(self.x + self.y), self.shape).ravel()
+
+    def _at(self, coordinate: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+        index = ... if places is None else np.unravel_index(places, self.shape)
+        return np.broadcast_to(coordinate, self.shape)[index].ravel()
+
+    def xy(self, places: np.ndarray | None = None) -> np.ndarray:
+        """The horizontal coordinates as given, shape (place, 2)."""
+        return np.stack([self._at(self.x, places), self._at(self.y, places)], axis=-1)
+
+    def points(self, places: np.ndarray | None = None) -> np.ndarray:
+        """Positions to take Euclidean lags between, shape (place, 2 or 3); on a sphere, in km."""
+        xy = self.xy(places)
+        points = on_sphere(xy[:, 0], xy[:, 1]) if self.geographic else xy
+        if self.z is None:
+            return points
+        height = self._at(self.z, places)[:, None]
+        if self.geographic:
+            return np.asarray(points * (1 + height / EARTH_RADIUS_KM))
+        return np.hstack([points, height])
+
+    def matches(self, other: Space) -> bool:
+        """Whether both hold the same places, to a small part of their spacing."""
+        if (self.shape, self.geographic) != (other.shape, other.geographic):
+            return False
+        mine, theirs = self.points(), other.points()
+        if mine.shape != theirs.shape:
+            return False
+        sides = np.nanmax(mine, axis=0) - np.nanmin(mine, axis=0)
+        tolerance = _SAME_PLACES * sides.max() / max(self.shape)
+        return bool(np.allclose(mine, theirs, rtol=1e-7, atol=tolerance, equal_nan=True))
+
+    def first_columns(self) -> np.ndarray:
+        """For each column, the first that lies where it does: itself, unless a meridian repeats."""
+        return np.arange(self.width)
+
+    @abstractmethod
+    def rank(self, places: np.ndarray) -> np.ndarray:
+        """A number for each place that does not depend on the order of the input."""
+
+    @abstractmethod
+    def areas(self, places: np.ndarray) -> np.ndarray:
+        """The area that each of some places stands for, in the squared units of ``points``."""
+
+    @abstractmethod
+    def neighbours(self) -> sparse.csr_array:
+        """Symmetric, shape (place, place): true where two places adjoin."""
+
+    @abstractmethod
+    def triangulation(self, domain: np.ndarray, max_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes (node, 2) in the coordinates as given, and triangles, that cover the ``domain``."""
+
+
+def adjacency(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
+    """The symmetric matrix that joins each of the places ``first`` to its ``second``."""
+    distinct = first != second
+    pairs = first[distinct], second[distinct]
+    one_way = sparse.csr_array((np.ones(distinct.sum(), bool), pairs), shape=(size, size))
+    return sparse.csr_array(one_way + one_way.T)

@@ -1,0 +1,63 @@
+"""A data set in the package's order, still lazy, and the blocks that are cut from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xstpca._stored import stored
+from xstpca.layout.axes import Axes, Window
+from xstpca.layout.scaling import Scaling
+
+
+class NoObservationsError(ValueError):
+    """The data hold no value of the species ``names``; without names, none at all."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
+
+
+@stored("field")
+class Cube:
+    """``values``, NumPy or dask, in the user's units, of shape (time, species, row, column).
+
+    Stations lie along the rows, in one column. Where species are analysed as shares of a
+    ``total``, ``values`` are the shares and ``measured`` the input.
+    """
+
+    values: Any
+    axes: Axes
+    scaling: Scaling
+    total: Any = None
+    measured: Any = None
+
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.values, np.ndarray)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Float64 ``values`` of shape (time, species, place) on the working scale.
+
+    They are NaN in gaps and outside the domain.
+    """
+
+    values: np.ndarray
+    window: Window
+
+
+def to_working_scale(
+    raw: np.ndarray, window: Window, axes: Axes, scaling: Scaling
+) -> tuple[Block, np.ndarray]:
+    """A block of its own memory, and the counts of unfit values for ``Scaling.refuse``."""
+    values = np.array(raw, np.float64, order="C").reshape(*raw.shape[:2], -1)
+    if axes.domain is not None:
+        inside = axes.domain[window.places]
+        if not inside.all():
+            values += np.where(inside, 0.0, np.nan)
+    return Block(values, window), scaling.forward(values)

@@ -1,0 +1,1 @@
+"""Low-rank matrix completion, for the methods that fill a matrix as they go."""

@@ -1,0 +1,228 @@
+"""The loop that SoftImpute, DINEOF and regularised iterative PCA share.
+
+Fill the gaps with the current estimate, centre, take the leading singular values and vectors,
+shrink the values by the method's rule, and repeat. The filled matrix is never formed: it is the
+estimate, in factors, plus the residual at the observed cells. Each round takes one step of a
+subspace iteration where the round before left off, so it costs three thin products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstpca.methods.completion.scoring import Scoring, Solution
+from xstpca.methods.completion.tiles import RowTile, TiledMatrix, with_mean
+
+_SPARE_VECTORS, _FIRST_STEPS = 8, 3
+# Squared moves are differences of inner products, so below this share they are noise.
+_ROUNDING = 1e-12
+
+Factors = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The filled matrix about its column means: leading triplets, and its sum of squares."""
+
+    mean: np.ndarray
+    left: np.ndarray
+    singular: np.ndarray
+    right: np.ndarray
+    total: float
+    max_rank: int
+
+    def noise(self, rank: int) -> float:
+        """The mean squared singular value beyond the first ``rank``."""
+        rest = self.total - float(np.sum(self.singular[:rank] ** 2))
+        return max(rest, 0.0) / (self.max_rank - rank) if rank < self.max_rank else 0.0
+
+    def components(self, rank: int) -> np.ndarray:
+        """Orthonormal even where the data have fewer than ``rank`` directions."""
+        return np.linalg.qr(self.right[:, :rank])[0]
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop when a round moves the estimate by under ``tolerance`` of the residual's size."""
+
+    tolerance: float
+    max_iter: int
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """The estimate after some rounds, from which more can start."""
+
+    estimate: Factors
+    spectrum: Spectrum | None = None
+    converged: bool = False
+    objective: tuple[float, ...] = ()
+
+    @classmethod
+    def of_means(cls, matrix: TiledMatrix) -> Imputation:
+        return cls((np.ones((len(matrix.weights), 1)), matrix.mean[:, None]))
+
+    def solution(self, scoring: Scoring, **figures: float) -> Solution:
+        assert self.spectrum is not None
+        mean, components = self.spectrum.mean, self.spectrum.components(len(scoring.ridge))
+        return Solution(mean, components, scoring, self.converged, self.objective, figures)
+
+
+@dataclass
+class Momentum:
+    """Nesterov's acceleration, begun again whenever a move turns against the progress so far."""
+
+    run: int = 0
+
+    def step(self, agreement: float) -> float:
+        """How much of the last change to repeat, given its inner product with the last move."""
+        self.run = 0 if agreement < 0 else self.run + 1
+        return max(self.run - 1, 0) / (self.run + 2)
+
+
+def impute(
+    matrix: TiledMatrix,
+    rank: int,
+    shrink: Callable[[Spectrum, int], np.ndarray],
+    stopping: Stopping,
+    start: Imputation | None = None,
+    *,
+    seed: int = 0,
+    smooth: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Imputation:
+    """Iterate with momentum. ``shrink`` gives the ``rank`` singular values to use.
+
+    ``smooth`` is a symmetric filter that is applied along the rows before each decomposition.
+    The objective is the root mean square of the residual.
+    """
+    start = start or Imputation.of_means(matrix)
+    current = ahead = start.estimate
+    basis = _first_basis(matrix, rank, start.spectrum, seed)
+    steps = _FIRST_STEPS if start.spectrum is None else 1
+    total = matrix.total_variance() * (matrix.shape[0] - 1)
+    objective: list[float] = []
+    momentum = Momentum()
+    converged = False
+    while not converged and len(objective) < stopping.max_iter:
+        filled = _Filled(matrix, ahead)
+        for _ in range(steps):
+            spectrum = filled.decompose(basis, smooth)
+            basis = spectrum.right
+        scores = spectrum.left[:, :rank] * shrink(spectrum, rank)
+        new = with_mean(spectrum.mean, scores, basis[:, :rank])
+        moved, along = _progress(new, ahead, current, matrix.weights)
+        objective.append(float(np.sqrt(filled.error / matrix.count.sum())))
+        limit = max(stopping.tolerance**2 * filled.error, _ROUNDING * total)
+        converged = bool(moved <= limit or not total)
+        ahead = _extrapolate(new, current, momentum.step(along))
+        current, steps = new, 1
+    return Imputation(current, spectrum, converged, tuple(objective))
+
+
+class _Filled:
+    """The observed values, with an estimate in the gaps, about their column means."""
+
+    def __init__(self, matrix: TiledMatrix, estimate: Factors) -> None:
+        self.matrix, (left, self.right) = matrix, estimate
+        self.residuals = matrix.tiles.map(_residual, *estimate)
+        sums, self.error, self.cross = self.residuals.sum(_sums)
+        self.offset = sums / matrix.weights.sum()
+        centre = matrix.weights @ left / matrix.weights.sum()
+        self.mean, self.left = self.right @ centre + self.offset, left - centre
+
+    def decompose(
+        self, basis: np.ndarray, smooth: Callable[[np.ndarray], np.ndarray] | None
+    ) -> Spectrum:
+        weights = self.matrix.weights[:, None]
+        image = np.concatenate(self.residuals.gather(_times, basis)) - self.offset @ basis
+        image += self.left @ (self.right.T @ basis)
+        if smooth is not None:
+            image = smooth(image)
+        image = image @ _whitening(image.T @ (weights * image))
+        probe = weights * (image if smooth is None else smooth(image))
+        back = self.residuals.sum(_transposed_times, probe)
+        back += self.right @ (self.left.T @ probe) - np.outer(self.offset, probe.sum(axis=0))
+        squares, turn = np.linalg.eigh(back.T @ back)
+        singular, turn = np.sqrt(np.maximum(squares[::-1], 0)), turn[:, ::-1]
+        real = singular > 1e-7 * singular[0]
+        right = back @ (turn / np.where(real, singular, np.inf))
+        right[:, ~real] = basis[:, ~real]
+        left = image @ turn
+        return Spectrum(
+            self.mean, left, singular * real, right, self._total(), self.matrix.max_rank
+        )
+
+    def _total(self) -> float:
+        """The sum of squares, from those of the estimate and the residual and their product."""
+        weights = self.matrix.weights
+        own = np.vdot(self.left.T @ (weights[:, None] * self.left), self.right.T @ self.right)
+        cross = self.cross - (self.mean - self.offset) @ self.offset * weights.sum()
+        return float(own + 2 * cross + self.error - self.offset @ self.offset * weights.sum())
+
+
+@dataclass(frozen=True)
+class _Residual:
+    """A tile's residual, and its weighted products with ones, itself and the estimate."""
+
+    rows: slice
+    values: np.ndarray
+    sums: tuple[np.ndarray, float, float]
+
+
+def _residual(tile: RowTile, left: np.ndarray, right: np.ndarray) -> _Residual:
+    residual = tile.residual(left, right)
+    error = np.vecdot(residual, residual) @ tile.weights
+    with_data = np.vecdot(residual, tile.values) @ tile.weights
+    return _Residual(tile.rows, residual, (tile.weights @ residual, error, with_data - error))
+
+
+def _sums(residual: _Residual) -> tuple[np.ndarray, float, float]:
+    return residual.sums
+
+
+def _times(residual: _Residual, basis: np.ndarray) -> np.ndarray:
+    return np.asarray(residual.values @ basis)
+
+
+def _transposed_times(residual: _Residual, probe: np.ndarray) -> np.ndarray:
+    return np.asarray((probe[residual.rows].T @ residual.values).T)
+
+
+def _whitening(gram: np.ndarray) -> np.ndarray:
+    """What makes columns with this Gram matrix orthonormal; dependent ones become zero."""
+    diagonal = gram.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-24 * diagonal.max(), diagonal, np.inf))
+    squares, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    lengths = np.sqrt(np.where(squares > 1e-11, squares, np.inf))
+    return np.asarray(scale[:, None] * vectors / lengths)
+
+
+def _first_basis(matrix: TiledMatrix, rank: int, last: Spectrum | None, seed: int) -> np.ndarray:
+    width = min(rank + _SPARE_VECTORS, matrix.max_rank)
+    known = np.empty((len(matrix.count), 0)) if last is None else last.right[:, :width]
+    rng = np.random.default_rng([seed, rank])
+    fresh = rng.standard_normal((len(known), width - known.shape[1])) * (matrix.count > 0)[:, None]
+    return np.linalg.qr(np.hstack([known, fresh]))[0]
+
+
+def _extrapolate(new: Factors, old: Factors, step: float) -> Factors:
+    if not step:
+        return new
+    return np.hstack([(1 + step) * new[0], -step * old[0]]), np.hstack([new[1], old[1]])
+
+
+def _progress(
+    new: Factors, ahead: Factors, current: Factors, weights: np.ndarray
+) -> tuple[float, float]:
+    """‖new − ahead‖², and its inner product with new − current."""
+
+    def inner(first: Factors, second: Factors) -> float:
+        rows = first[0].T @ (weights[:, None] * second[0])
+        return float(np.vdot(rows, first[1].T @ second[1]))
+
+    own, cross = inner(new, new), inner(new, ahead)
+    along = own - cross - inner(new, current) + inner(current, ahead)
+    return own - 2 * cross + inner(ahead, ahead), along

@@ -1,0 +1,207 @@
+"""A fit in progress: the data, the common settings, and what has been read so far."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from xstpca._machine import require_memory
+from xstpca._runtime import warn
+from xstpca.blocks.reduce import Job, reduce
+from xstpca.layout.axes import Axes
+from xstpca.layout.cube import Block, Cube, NoObservationsError
+from xstpca.validation import holdout, sample, survey
+from xstpca.validation.holdout import Holdout
+from xstpca.validation.survey import Survey
+
+# A fit's peak grows by 130 bytes for each pixel, land included, and by 230 with the local field.
+# This stays below that, so that nothing is refused that could be done.
+_BYTES_PER_PIXEL = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of ``fit`` that every family obeys."""
+
+    n_modes: int | float | str = "auto"
+    local: bool = True
+    validation: str = "gaps"
+    random_state: int = 0
+    progress: bool | None = None
+    local_field: Mapping[str, Any] | None = None
+    rotated_modes: int | None = None
+
+    def __post_init__(self) -> None:
+        n = self.n_modes
+        count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0
+        share = isinstance(n, Real) and 0 < float(n) < 1
+        if not (count or share or n in ("auto", "elbow")):
+            raise ValueError(
+                "n_modes must be a positive integer, a share of variance between 0 and 1, "
+                f'"auto" or "elbow", not {n!r}.'
+            )
+        object.__setattr__(self, "n_modes", int(n) if count else float(n) if share else n)
+        if self.validation not in holdout.SCHEMES:
+            raise ValueError(f'validation must be "gaps" or "random", not {self.validation!r}.')
+        if not isinstance(self.random_state, Integral) or self.random_state < 0:
+            raise ValueError(f"random_state must be an integer from 0, not {self.random_state!r}.")
+        if not isinstance(self.local, bool | np.bool_):
+            raise ValueError(f"local must be True or False, not {self.local!r}.")
+
+
+def warn_of_sentinels(found: Survey) -> None:
+    for value, count in found.sentinels.items():
+        warn(
+            f"{count} values equal {value:g}, which looks like a code for missing data. "
+            f"If it is, make them gaps with where(data != {value:g})."
+        )
+
+
+class FitData:
+    """Every read of the data goes through ``read``, which also takes the survey and the sample.
+
+    So asking for ``survey`` first costs one pass, and asking after a ``read`` costs none.
+    """
+
+    def __init__(self, cube: Cube, settings: Settings, quiet: bool = False) -> None:
+        self.cube, self.settings, self.quiet = cube, settings, quiet
+        self._survey: Survey | None = None
+        self._sample: list[Block] | None = None
+        self._missing = np.empty((0, 0, 0), bool)
+
+    def require_room_for_maps(self) -> None:
+        """Refuse a grid whose maps cannot fit, before any of it is read."""
+        axes = self.cube.axes
+        if axes.space.is_dense:
+            per_pixel = _BYTES_PER_PIXEL * (1 + self.settings.local) * (1 + len(axes.species)) / 2
+            require_memory(
+                per_pixel * axes.space.size,
+                f"A grid of {axes.space.size:,} pixels",
+                "Fit a region, or coarsen the grid."
+                + " local=False halves it." * self.settings.local,
+            )
+
+    @property
+    def axes(self) -> Axes:
+        """The axes with the domain. Without a mask that takes the survey."""
+        if self.cube.axes.domain is None:
+            self.read()
+        return self.cube.axes
+
+    @property
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self.read()
+        assert self._survey is not None
+        return self._survey
+
+    @property
+    def sample(self) -> list[Block]:
+        """Windows of the data, in memory; all of it if ``is_small``."""
+        while self._sample is None:
+            self.read()
+        return self._sample
+
+    @property
+    def is_small(self) -> bool:
+        return sample.is_small(self.cube.axes)
+
+    def read(
+        self, *jobs: Job, step_edges: Sequence[int] | None = None, whole_space: bool = False
+    ) -> list[Any]:
+        """The result of each job, from one pass over the data."""
+        axes = self.cube.axes
+        extra = {}
+        if self._survey is None:
+            probes = sample.probe_windows(axes)
+            extra["tally"] = Job(survey.tally, merge=survey.merge_tallies)
+            extra["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
+        # Patches of a large grid are placed where the domain is, so they must wait for it.
+        placed = self.is_small or not axes.space.is_dense or axes.domain is not None
+        if self._sample is None and placed:
+            windows = sample.sample_windows(axes)
+            extra["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
+        results = reduce(
+            self.cube,
+            [*jobs, *extra.values()],
+            step_edges=step_edges,
+            whole_space=whole_space,
+            progress=self.settings.progress,
+        )
+        found = dict(zip(extra, results[len(jobs) :], strict=True))
+        if "sample" in found:
+            arrays = survey.paste_windows(found["sample"], windows)
+            self._sample = list(map(Block, arrays, windows))
+        if "tally" in found:
+            self._missing = np.concatenate(survey.paste_windows(found["probes"], probes))
+            self._take(survey.conclude(found["tally"], axes))
+        return results[: len(jobs)]
+
+    def _take(self, found: Survey) -> None:
+        axes = self.cube.axes
+        where = "" if axes.domain is None else " inside the mask"
+        if not found.by_step.any():
+            raise NoObservationsError(
+                f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the '
+                "variable, the selection, and any mask, valid range or quality threshold."
+            )
+        if empty := [axes.species[k] for k in np.flatnonzero(~found.by_step.any(axis=0))]:
+            raise NoObservationsError(
+                f'"{", ".join(empty[:8])}" has no observed value{where}. Leave it out, as with '
+                'dropna("species", how="all").',
+                empty,
+            )
+        if not self.quiet:
+            warn_of_sentinels(found)
+        self._survey = found
+        if axes.domain is None:
+            domain = found.seen & axes.space.has_position
+            self.cube = replace(self.cube, axes=replace(axes, domain=domain))
+
+    def standardize(self) -> None:
+        """From now on, divide each species by its standard deviation."""
+        found = self.survey
+        scale = found.scale
+        scaling = self.cube.scaling
+        self.cube = replace(self.cube, scaling=replace(scaling, scale=scaling.scale * scale))
+        self._survey = replace(
+            found,
+            mean=found.mean / scale,
+            std=found.std / scale,
+            place_mean=found.place_mean / scale[:, None],
+        )
+        if self._sample is not None:
+            self._sample = [Block(b.values / scale[:, None], b.window) for b in self._sample]
+
+    def standardized(self, **settings: Any) -> FitData:
+        """A quiet study of the same data, with each species over its standard deviation."""
+        twin = copy.copy(self)
+        twin.settings = replace(self.settings, **settings)
+        twin.quiet = True
+        twin.standardize()
+        return twin
+
+    def folds(self, scheme: str | None = None, n_folds: int | None = None) -> list[Holdout]:
+        """Folds that hide different values, by default under the ``validation`` setting."""
+        seed = int(self.settings.random_state)
+        if (scheme or self.settings.validation) == "random":
+            return holdout.random_folds(n_folds or holdout.RANDOM_FOLDS, seed)
+        by_step, axes = self.survey.by_step, self.axes
+        if axes.space.gap_shape == "clouds":
+            n_folds = n_folds or holdout.GAP_FOLDS
+            return holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed)
+        return holdout.station_folds(axes, self._missing, n_folds or holdout.RANDOM_FOLDS, seed)
+
+    def on(self, values: np.ndarray, **settings: Any) -> FitData:
+        """A quiet study of other ``values`` (time, species, place), on the working scale."""
+        axes = self.axes
+        shape = (*values.shape[:2], *axes.space.shape, 1)[:4]
+        plain = type(self.cube.scaling).of(None, axes.species)
+        changed = replace(self.settings, progress=False, **settings)
+        return FitData(Cube(values.reshape(shape), axes, plain), changed, quiet=True)

@@ -1,0 +1,47 @@
+"""The remainder of `fts`, whose modes know their own error variance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xstpca.layout.cube import Block
+from xstpca.methods.fit_data import FitData
+from xstpca.methods.fts.baseline import TrendModes
+from xstpca.methods.fts.modes import FtsModes
+from xstpca.methods.local.stations import (
+    calibrated,
+    errors_to_expect,
+    hidden_gaps,
+    in_gaps,
+    uncalibrated,
+)
+from xstpca.methods.modes import FittedRemainder
+from xstpca.validation.calibration import HeldOut
+
+
+def fit_fts_remainder(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
+    """Nothing is fitted again: a few hidden values have no say in the shapes or the trends."""
+    if not fit_data.settings.local:
+        return _bands(fit_data, modes)
+    baseline = TrendModes(modes)
+    local = uncalibrated(fit_data, baseline)
+    held = [in_gaps(local, fit_data.axes, *trial, baseline) for trial in hidden_gaps(fit_data)]
+    local, diagnostics = calibrated(local, fit_data, HeldOut.join(held))
+    return FittedRemainder(local, {}, diagnostics)
+
+
+def _bands(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
+    """Equation 6 of King et al. (2018): the noise variance, to add to that of the scores."""
+    noise, held = np.array([[own.scorer.noise] for own in modes.core.shapes]), []
+    for block, hidden in hidden_gaps(fit_data):
+        steps = block.window.steps
+        axes, window = fit_data.axes.during(steps), block.window.counted_from(steps.start)
+        kept = Block(np.where(hidden, np.nan, block.values), window)
+        again = modes.rescore(axes, [(window, modes.summarise(axes, kept))])
+        residual = block.values - again.values(axes, window)
+        variance = again.unseen_variance(axes, window) + noise
+        held.append(HeldOut.at(hidden, residual=residual, variance=variance))
+    remainder = replace(uncalibrated(fit_data, modes), noise=noise)
+    return FittedRemainder(remainder, {}, errors_to_expect(fit_data, HeldOut.join(held)))

@@ -1,0 +1,188 @@
+"""What a family of methods supplies. The facade does labels, scaling, chunks and saving.
+
+Everything here is on the working scale, after ``pretransform`` and ``standardize``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from xstpca.layout.axes import Axes, Part, Window
+from xstpca.layout.cube import Block
+
+if TYPE_CHECKING:
+    from xstpca.blocks.expand import Tiling
+    from xstpca.methods.fit_data import FitData
+
+# A figure in ``model.diagnostics``: a scalar, or (dimensions, values).
+Diagnostics = dict[str, Any]
+
+
+class Modes(ABC):
+    """A mean, components and scores. ``axes`` always describes the data that the scores fit."""
+
+    # Whether data at other places can be scored, as when components vary by species alone.
+    portable: ClassVar[bool] = False
+
+    @property
+    def unrotated(self) -> Modes:
+        """The modes as they were fitted."""
+        return self
+
+    @abstractmethod
+    def components(self, axes: Axes) -> Part:
+        """Of unit length, with the entry of largest magnitude positive."""
+
+    @abstractmethod
+    def scores(self, axes: Axes) -> Part: ...
+
+    @abstractmethod
+    def mean(self, axes: Axes) -> Part: ...
+
+    @abstractmethod
+    def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:
+        """The variance explained by each mode, and the total, which broadcasts against it."""
+
+    def variance_shares(self, axes: Axes) -> Part:
+        part, total = self.variance(axes)
+        return replace(part, values=part.values / np.maximum(total, np.finfo(float).tiny))
+
+    @abstractmethod
+    def values(self, axes: Axes, window: Window) -> np.ndarray:
+        """Mean plus modes, shape (time, species, place); NaN where nothing can be said."""
+
+    def reconstruction(self, axes: Axes) -> Modes:
+        """Modes whose ``values`` are the mean plus the scored components, and no better guess."""
+        return self
+
+    @abstractmethod
+    def summarise(self, axes: Axes, block: Block) -> Any:
+        """The sums over one block of new data that ``rescore`` needs."""
+
+    @abstractmethod
+    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
+        """The same components with scores for new data. Cells that no summary covers are gaps."""
+
+    def reach(self, axes: Axes, steps: slice) -> slice:
+        """The steps whose data decide the scores that ``steps`` use."""
+        return slice(0, axes.shape[0])
+
+    @abstractmethod
+    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
+        """The same components with given scores, laid out as ``self.scores(axes)`` would be."""
+
+    def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
+        """Series of about unit size, shape (time, series), that pixels may follow in detail.
+
+        Only modes that are smoother than the data have any use for this.
+        """
+        return np.zeros((steps.stop - steps.start, 0))
+
+    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
+        """Error variance of ``values`` that no residual shows, as at a step without any data."""
+        return 0.0
+
+    def triangulation(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The nodes and triangles that the components are built on, if any."""
+        return None
+
+    def linear_trend(self) -> np.ndarray | None:
+        """The slope (species, place) that was taken off the data, per day or unit of time."""
+        return None
+
+    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:  # noqa: B027
+        """Raise or warn now about covariates that a lazy prediction would meet later."""
+
+    def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
+        """Mean plus modes at other places, shape ``at.shape``, and its error variance if known."""
+        raise NotImplementedError("This method cannot predict at new places.")
+
+    def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
+        """Scores at other places, and their standard errors."""
+        raise TypeError(
+            "This model's scores do not vary by place, so there are none to predict. "
+            "Use predict for values at new places."
+        )
+
+
+# Fits the modes again, to a bootstrap sample of the sums.
+Resample = Callable[[np.random.Generator], Modes]
+
+
+class Remainder(ABC):
+    """What the modes leave over: the local field, if there is one, and the size of the error."""
+
+    # The precision that ``fill`` takes residuals in.
+    dtype: ClassVar[type] = np.float64
+
+    @abstractmethod
+    def tiling(self, axes: Axes, with_std: bool) -> Tiling:
+        """How much data around a cell ``fill`` needs."""
+
+    @abstractmethod
+    def fill(
+        self, axes: Axes, residual: Block, with_std: bool
+    ) -> tuple[np.ndarray | float, np.ndarray | None]:
+        """From a tile of data minus modes: what to add to the modes, and the error's deviation."""
+
+    def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray | float:
+        """What to add to the modes, given ``Modes.drivers``, before residuals are taken."""
+        return 0.0
+
+    @property
+    def reads_to_predict(self) -> bool:
+        return False
+
+    @abstractmethod
+    def predict(
+        self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
+    ) -> tuple[np.ndarray | float, np.ndarray]:
+        """The same at other places, given the ``variance`` from ``Modes.predict``.
+
+        If ``reads_to_predict``, ``residual`` holds all places at the steps around ``at.time``.
+        """
+
+
+@dataclass(frozen=True)
+class FittedRemainder:
+    remainder: Remainder
+    params: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The outcome of a family's fit.
+
+    ``options`` and ``n_modes`` have every "auto" resolved, so that a refit tunes nothing.
+    ``diagnostics`` must hold "converged". ``resample`` fits again to a bootstrap sample of the
+    sums. A family that tunes its own remainder returns it. ``unreached`` marks places inside the
+    domain that cannot be filled.
+    """
+
+    modes: Modes
+    options: Any
+    n_modes: int
+    diagnostics: Diagnostics
+    resample: Resample | None = None
+    remainder: FittedRemainder | None = None
+    unreached: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Family:
+    """A method: ``fit(fit_data, options)``, and the dataclass of its ``options``.
+
+    Modes that know their own errors may have a ``station_remainder(fit_data, modes)`` in place of
+    the general one. ``baseline(modes)`` is what the local field is added to, if not the modes.
+    """
+
+    fit: Callable[[FitData, Any], Fitted]
+    options: type
+    station_remainder: Callable[[FitData, Any], FittedRemainder] | None = None
+    baseline: Callable[[Any], Modes] | None = None

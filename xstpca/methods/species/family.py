@@ -1,0 +1,193 @@
+"""The families smc, predpca, proprpca-spline and proprpca-krige."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xstpca._runtime import warn
+from xstpca.blocks.reduce import Job
+from xstpca.geometry.points import Points
+from xstpca.layout.cube import Cube
+from xstpca.methods.fit_data import FitData
+from xstpca.methods.modes import Diagnostics, Family, Fitted
+from xstpca.methods.species import outcomes
+from xstpca.methods.species.modes import SpeciesModes, keeps_scores, project
+from xstpca.methods.species.options import ProPrOptions, SmcOptions, SpeciesOptions
+from xstpca.methods.species.outcomes import Outcome
+from xstpca.methods.species.problem import SpeciesProblem, prepare, require_table
+from xstpca.methods.species.selection import choose_rank
+from xstpca.methods.species.trend import Trend, trend_from_sums
+
+Solver = Callable[[SpeciesProblem, int, Any], Outcome]
+
+_MOST_AUTOMATIC_MODES = 20
+
+
+def fit(solve: Solver, fit_data: FitData, options: SpeciesOptions) -> Fitted:
+    wanted, penalty = fit_data.settings.n_modes, getattr(options, "penalty", "auto")
+    if solve is outcomes.solve_krige:
+        require_table(fit_data.cube.axes, "proprpca-krige")
+    by_folds = penalty == "validation" or (wanted == "auto" and penalty == "auto")
+    problem = prepare(fit_data, options, by_folds)
+    counts, tried = _counts_to_try(problem, wanted, penalty)
+    for count in counts:
+        outcome = solve(problem, count, options)
+        modes = _assemble(problem, outcome, fit_data.settings.local)
+        share = modes.variances.sum() / modes.total_variance
+        if isinstance(wanted, float) and share >= wanted:
+            break
+    if not fit_data.quiet:
+        _warn_of_shortfall(wanted, len(modes.loadings), share)
+    modes = _scored(fit_data, problem, modes)
+    diagnostics = tried | outcome.diagnostics
+    if not fit_data.quiet and (kriging := modes.fit_kriging(problem.axes)) is not None:
+        modes, diagnostics = replace(modes, kriging=kriging), diagnostics | kriging.diagnostics()
+    n_modes = len(modes.loadings)
+    resample = None
+    if problem.is_whole:
+        again = replace(options, n_splines=problem.n_splines)
+        resample = partial(_resample, solve, fit_data.on(problem.sample[0].values), again, n_modes)
+    resolved = replace(outcome.options, n_splines=problem.n_splines)
+    return Fitted(modes, resolved, n_modes, diagnostics, resample)
+
+
+def _counts_to_try(
+    problem: SpeciesProblem, wanted: int | float | str, penalty: float | str
+) -> tuple[range, Diagnostics]:
+    most = problem.most_modes
+    if most < (wanted if isinstance(wanted, int) else 1):
+        raise ValueError(
+            f"n_modes={wanted!r} is more than the {most} that {len(problem.offset)} species and a "
+            f"design of {len(problem.sums.rhs) - 1} columns at {len(problem.places)} stations "
+            "allow. Ask for fewer, or add covariates or n_splines."
+        )
+    if isinstance(wanted, int):
+        return range(wanted, wanted + 1), {}
+    if isinstance(wanted, float):
+        return range(1, most + 1), {}
+    if penalty != "auto":
+        return range(most, most + 1), {}
+    largest = min(most, len(problem.offset) - 1, _MOST_AUTOMATIC_MODES)
+    choice = choose_rank(problem.sums, problem.folds, largest)
+    return range(int(choice.best), int(choice.best) + 1), outcomes.trials(choice, "n_modes")
+
+
+def _warn_of_shortfall(wanted: int | float | str, found: int, share: float) -> None:
+    if isinstance(wanted, float) and share < wanted:
+        warn(
+            f"The {found} modes that the design supports explain {share:.1%} of the variance, not "
+            f'{wanted:.1%}. Add covariates or n_splines, or use method="pca".'
+        )
+    elif isinstance(wanted, int) and found < wanted:
+        warn(
+            f"Only {found} of the {wanted} modes asked for stand above the penalty. "
+            "Ask for fewer, or lower the penalty."
+        )
+
+
+def _assemble(problem: SpeciesProblem, outcome: Outcome, local: bool) -> SpeciesModes:
+    """Order and orient the loadings, and measure what they explain."""
+    axes, solution = problem.axes, outcome.solution
+    trend = trend_from_sums(problem.basis, axes, problem.sums, solution, problem.offset)
+    centre = trend.mean if outcome.centre is None else outcome.centre
+    covariance, leftover = _covariances(problem, trend)
+    loadings = solution.components
+    largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=1)[:, None], axis=1)
+    loadings = loadings * np.sign(largest)
+    if outcome.options.order == "variance":
+        loadings = loadings[np.argsort(-_along(loadings.T, covariance), kind="stable")]
+    projector = _projector(loadings)
+    return SpeciesModes(
+        centre,
+        loadings,
+        projector,
+        trend,
+        outcome.imputer,
+        local,
+        outcome.options.covariance,
+        variances=_along(np.linalg.qr(loadings.T)[0], covariance),
+        total_variance=float(np.trace(covariance)),
+        scatter=_along(projector, leftover),
+    )
+
+
+def _along(directions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.maximum(np.einsum("jm,jm->m", directions, covariance @ directions), 0)
+
+
+def _projector(loadings: np.ndarray) -> np.ndarray:
+    """Each score is the projection on its loading of what the earlier modes left."""
+    left, columns = np.eye(loadings.shape[1]), []
+    for loading in loadings:
+        columns.append(left @ loading)
+        left -= np.outer(columns[-1], loading)
+    return np.column_stack(columns)
+
+
+def _covariances(problem: SpeciesProblem, trend: Trend) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance between species, and that of their residuals about the trend.
+
+    The trend is known in the gaps too, and each product with a residual is averaged over the rows
+    that have it, so gaps neither shrink the variances nor bias them.
+    """
+    fields, residuals = [], []
+    for block in problem.sample:
+        used = ~np.isnan(block.values).all(axis=1)
+        fields.append(trend.values(problem.axes, block.window).transpose(0, 2, 1)[used])
+        residuals.append(block.values.transpose(0, 2, 1)[used] - fields[-1])
+    field, residual = np.vstack(fields), np.vstack(residuals)
+    seen, residual, n = 1.0 - np.isnan(residual), np.nan_to_num(residual), len(field)
+    field -= field.sum(axis=0) / max(n, 1)
+    leftover = residual.T @ residual / np.maximum(seen.T @ seen, 1)
+    cross = field.T @ residual / np.maximum(seen.sum(axis=0), 1)
+    covariance = field.T @ field / max(n, 1) + cross + cross.T + leftover
+    return covariance * n / max(n - 1, 1), leftover
+
+
+def _scored(fit_data: FitData, problem: SpeciesProblem, modes: SpeciesModes) -> SpeciesModes:
+    axes = problem.axes
+    if problem.is_whole:
+        return modes.with_projections(axes, [project(problem.sample[0], axes, modes)])
+    if keeps_scores(axes):
+        return modes.with_projections(axes, fit_data.read(Job(project, (axes, modes)))[0])
+    return modes
+
+
+def _resample(
+    solve: Solver,
+    fit_data: FitData,
+    options: SpeciesOptions,
+    n_modes: int,
+    rng: np.random.Generator,
+) -> SpeciesModes:
+    """The modes of a bootstrap sample of the stations."""
+    axes = fit_data.axes
+    values = fit_data.cube.values.reshape(axes.shape)
+    seen = ~np.isnan(values).all(axis=0)
+    candidates = np.flatnonzero(seen.any(axis=0))
+    places = rng.choice(candidates, len(candidates))
+    while not seen[:, places].any(axis=1).all():
+        places = rng.choice(candidates, len(candidates))
+    drawn = replace(
+        axes,
+        space=Points.at(axes.space.xy(places), axes.space.geographic),
+        domain=np.ones(len(places), bool),
+        covariates={name: own[places] for name, own in axes.covariates.items()},
+    )
+    field = Cube(values[:, :, places, None], drawn, fit_data.cube.scaling)
+    again = FitData(field, replace(fit_data.settings, n_modes=n_modes), quiet=True)
+    if isinstance(options, SmcOptions):
+        options = replace(options, penalty="auto")
+    problem = prepare(again, options, validate=False)
+    return _assemble(problem, solve(problem, n_modes, options), local=False)
+
+
+SMC = Family(partial(fit, outcomes.solve_smc), SmcOptions)
+PREDPCA = Family(partial(fit, outcomes.solve_predpca), SpeciesOptions)
+PROPRPCA_SPLINE = Family(partial(fit, outcomes.solve_spline), ProPrOptions)
+PROPRPCA_KRIGE = Family(partial(fit, outcomes.solve_krige), ProPrOptions)

@@ -1,0 +1,1 @@
+"""The fitted model that users hold: fitting, evaluation, rotation, bootstrap and saving."""

@@ -1,0 +1,199 @@
+"""From a Dataset and the options of ``fit`` to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca._runtime import single_blas_thread, warn
+from xstpca.layout.cube import NoObservationsError
+from xstpca.layout.new_data import Layout
+from xstpca.layout.places import Attached
+from xstpca.methods import registry
+from xstpca.methods.fit_data import FitData
+from xstpca.methods.local.grid_fit import fit_grid_remainder
+from xstpca.methods.local.refits import Refits
+from xstpca.methods.local.stations import fit_station_remainder
+from xstpca.methods.modes import Fitted, FittedRemainder
+from xstpca.model.levels import LevelModel, PerLevel, Unmodelled, at_level
+from xstpca.model.model import Model
+from xstpca.model.request import COMMON_OPTIONS, ReadingOptions, Request, from_options
+from xstpca.model.rotation import rotate
+from xstpca.model.single import model_of
+from xstpca.model.state import DeferredRemainder, ModelState
+
+
+def _fit_levels(
+    request: Request, method: Any, coordinate: xr.DataArray, parts: Sequence[Request]
+) -> LevelModel:
+    dim = str(coordinate.dims[0])
+    models: list[Model[Any] | None] = []
+    shortfalls = []
+    for k, (label, part) in enumerate(zip(coordinate.values, parts, strict=True)):
+        where = f"At {dim}={label}"
+        level_method = at_level(method, dim, k)
+        if isinstance(method, PerLevel) and isinstance(level_method, str):
+            part = replace(part, options=_options_of(level_method, part.options))
+        try:
+            models.append(fit(part, level_method))
+        except NoObservationsError as error:
+            shortfalls.append(error)
+            models.append(_fit_the_rest(part, level_method, error.names, where))
+        except ValueError as error:
+            raise ValueError(f"{where}: {error}") from error
+    if all(model is None for model in models):
+        raise shortfalls[0]
+    dims = [str(name) for name in request.ds[request.reading.names[0]].dims]
+    unmodelled = _unmodelled(request) if shortfalls else None
+    return LevelModel(coordinate.coords.to_dataset(), dim, models, dims, unmodelled)
+
+
+def _options_of(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Where levels differ in their method, ``params`` has the options of them all."""
+    known = {*COMMON_OPTIONS, *registry.option_names(method)}
+    return {name: value for name, value in options.items() if name in known or value is not None}
+
+
+def _fit_the_rest(
+    request: Request, method: str, empty: Sequence[str], where: str
+) -> Model[Any] | None:
+    """A model of the species that a level has; None if it has none, as below the sea floor."""
+    if not empty:
+        return None
+    try:
+        return fit(request.without_species(empty), method)
+    except ValueError as error:
+        warn(f"{where} there is no {', '.join(empty)}, and the rest stays unfilled: {error}")
+        return None
+
+
+def _unmodelled(request: Request) -> Unmodelled:
+    reading, ds = request.reading, request.ds
+    species = xr.Dataset(coords={"species": list(reading.names)} if reading.as_dataset else None)
+    if (dim := reading.roles(ds).species) is not None:
+        along = {name: v for name, v in ds.coords.variables.items() if v.dims == (dim,)}
+        species = xr.Dataset(coords=along)
+    unmodelled = Unmodelled(reading, species, None)
+    return replace(unmodelled, observed=unmodelled.cleaned(ds))
+
+
+def fit(request: Request, method: str) -> Model[Any]:
+    if (levels := request.levels()) is not None:
+        return _fit_levels(request, method, *levels)
+    return model_of(fit_state(request, method))
+
+
+def fit_state(request: Request, method: str) -> ModelState:
+    """Fit data without levels: first the modes, then what they leave over."""
+    fit_data, labels = request.fit_data()
+    settings = fit_data.settings
+    given = {name: value for name, value in request.options.items() if name not in COMMON_OPTIONS}
+    if method == "auto":
+        method = registry.choose_method(fit_data.cube.axes, given)
+    family = registry.family_of(method)
+    options = _checked_options(method, given, fit_data)
+    if request.options.get("standardize"):
+        fit_data.standardize()
+    with single_blas_thread():
+        fitted = family.fit(fit_data, options)
+    fitted = _report(fit_data, fitted, method)
+    state = ModelState(
+        method=method,
+        layout=Layout(request.reading, fit_data.axes, labels, fit_data.cube.scaling),
+        modes=fitted.modes,
+        params=_params(request, fit_data, fitted, method),
+        diagnostics=fitted.diagnostics,
+        remainder=_remainder(Refits(fit_data, family, fitted)),
+        cube=fit_data.cube,
+        resample=fitted.resample,
+        progress=settings.progress,
+    )
+    return state if settings.rotated_modes is None else rotate(state, settings.rotated_modes)
+
+
+def _checked_options(method: str, given: Mapping[str, Any], fit_data: FitData) -> Any:
+    """The method's own options, as its dataclass."""
+    names = registry.option_names(method)
+    if unknown := [name for name in given if name not in names]:
+        raise TypeError(
+            f'method="{method}" has no option {", ".join(unknown)}. Its own options are: '
+            f"{', '.join(names) or 'none'}. All methods take: {', '.join(COMMON_OPTIONS)}."
+        )
+    options = registry.family_of(method).options(**given)
+    settings = fit_data.settings
+    if settings.n_modes == "elbow" and method != "fpca":
+        raise ValueError(f'n_modes="elbow" is a rule of fpca. Use "auto" with "{method}".')
+    if settings.n_modes == 0 and method != "fpca":
+        raise ValueError(f'n_modes must be at least 1 with "{method}", not 0.')
+    if settings.local_field is not None and not fit_data.cube.axes.space.is_dense:
+        raise ValueError("local_field holds the settings of a grid. Leave it out for stations.")
+    return options
+
+
+def _remainder(refits: Refits) -> DeferredRemainder:
+    if refits.fitted.remainder is not None:
+        return DeferredRemainder(refits.fitted.remainder)
+    if refits.fit_data.settings.local:
+        return DeferredRemainder(_fit_remainder(refits))
+    _ = refits.fit_data.sample  # taken now, it spares the deferred fit another read
+    return DeferredRemainder(partial(_fit_remainder, refits))
+
+
+def _fit_remainder(refits: Refits) -> FittedRemainder:
+    with single_blas_thread():
+        if refits.fit_data.axes.space.is_dense:
+            return fit_grid_remainder(refits)
+        if refits.family.station_remainder is not None:
+            return refits.family.station_remainder(refits.fit_data, refits.fitted.modes)
+        return fit_station_remainder(refits)
+
+
+def _report(fit_data: FitData, fitted: Fitted, method: str) -> Fitted:
+    """Warn of a fit that fell short, and take places that cannot be filled out of the domain."""
+    if not np.all(fitted.diagnostics["converged"]):
+        remedy = "Raise max_iter, or ask" if hasattr(fitted.options, "max_iter") else "Ask"
+        warn(f'The "{method}" fit did not converge. {remedy} for fewer modes.', RuntimeWarning)
+    axes = fit_data.axes
+    lost = (
+        np.zeros_like(axes.inside) if fitted.unreached is None else fitted.unreached & axes.inside
+    )
+    if lost.any():
+        warn(
+            f"{lost.sum()} places in the domain are cut off from every observation and stay NaN. "
+            "Take them out of the mask, or join them to the rest."
+        )
+        fit_data.cube = replace(fit_data.cube, axes=replace(axes, domain=axes.inside & ~lost))
+    observed = fit_data.survey.by_step.sum() / (np.prod(axes.shape[:2]) * axes.inside.sum())
+    extra = {"missing_fraction": float(1 - observed), "unfilled_places": int(lost.sum())}
+    return replace(fitted, diagnostics=fitted.diagnostics | extra)
+
+
+def _params(request: Request, fit_data: FitData, fitted: Fitted, method: str) -> dict[str, Any]:
+    given: ReadingOptions = from_options(ReadingOptions, request.options)
+    settings = fit_data.settings
+
+    def described(option: Any) -> str | None:
+        is_array = isinstance(Attached.resolve(option), xr.DataArray)
+        return "DataArray" if is_array else option
+
+    return {
+        "method": method,
+        "n_modes": int(fitted.n_modes),
+        **{name: getattr(fitted.options, name) for name in registry.option_names(method)},
+        "local": bool(settings.local),
+        "validation": settings.validation,
+        "covariates": list(fit_data.axes.covariates) or None,
+        "mask": described(given.mask),
+        "weights": described(given.weights),
+        "pretransform": given.pretransform,
+        "standardize": bool(given.standardize),
+        "dims": dict(given.dims or {}) or None,
+        "quality": request.reading.quality or None,
+        "total": given.total,
+        "random_state": int(settings.random_state),
+    }

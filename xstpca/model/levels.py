@@ -1,0 +1,328 @@
+"""Data with an extra dimension, such as depth: one model for each of its entries."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from xstpca._stored import stored
+from xstpca.layout.clean import clean
+from xstpca.layout.labels import Data
+from xstpca.layout.new_data import Layout
+from xstpca.layout.places import Attached
+from xstpca.layout.read import Reading, as_dataset
+from xstpca.model.model import Model
+
+
+class PerLevel(list):
+    """A setting that differs along ``dim``. ``fit`` gives each level its own entry."""
+
+    def __init__(self, values: Sequence[Any] = (), dim: str = "") -> None:
+        super().__init__(values)
+        self.dim = dim
+
+
+def at_level(value: Any, dim: str, k: int) -> Any:
+    """Data or an option at entry ``k`` of ``dim``."""
+    if isinstance(value, PerLevel):
+        return value[k] if value.dim == dim else value
+    if isinstance(value, Attached):
+        return Attached.of(value, at_level(value.array, dim, k))
+    if isinstance(value, list):
+        return [at_level(entry, dim, k) for entry in value]
+    if isinstance(value, xr.DataArray | xr.Dataset):
+        return value.isel({dim: k}, drop=True, missing_dims="ignore")
+    return value
+
+
+def _joined_setting(values: Sequence[Any], dim: str) -> Any:
+    """The inverse of ``at_level``, for one entry of ``params``."""
+    first = values[0]
+    if any(value != first for value in values):
+        return PerLevel(values, dim)
+    if isinstance(first, Attached):
+        return Attached.of(first, PerLevel([value.array for value in values], dim))
+    if type(first) is list:
+        return [_joined_setting(entries, dim) for entries in zip(*values, strict=True)]
+    return first
+
+
+def stack_levels(results: Sequence[Any], coords: xr.Dataset, dim: str, like: Any = None) -> Any:
+    """Join the results of all levels, in the dimension order of ``like`` if that fits them.
+
+    A result of None becomes NaN, as does a variable that a level lacks.
+    """
+    first = next(result for result in results if result is not None)
+    if isinstance(first, tuple):
+        split = [[pair and pair[k] for pair in results] for k in range(len(first))]
+        return tuple(stack_levels(part, coords, dim, like) for part in split)
+    if isinstance(first, xr.Dataset):
+        examples = {name: r[name] for r in results if r is not None for name in r.data_vars}
+        first = first.assign({name: v for name, v in examples.items() if name not in first})
+        results = [r if r is None else _with_all_variables(r, first) for r in results]
+    results = [_blank(first) if result is None else result for result in results]
+    joined = xr.concat(results, dim, join="outer", coords="minimal", compat="override")
+    joined = joined.assign_coords(coords.coords)
+    return joined.transpose(*like) if like and set(like) == set(joined.dims) else joined
+
+
+def _with_all_variables(result: xr.Dataset, example: xr.Dataset) -> xr.Dataset:
+    return result.assign({n: _blank(v) for n, v in example.data_vars.items() if n not in result})
+
+
+def _blank(result: Data) -> Data:
+    if isinstance(result, xr.Dataset):
+        return result.map(_blank, keep_attrs=True)
+    return xr.full_like(result, np.nan, result.dtype if result.dtype.kind == "f" else float)
+
+
+@stored("unmodelled")
+class Unmodelled:
+    """What is needed where some level has no model, or a model of only some species.
+
+    ``species`` has the coordinates of their dimension, if they lie along one. ``observed`` has the
+    fitted data, unless the model was loaded and they were a grid.
+    """
+
+    reading: Reading
+    species: xr.Dataset
+    observed: xr.Dataset | None
+
+    def cleaned(self, data: Data) -> xr.Dataset:
+        ds = as_dataset(data, self.reading.names[0])
+        return xr.Dataset({n: clean(ds, n, self.reading.quality) for n in self.reading.names})
+
+    def for_file(self, is_grid: bool) -> Unmodelled:
+        return replace(self, observed=None) if is_grid else self
+
+    def with_all_species(self, result: Any, data: Data | None) -> Any:
+        """``result`` with the species in the order of ``data``, or else as they were fitted."""
+        if isinstance(result, tuple):
+            return tuple(self.with_all_species(part, data) for part in result)
+        if isinstance(result, xr.Dataset) and set(result.data_vars) <= set(self.reading.names):
+            result = result[[name for name in self.reading.names if name in result]]
+        for dim in set(self.species.indexes) & set(result.dims):
+            has_own_order = data is not None and dim in data.indexes
+            order = (data if data is not None and has_own_order else self.species).indexes[dim]
+            result = result.reindex({dim: order}).assign_coords(
+                self.species.sel({dim: order}).coords
+            )
+        return result
+
+    def with_observations(self, filled: Data, data: Data | None) -> Data:
+        """``filled`` with the values that no model has handed back."""
+        observed = self.observed if data is None else self.cleaned(data)
+        assert observed is not None
+        if isinstance(filled, xr.DataArray):
+            return _overlaid(filled, observed[self.reading.names[0]])
+        arrays = observed.data_vars.items()
+        return xr.Dataset({n: _overlaid(filled[n], v) if n in filled else v for n, v in arrays})
+
+
+def _overlaid(filled: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
+    values = observed.variable.transpose(*filled.dims)
+    values = values if filled.chunks is None else values.chunk(dict(filled.variable.chunksizes))
+    return filled.copy(data=values.fillna(filled.variable).data).transpose(*observed.dims)
+
+
+class LevelModel(Model[Any]):
+    """Models fitted level by level, whose results are joined over the levels.
+
+    Levels choose their own settings, so a result is NaN at modes that a level lacks. ``sel`` and
+    ``isel`` give the model of one level, for its plots and the calls of its method.
+    """
+
+    def __init__(
+        self,
+        coords: xr.Dataset,
+        dim: str,
+        models: Sequence[Model[Any] | None],
+        dims: Sequence[str],
+        unmodelled: Unmodelled | None = None,
+    ) -> None:
+        self._coords = coords
+        self._dim = dim
+        self._models = tuple(models)
+        self._dims = tuple(dims)
+        self._unmodelled = unmodelled
+        if unmodelled is None and None in self._models:  # as format 1 stored it
+            self._unmodelled = Unmodelled(self._first._reading, xr.Dataset(), None)
+
+    def isel(self, **position: int) -> Model[Any]:
+        """The model at one position, as in ``model.isel(depth=0)``."""
+        if list(position) != [self._dim]:
+            raise ValueError(f"Select by {self._dim}= alone, not by {list(position)}.")
+        model = self._models[position[self._dim]]
+        if model is None:
+            raise ValueError(f'That "{self._dim}" has no observed value, and so no model.')
+        return model
+
+    def sel(self, **label: Any) -> Model[Any]:
+        """The model at one label, as in ``model.sel(depth=10)``."""
+        positions = xr.DataArray(range(len(self._models)), self._coords.coords, self._dim)
+        return self.isel(**{self._dim: int(positions.sel(label))})
+
+    def _joined(self, results: Sequence[Any], data: Data | None = None) -> Any:
+        joined = stack_levels(results, self._coords, self._dim, self._dims)
+        return (
+            joined if self._unmodelled is None else self._unmodelled.with_all_species(joined, data)
+        )
+
+    def _each(self, call: str, *data: Any, **options: Any) -> Any:
+        results = [
+            model and getattr(model, call)(*(self._at_level(one, k) for one in data), **options)
+            for k, model in enumerate(self._models)
+        ]
+        return self._joined(results, *data)
+
+    @property
+    def _first(self) -> Model[Any]:
+        return next(model for model in self._models if model is not None)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._first._layout
+
+    @property
+    def _reading(self) -> Reading:
+        return self._unmodelled.reading if self._unmodelled else self._first._reading
+
+    def _at_level(self, data: Data | None, k: int) -> Data | None:
+        if data is None or self._dim not in data.dims:
+            return data
+        fitted = self._coords.indexes.get(self._dim)
+        given = data.indexes.get(self._dim)
+        is_same = fitted is None or given is None or fitted.equals(given)
+        if data.sizes[self._dim] != len(self._models) or not is_same:
+            raise ValueError(
+                f"The data's \"{self._dim}\" differs from the model's. Select the same levels, or "
+                f"use the model of one level: model.sel({self._dim}=...)."
+            )
+        return self._modelled_species(data.isel({self._dim: k}, drop=True), self._models[k])
+
+    def _modelled_species(self, data: Data, model: Model | None) -> Data:
+        if self._unmodelled is None or model is None or isinstance(model, LevelModel):
+            return data
+        for dim in set(self._unmodelled.species.indexes) & set(data.indexes):
+            modelled = model._layout.labels.coords[dim]
+            absent = self._unmodelled.species.indexes[dim].difference(modelled)
+            data = data.drop_sel({dim: absent}, errors="ignore")
+        return data
+
+    def _by_level(self, data: Data | None) -> Data | None:
+        if data is not None and self._dim not in data.dims:
+            raise ValueError(
+                f'The data have no "{self._dim}". Use the model of their level: '
+                f"model.sel({self._dim}=...)."
+            )
+        return data
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each setting, as a list over the levels where they differ in it."""
+        each: list[Mapping[str, Any]] = [(model or self._first).params for model in self._models]
+        names = dict.fromkeys(name for params in each for name in params)
+        return {n: _joined_setting([params.get(n) for params in each], self._dim) for n in names}
+
+    @property
+    def diagnostics(self) -> xr.Dataset:
+        """The single figures of each level. Its own model has the tables too."""
+
+        def figures(ds: xr.Dataset) -> xr.Dataset:
+            inner = set(self._dims) - {self._dim}
+            return ds.drop_dims([dim for dim in ds.dims if dim not in inner])
+
+        single = [model and figures(model.diagnostics) for model in self._models]
+        stacked: xr.Dataset = stack_levels(single, self._coords, self._dim)
+        return stacked
+
+    @property
+    def plot(self) -> NoReturn:
+        raise ValueError(f"Plot one level at a time, as in model.isel({self._dim}=0).plot.")
+
+    def components(self) -> xr.DataArray:
+        return self._each("components")
+
+    def scores(self) -> xr.DataArray:
+        return self._each("scores")
+
+    def mean(self) -> xr.DataArray:
+        return self._each("mean")
+
+    def explained_variance(self) -> xr.DataArray:
+        return self._each("explained_variance")
+
+    def explained_variance_ratio(self) -> xr.DataArray:
+        return self._each("explained_variance_ratio")
+
+    def reconstruct(self, n_modes: int | None = None) -> Data:
+        return self._each("reconstruct", n_modes=n_modes)
+
+    def _fill(self, data: Data | None, return_std: bool) -> Any:
+        result = self._each("fill", self._by_level(data), return_std=return_std)
+        unmodelled = self._unmodelled
+        if unmodelled is None or (data is None and unmodelled.observed is None):
+            return result
+        if not return_std:
+            return unmodelled.with_observations(result, data)
+        filled = unmodelled.with_observations(result[0], data)
+        if isinstance(filled, xr.Dataset):
+            return filled, _with_all_variables(result[1], filled)
+        return filled, result[1]
+
+    def transform(self, data: Data) -> xr.DataArray:
+        return self._each("transform", self._by_level(data))
+
+    def inverse_transform(self, scores: xr.DataArray) -> Data:
+        self._by_level(scores)
+        results = []
+        for k, model in enumerate(self._models):
+            level = scores.isel({self._dim: k}, drop=True).dropna("mode", how="all")
+            results.append(model and model.inverse_transform(level))
+        return self._joined(results)
+
+    def _predict(self, at: Data, return_std: bool) -> Any:
+        return self._each("predict", at, return_std=return_std)
+
+    def _predict_scores(self, at: Data, return_std: bool) -> Any:
+        return self._each("predict_scores", at, return_std=return_std)
+
+    def rotate(self, n_modes: int | None = None) -> LevelModel:
+        models = [model and model.rotate(n_modes) for model in self._models]
+        return LevelModel(self._coords, self._dim, models, self._dims, self._unmodelled)
+
+    def bootstrap(
+        self,
+        n_resamples: int = 200,
+        *,
+        level: float = 0.95,
+        random_state: int = 0,
+        data: Data | None = None,
+    ) -> xr.Dataset:
+        self._by_level(data)
+        options: dict[str, Any] = {"level": level, "random_state": random_state}
+        results = [
+            model and model.bootstrap(n_resamples, data=self._at_level(data, k), **options)
+            for k, model in enumerate(self._models)
+        ]
+        return self._joined(results)
+
+    def _content(self) -> dict[str, Any]:
+        is_grid = self._layout.axes.space.is_dense
+        return {
+            "levels": [model and model._content() for model in self._models],
+            "coords": self._coords,
+            "dim": self._dim,
+            "dims": self._dims,
+            "unmodelled": self._unmodelled and self._unmodelled.for_file(is_grid),
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f'<xstpca models for {len(self._models)} levels of "{self._dim}"; the first>\n'
+            + repr(self._first)
+        )

@@ -1,0 +1,224 @@
+"""The calls that every fitted model has: of one level in `single`, of several in `levels`."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+
+import xarray as xr
+
+from xstpca.io import model_file
+from xstpca.layout.labels import Data
+from xstpca.layout.new_data import Layout
+from xstpca.layout.read import Reading
+
+# The type of results that are shaped like the input. Python 3.11 has no default for it.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    from xstpca.methods.fts.seasons import Seasons
+    from xstpca.plot.model import ModelPlots
+
+    Result = typing_extensions.TypeVar("Result", bound=Data, covariant=True, default=Data)
+else:
+    Result = TypeVar("Result", bound=Data, covariant=True)
+
+
+class Model(ABC, Generic[Result]):
+    """A fitted model, from ``ds.stpca.fit`` or ``xstpca.load``.
+
+    Results carry the input's dimensions and coordinates, and are lazy where it was. Those shaped
+    like the input are a Dataset if ``var`` was a list: the types are ``Model[xr.DataArray]`` and
+    ``Model[xr.Dataset]``. Components, scores and the mean are on the scale of ``pretransform``;
+    all else is in the input's units.
+    """
+
+    @property
+    @abstractmethod
+    def params(self) -> dict[str, Any]:
+        """The settings used, with those chosen from the data. ``fit(**params)`` repeats the fit."""
+
+    @property
+    @abstractmethod
+    def diagnostics(self) -> xr.Dataset:
+        """Convergence, the settings tried, and the error to expect in gaps."""
+
+    @property
+    @abstractmethod
+    def plot(self) -> ModelPlots:
+        """Figures of the model, such as ``model.plot.components()``. Needs matplotlib."""
+
+    @abstractmethod
+    def components(self) -> xr.DataArray:
+        """The patterns, by ``mode``: of unit length, with the largest entry positive."""
+
+    @abstractmethod
+    def scores(self) -> xr.DataArray:
+        """The weight of each ``mode`` in each unit. Scores carry the scale."""
+
+    @abstractmethod
+    def mean(self) -> xr.DataArray:
+        """What the modes are added to."""
+
+    @abstractmethod
+    def explained_variance(self) -> xr.DataArray:
+        """The variance of each ``mode``, less what it shares with the modes before it."""
+
+    @abstractmethod
+    def explained_variance_ratio(self) -> xr.DataArray:
+        """``explained_variance`` as a share of the total."""
+
+    @abstractmethod
+    def reconstruct(self, n_modes: int | None = None) -> Result:
+        """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
+
+    @overload
+    def fill(self, data: Data | None = None, *, return_std: Literal[False] = False) -> Result: ...
+    @overload
+    def fill(
+        self, data: Data | None = None, *, return_std: Literal[True]
+    ) -> tuple[Result, Result]: ...
+    @overload
+    def fill(
+        self, data: Data | None = None, *, return_std: bool
+    ) -> Result | tuple[Result, Result]: ...
+    def fill(
+        self, data: Data | None = None, *, return_std: bool = False
+    ) -> Result | tuple[Result, Result]:
+        """The data with gaps inside the domain filled, and observed values exactly as they were.
+
+        Parameters
+        ----------
+        data
+            New data, at any times. By default the fitted data; a loaded model of a grid has none.
+        return_std
+            Return ``(values, std)``. ``std`` is the standard deviation of a new observation about
+            the estimate, on the scale of ``pretransform``.
+        """
+        return self._fill(data, return_std)
+
+    @abstractmethod
+    def transform(self, data: Data) -> xr.DataArray:
+        """The scores of new data, which may have gaps."""
+
+    @abstractmethod
+    def inverse_transform(self, scores: xr.DataArray) -> Result:
+        """The mean plus the components weighted by ``scores``. Absent modes count as zero.
+
+        A cycle comes back at the fitted times; a new cycle at the same dates within it.
+        """
+
+    @overload
+    def predict(self, at: Data, *, return_std: Literal[False] = False) -> Result: ...
+    @overload
+    def predict(self, at: Data, *, return_std: Literal[True]) -> tuple[Result, Result]: ...
+    @overload
+    def predict(self, at: Data, *, return_std: bool) -> Result | tuple[Result, Result]: ...
+    def predict(self, at: Data, *, return_std: bool = False) -> Result | tuple[Result, Result]:
+        """Values at other places.
+
+        Parameters
+        ----------
+        at
+            Points or a grid: positions, the model's covariates, and optionally times. Without
+            times, those of the fitted data are used.
+        return_std
+            Return ``(values, std)``, as for ``fill``.
+        """
+        return self._predict(at, return_std)
+
+    @overload
+    def predict_scores(self, at: Data, *, return_std: Literal[False] = False) -> xr.DataArray: ...
+    @overload
+    def predict_scores(
+        self, at: Data, *, return_std: Literal[True]
+    ) -> tuple[xr.DataArray, xr.DataArray]: ...
+    @overload
+    def predict_scores(
+        self, at: Data, *, return_std: bool
+    ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]: ...
+    def predict_scores(
+        self, at: Data, *, return_std: bool = False
+    ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]:
+        """Scores at other places, by universal kriging; with ``return_std``, and their errors."""
+        return self._predict_scores(at, return_std)
+
+    @abstractmethod
+    def rotate(self, n_modes: int | None = None) -> Model[Result]:
+        """A model whose first ``n_modes`` components are varimax-rotated. Fills do not change."""
+
+    @abstractmethod
+    def bootstrap(
+        self,
+        n_resamples: int = 200,
+        *,
+        level: float = 0.95,
+        random_state: int = 0,
+        data: Data | None = None,
+    ) -> xr.Dataset:
+        """Intervals for the components and explained variance, from resampled units.
+
+        A loaded model of a grid needs its ``data`` again, to form the sums that are resampled.
+        """
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the model as one NetCDF file, for ``xstpca.load``."""
+        model_file.write(self._content(), path, overwrite, {"method": str(self.params["method"])})
+
+    # Only some models have these, and the data decide which. Editors learn of them here.
+    if TYPE_CHECKING:
+
+        def sel(self, **label: Any) -> Model[Result]:
+            """With a dimension such as depth: the model at one label."""
+
+        def isel(self, **position: int) -> Model[Result]:
+            """With a dimension such as depth: the model at one position."""
+
+        def trends(self, at: Data | None = None) -> xr.Dataset:
+            """With "fts": the random intercepts and slopes."""
+
+        def covariance(self) -> xr.Dataset:
+            """With "fts": each mode's covariance model."""
+
+        def seasonal_mean(
+            self, at: Data | None = None, *, seasons: Seasons | None = None
+        ) -> xr.Dataset:
+            """With "fts": averages of the whole profile over seasons."""
+
+        def semivariogram(
+            self,
+            cycle: Any = None,
+            *,
+            n_directions: int = 4,
+            n_lags: int = 10,
+            max_lag: float | None = None,
+        ) -> xr.Dataset:
+            """With "fts": semivariograms of the observed scores by direction."""
+
+    @abstractmethod
+    def _fill(self, data: Data | None, return_std: bool) -> Any: ...
+
+    @abstractmethod
+    def _predict(self, at: Data, return_std: bool) -> Any: ...
+
+    @abstractmethod
+    def _predict_scores(self, at: Data, return_std: bool) -> Any: ...
+
+    @abstractmethod
+    def _content(self) -> dict[str, Any]:
+        """What goes into the model's file; `loading` is the inverse."""
+
+    @property
+    @abstractmethod
+    def _layout(self) -> Layout:
+        """That of the fitted data or, with levels, of the first."""
+
+    @property
+    def _reading(self) -> Reading:
+        return self._layout.reading
+
+
+def variable_names(model: Model) -> list[str]:
+    """The variables that a model fills, for the command line."""
+    return list(model._reading.names)

@@ -1,0 +1,163 @@
+"""What a call of the accessor asks for: a data set, its variables, and options."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from xstpca._runtime import warn
+from xstpca.layout.clues import is_a
+from xstpca.layout.cube import Cube
+from xstpca.layout.detect import choose_variables
+from xstpca.layout.directions import warn_of_direction
+from xstpca.layout.labels import Labels
+from xstpca.layout.places import covariate_arrays
+from xstpca.layout.quality import Quality, checked_quality
+from xstpca.layout.read import Reading, as_dataset, read
+from xstpca.methods import registry
+from xstpca.methods.fit_data import FitData, Settings
+from xstpca.model.levels import PerLevel, at_level
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """The options of ``fit`` that say how to read the data."""
+
+    covariates: Any = None
+    mask: Any = None
+    weights: Any = None
+    pretransform: Any = None
+    standardize: bool = False
+    dims: Mapping[str, str] | None = None
+    quality: Quality | None = None
+    total: str | None = None
+
+
+def field_names(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+COMMON_OPTIONS = [*field_names(Settings), *field_names(ReadingOptions)]
+
+
+def from_options(cls: type, options: Mapping[str, Any]) -> Any:
+    return cls(**{name: options[name] for name in field_names(cls) if name in options})
+
+
+def _each_method(method: Any) -> list[Any]:
+    if isinstance(method, PerLevel):
+        return [name for entry in method for name in _each_method(entry)]
+    return [method]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A data set, the variables meant, and the options given."""
+
+    ds: xr.Dataset
+    reading: Reading
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        data: xr.Dataset | xr.DataArray,
+        var: str | Sequence[str] | None,
+        options: Mapping[str, Any],
+        method: str = "auto",
+    ) -> Request:
+        named = _each_method(method)
+        for name in named:
+            registry.check_method(name)
+        given: ReadingOptions = from_options(ReadingOptions, options)
+        if given.dims is not None and not isinstance(given.dims, Mapping):
+            raise TypeError('dims must map roles to names, as in {"time": "day"}.')
+        ds = as_dataset(data)
+        quality = checked_quality(given.quality)
+        dims = dict(given.dims or {})
+        covariates = covariate_arrays(ds, given.covariates)
+        used = [given.mask, given.weights, given.total, *quality, *dims.values()]
+        used += covariates
+        own = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
+        names = choose_variables(ds, own, [name for name in used if isinstance(name, str)])
+        reading = Reading(
+            names,
+            as_dataset=not (var is None or isinstance(var, str)),
+            unnamed=isinstance(data, xr.DataArray) and data.name is None,
+            dims=dims,
+            sample_dim=options.get("sample_dim"),
+            by_species=any(name != "auto" and registry.METHODS[name].by_species for name in named),
+            quality=quality,
+            total=given.total,
+            external=tuple(
+                name for name, value in covariates.items() if not isinstance(value, str)
+            ),
+            from_radians=True,
+        )
+        return cls(reading.with_fixed_positions(ds), reading, options)
+
+    def levels(self) -> tuple[xr.DataArray, list[Request]] | None:
+        """The first extra dimension, such as depth, and a request for each of its entries."""
+        extra = self.reading.roles(self.ds).levels
+        if not extra:
+            return None
+        dim = extra[0]
+        parts = []
+        for k in range(self.ds.sizes[dim]):
+            options = {name: at_level(value, dim, k) for name, value in self.options.items()}
+            parts.append(replace(self, ds=at_level(self.ds, dim, k), options=options))
+        return self.ds[dim], parts
+
+    def without_species(self, names: Sequence[str]) -> Request:
+        options = dict(self.options)
+        if isinstance(transforms := options.get("pretransform"), Mapping):
+            options["pretransform"] = {k: v for k, v in transforms.items() if k not in names}
+        dim = self.reading.roles(self.ds).species
+        if dim is None:
+            kept = tuple(name for name in self.reading.names if name not in names)
+            return Request(self.ds, replace(self.reading, names=kept), options)
+        if dim not in self.ds.indexes:
+            raise ValueError(f'"{dim}" has no labels to tell the others by. Give it a coordinate.')
+        ds = self.ds.isel({dim: [str(label) not in names for label in self.ds[dim].values]})
+        reading = replace(self.reading, dims=self.reading.dims | {"species": dim})
+        return Request(ds, reading, options)
+
+    def read(self) -> tuple[Cube, Labels]:
+        given: ReadingOptions = from_options(ReadingOptions, self.options)
+        return read(
+            self.ds,
+            self.reading,
+            mask=given.mask,
+            weights=given.weights,
+            covariates=given.covariates,
+            pretransform=given.pretransform,
+        )
+
+    def fit_data(self) -> tuple[FitData, Labels]:
+        settings = from_options(Settings, self.options)
+        cube, labels = self.read()
+        self._warn_of_misreading(labels, cube.axes.species)
+        fit_data = FitData(cube, settings)
+        fit_data.require_room_for_maps()
+        return fit_data, labels
+
+    def _warn_of_misreading(self, labels: Labels, species: Sequence[str]) -> None:
+        roles = labels.roles
+        for name in self.reading.names:
+            warn_of_direction(name, self.ds[name].attrs)
+        for name in species if roles.species else ():
+            warn_of_direction(name, {})
+        if roles.time is None and len(roles.space) == 1 and "station" not in self.reading.dims:
+            (dim,) = roles.space
+            along = [name for name, v in self.ds.variables.items() if v.dims == roles.space]
+            clocks = [name for name in along if is_a(self.ds, "time", name)]
+            if clocks and len(set(self.ds[clocks[0]].values.tolist())) > 1:
+                warn(
+                    f'Each entry of "{dim}" has its own "{clocks[0]}", as on a trajectory. '
+                    "They are fitted as stations seen at one time. To use the times, put the "
+                    f'data on (station, time); to do without, pass dims={{"station": "{dim}"}}.'
+                )

@@ -1,0 +1,33 @@
+"""Filled or predicted arrays with the data's labels, and attributes for their error bars."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from xstpca.layout.labels import Labels
+from xstpca.layout.new_data import Layout
+
+
+def labelled(layout: Layout, labels: Labels, values: Any, std: Any = None) -> Any:
+    """The values or, with a ``std``, the pair. Both have the shape of a cube."""
+    if std is None:
+        return labels.data(values)
+    attrs: list[Any] = [_std_attrs(layout, labels, k) for k in range(len(labels.variables))]
+    suffix = "" if labels.as_dataset else "_std"
+    return labels.data(values), labels.data(std, suffix, attrs)
+
+
+def _std_attrs(layout: Layout, labels: Labels, k: int) -> dict[str, Any]:
+    variable = labels.variables[k]
+    kept = [key for key in ("units", "grid_mapping") if key in variable.attrs]
+    attrs: dict[str, Any] = {key: variable.attrs[key] for key in kept}
+    subject = str(variable.name or "the data")
+    if layout.reading.total:
+        subject = f"{subject} / {layout.reading.total}"
+        attrs["units"] = "1"
+    transforms = layout.scaling.transforms
+    used = sorted(set(filter(None, [transforms[k]] if labels.as_dataset else transforms)))
+    if used:
+        subject = f"{' or '.join(used)}({subject})"
+        attrs |= {"units": "1", "pretransform": " ".join(used)}
+    return {"long_name": f"standard deviation of the error of {subject}", **attrs}

@@ -1,0 +1,48 @@
+"""What of a model's state goes into its file, and the state that comes back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from xstpca._stored import stored
+from xstpca.layout.new_data import Layout
+from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes
+from xstpca.model.state import DeferredRemainder, ModelState
+
+
+@stored("state")
+class SavedModes:
+    method: str
+    layout: Layout
+    modes: Modes
+    params: dict[str, Any]
+    diagnostics: Diagnostics
+
+
+def content_of(state: ModelState) -> dict[str, Any]:
+    fitted = state.remainder.get()
+    return {
+        "state": SavedModes(
+            state.method, state.layout, state.modes, state.params, state.diagnostics
+        ),
+        "remainder": fitted.remainder,
+        "remainder_params": fitted.params,
+        "remainder_diagnostics": fitted.diagnostics,
+        "observations": None if state.axes.space.is_dense else state.cube,
+    }
+
+
+def state_of(content: dict[str, Any]) -> ModelState:
+    saved: SavedModes = content["state"]
+    fitted = FittedRemainder(
+        content["remainder"], content["remainder_params"], content["remainder_diagnostics"]
+    )
+    return ModelState(
+        saved.method,
+        saved.layout,
+        saved.modes,
+        saved.params,
+        saved.diagnostics,
+        DeferredRemainder(fitted),
+        content["observations"],
+    )

@@ -1,0 +1,271 @@
+"""The model of data without levels. `Model` describes its calls."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca.layout.cube import Cube
+from xstpca.layout.labels import Data, Labels
+from xstpca.layout.new_data import Layout, read_scores
+from xstpca.layout.targets import at_own_times
+from xstpca.methods.fts.modes import FtsModes
+from xstpca.methods.fts.seasons import Seasons
+from xstpca.methods.modes import Modes
+from xstpca.model import fts, predict, summary
+from xstpca.model.bootstrap import bootstrap
+from xstpca.model.evaluate import Context, blank_cube, evaluate, transform
+from xstpca.model.model import Model
+from xstpca.model.results import labelled
+from xstpca.model.rotation import rotate
+from xstpca.model.saving import content_of
+from xstpca.model.state import ModelState
+
+if TYPE_CHECKING:
+    from xstpca.plot.model import ModelPlots
+
+
+def model_of(state: ModelState) -> Model[Any]:
+    return FtsModel(state) if isinstance(state.modes, FtsModes) else SingleModel(state)
+
+
+class SingleModel(Model[Any]):
+    __doc__ = Model.__doc__
+
+    def __init__(self, state: ModelState) -> None:
+        self._state = state
+
+    @property
+    def _layout(self) -> Layout:
+        return self._state.layout
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self._state.all_params()
+
+    @property
+    def diagnostics(self) -> xr.Dataset:
+        return self._state.all_diagnostics()
+
+    @property
+    def plot(self) -> ModelPlots:
+        from xstpca.plot.model import ModelPlots
+        from xstpca.plot.view import ModelView
+
+        state = self._state
+        is_fts = isinstance(state.modes.unrotated, FtsModes)
+        view = ModelView(
+            layout=state.layout,
+            modes=state.modes,
+            params=state.params,
+            cube=state.cube,
+            diagnostics=state.all_diagnostics,
+            fill=self._fill_for_plots,
+            trends=partial(fts.trends, state) if is_fts else None,
+            covariance=partial(fts.covariance, state) if is_fts else None,
+        )
+        return ModelPlots(view)
+
+    def _fill_for_plots(self, cube: Cube, with_std: bool, is_new: bool) -> list[Any]:
+        return evaluate(cube, self._state.context(cube.axes, with_std), fill=True, rescore=is_new)
+
+    def components(self) -> xr.DataArray:
+        state = self._state
+        return state.label(state.modes.components(state.axes), "components")
+
+    def scores(self) -> xr.DataArray:
+        state = self._state
+        return state.label(state.modes.scores(state.axes), "scores")
+
+    def mean(self) -> xr.DataArray:
+        state = self._state
+        scaling = state.layout.scaling
+        part = state.modes.mean(state.axes)
+        shape = [-1 if role == "species" else 1 for role in part.roles]
+        mean = state.label(replace(part, values=part.values * scaling.scale.reshape(shape)), "mean")
+        units = {str(variable.attrs.get("units", "")) for variable in state.labels.variables}
+        if len(units) == 1 and all(units) and not any(scaling.transforms):
+            mean.attrs["units"] = "1" if state.layout.reading.total else units.pop()
+        return mean
+
+    def explained_variance(self) -> xr.DataArray:
+        state = self._state
+        return state.labels.label(state.modes.variance(state.axes)[0], "explained_variance")
+
+    def explained_variance_ratio(self) -> xr.DataArray:
+        state = self._state
+        shares = state.modes.variance_shares(state.axes)
+        return state.labels.label(shares, "explained_variance_ratio")
+
+    def reconstruct(self, n_modes: int | None = None) -> Data:
+        state = self._state
+        fitted = state.params["n_modes"]
+        if n_modes is None or n_modes == fitted:
+            modes = state.modes.unrotated.reconstruction(state.axes)
+        elif isinstance(n_modes, Integral) and 0 <= n_modes <= fitted:
+            scores = state.modes.scores(state.axes)
+            shape = [-1 if role == "mode" else 1 for role in scores.roles]
+            kept = (np.arange(fitted) < n_modes).reshape(shape)
+            modes = state.modes.with_scores(state.axes, scores.values * kept)
+        else:
+            raise ValueError(f"n_modes must be an integer from 0 to {fitted}, not {n_modes!r}.")
+        cube = state.cube or blank_cube(state.layout, lazy=False)
+        return self._values_of(modes, cube, state.labels)
+
+    def _values_of(self, modes: Modes, cube: Cube, labels: Labels) -> Data:
+        context = Context(cube.axes, cube.scaling, modes)
+        return labels.data(evaluate(cube, context, fill=False, progress=self._state.progress)[0])
+
+    def _fill(self, data: Data | None, return_std: bool) -> Any:
+        state = self._state
+        if data is not None:
+            new = state.read(data)
+            cube, labels = new.cube, new.labels
+        elif state.cube is not None:
+            cube, labels = state.cube, state.labels
+        else:
+            raise ValueError("A saved model holds no copy of a grid. Pass it: model.fill(data).")
+        context = state.context(cube.axes, return_std)
+        is_new = data is not None
+        results = evaluate(cube, context, fill=True, rescore=is_new, progress=state.progress)
+        return labelled(state.layout, labels, *results)
+
+    def transform(self, data: Data) -> xr.DataArray:
+        state = self._state
+        new = state.read(data)
+        return state.label(transform(new.cube, state.modes, state.progress), "scores", new.labels)
+
+    def inverse_transform(self, scores: xr.DataArray) -> Data:
+        state = self._state
+        like = state.modes.scores(state.axes)
+        new, values = read_scores(scores, like, state.layout, state.modes.portable)
+        modes = state.modes.with_scores(new.cube.axes, values)
+        lazy = scores.chunks is not None or (state.cube is not None and state.cube.is_lazy)
+        cube = blank_cube(replace(state.layout, axes=new.cube.axes), lazy)
+        return self._values_of(modes, cube, new.labels)
+
+    def _predict(self, at: Data, return_std: bool) -> Any:
+        state = self._state
+        targets = state.targets(at)
+        context = state.context(state.axes, return_std)
+        arrays = predict.predict(targets, context, state.cube, state.progress)
+        results = labelled(state.layout, targets.labels, *arrays)
+        if return_std:
+            return tuple(at_own_times(result, targets) for result in results)
+        return at_own_times(results, targets)
+
+    def _predict_scores(self, at: Data, return_std: bool) -> Any:
+        state = self._state
+        targets = state.targets(at)
+        context = Context(state.axes, state.layout.scaling, state.modes)
+        parts = predict.predict_scores(targets, context, state.progress)
+        scores, std = (
+            at_own_times(state.label(part, name, targets.labels), targets)
+            for part, name in zip(parts, ("scores", "scores_std"), strict=True)
+        )
+        return (scores, std) if return_std else scores
+
+    def rotate(self, n_modes: int | None = None) -> Model[Any]:
+        return model_of(rotate(self._state, n_modes))
+
+    def bootstrap(
+        self,
+        n_resamples: int = 200,
+        *,
+        level: float = 0.95,
+        random_state: int = 0,
+        data: Data | None = None,
+    ) -> xr.Dataset:
+        return bootstrap(self._state, n_resamples, level, random_state, data)
+
+    def _content(self) -> dict[str, Any]:
+        return content_of(self._state)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._state)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._state)
+
+
+class FtsModel(SingleModel):
+    """A model of seasonal shapes whose scores have trends that vary over the network."""
+
+    def trends(self, at: Data | None = None) -> xr.Dataset:
+        """The random intercepts and slopes, at the stations or at the places of ``at``.
+
+        Returns
+        -------
+        Dataset
+            ``intercept`` and ``slope`` by place and ``mode``, in the units of ``scores()``: a
+            score is about intercept + slope × t, and t rises to 1 over the fitted cycles.
+            ``change`` is what all slopes together do to the average of a cycle, from one cycle to
+            the next, on the scale of ``pretransform``. Each has a standard error, named ``..._se``.
+        """
+        return fts.trends(self._state, at)
+
+    def covariance(self) -> xr.Dataset:
+        """Each mode's covariance model, by maximum likelihood.
+
+        Returns
+        -------
+        Dataset
+            By ``mode``: the chosen ``correlation``, ``slope_model`` and ``station_nugget``; the
+            variances and ranges with their standard errors (``..._se``), NaN for a term that the
+            model lacks; ``cycle_effect_variance``; and ``aic``. ``candidate_aic`` holds that of
+            each model tried. Variances are in squared units of ``scores()``, and ranges in km or
+            the units of x and y.
+        """
+        return fts.covariance(self._state)
+
+    def seasonal_mean(
+        self, at: Data | None = None, *, seasons: Seasons | None = None
+    ) -> xr.Dataset:
+        """Averages of the whole profile over seasons, whatever part of them was sampled.
+
+        Parameters
+        ----------
+        at
+            Places, as for ``predict``; by default the stations. Times in it select their cycles.
+        seasons
+            Months' initials such as ``["DJF", "JJA"]``, or names for shares of the cycle such as
+            ``{"year": (0, 1)}``. By default the four quarters. A season stays within its cycle:
+            "DJF" takes January, February and December of one year.
+
+        Returns
+        -------
+        Dataset
+            ``average`` and ``average_se`` by place, ``cycle`` and ``season``, on the scale of
+            ``pretransform``. The error allows for all days of a season sharing their scores.
+        """
+        return fts.seasonal_mean(self._state, at, seasons)
+
+    def semivariogram(
+        self,
+        cycle: Any = None,
+        *,
+        n_directions: int = 4,
+        n_lags: int = 10,
+        max_lag: float | None = None,
+    ) -> xr.Dataset:
+        """Semivariograms of the observed scores by direction, to judge whether they are isotropic.
+
+        Parameters
+        ----------
+        cycle
+            One label of ``scores()["cycle"]``. By default pairs within every cycle are pooled.
+        max_lag
+            In km, or the units of x and y. By default half the greatest distance.
+
+        Returns
+        -------
+        Dataset
+            ``semivariance`` and ``n_pairs`` by ``mode``, ``direction`` (degrees clockwise from
+            north) and ``lag``. Of a very large network, 1,500 stations are used.
+        """
+        return fts.semivariogram(self._state, cycle, n_directions, n_lags, max_lag)

@@ -1,0 +1,115 @@
+"""All that is known of one fitted level. A `Model` wraps it, and its calls are functions of it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstpca.layout.axes import Axes, Part
+from xstpca.layout.cube import Cube
+from xstpca.layout.labels import Data, Labels
+from xstpca.layout.new_data import Layout, NewData, read_like
+from xstpca.layout.places import Attached, as_covariate
+from xstpca.layout.targets import Targets, read_targets
+from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
+from xstpca.methods.registry import family_of
+from xstpca.model.evaluate import Context
+
+
+class DeferredRemainder:
+    """Without a local field only error bars need the remainder, so its fit waits for them."""
+
+    def __init__(self, source: FittedRemainder | Callable[[], FittedRemainder]) -> None:
+        self._source = source
+
+    @property
+    def is_fitted(self) -> bool:
+        return not callable(self._source)
+
+    def get(self) -> FittedRemainder:
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
+
+
+@dataclass(frozen=True, eq=False)
+class ModelState:
+    """``params`` and ``diagnostics`` are those of the modes; the remainder has more of each.
+
+    ``cube`` holds the fitted data, which a loaded model of a grid lacks. ``resample`` gives
+    unrotated modes, and is never saved.
+    """
+
+    method: str
+    layout: Layout
+    modes: Modes
+    params: dict[str, Any]
+    diagnostics: Diagnostics
+    remainder: DeferredRemainder
+    cube: Cube | None
+    resample: Resample | None = None
+    progress: bool | None = None
+
+    @property
+    def axes(self) -> Axes:
+        return self.layout.axes
+
+    @property
+    def labels(self) -> Labels:
+        return self.layout.labels
+
+    @property
+    def is_local(self) -> bool:
+        return bool(self.params["local"])
+
+    def all_params(self) -> dict[str, Any]:
+        """A copy, in which the text that stands for an array carries that array."""
+        local = self.remainder.get().params if self.is_local else {}
+        params = copy.deepcopy(self.params | local)
+        for name, values in (("mask", self.axes.inside), ("weights", self.axes.weights)):
+            if params[name] == "DataArray":
+                params[name] = self._attached(params[name], values)
+        for k, name in enumerate(params["covariates"] or ()):
+            if name in self.layout.reading.external:
+                params["covariates"][k] = self._attached(name, self.axes.covariates[name])
+        return params
+
+    def _attached(self, text: str, values: Any) -> Attached:
+        return Attached.of(text, self.labels.label(Part(values.copy(), ("place",))))
+
+    def all_diagnostics(self) -> xr.Dataset:
+        return xr.Dataset(self.diagnostics | self.remainder.get().diagnostics).copy(deep=True)
+
+    def label(self, part: Part, name: str, labels: Labels | None = None) -> xr.DataArray:
+        """``part`` in the data's precision, with the fitted or other ``labels``."""
+        labels = labels or self.labels
+        return labels.label(replace(part, values=part.values.astype(labels.dtype)), name)
+
+    def read(self, data: Data) -> NewData:
+        return read_like(data, self.layout, self.modes.portable)
+
+    def targets(self, at: Data) -> Targets:
+        targets = read_targets(at, self.layout)
+        covariates = {}
+        for name, column in zip(self.axes.covariates, targets.columns[2:], strict=True):
+            # Of a lazy covariate only the type can be checked without computing it.
+            is_lazy = not isinstance(column, np.ndarray)
+            covariates[name] = as_covariate(
+                np.zeros(0, column.dtype) if is_lazy else column.ravel()
+            )
+        self.modes.check_covariates(covariates)
+        return targets
+
+    def context(self, axes: Axes, with_std: bool) -> Context:
+        """What filling or predicting needs. A rotation changes neither."""
+        modes = self.modes.unrotated
+        baseline = family_of(self.method).baseline
+        if self.is_local and baseline is not None:
+            modes = baseline(modes)
+        remainder = self.remainder.get().remainder if with_std or self.is_local else None
+        return Context(axes, self.layout.scaling, modes, remainder, bool(with_std))

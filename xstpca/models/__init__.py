@@ -1,1 +1,0 @@
-"""Fitted models: one shared facade and one file per family."""

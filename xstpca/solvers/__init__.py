@@ -1,1 +1,0 @@
-"""One algorithm per file. Arrays in, arrays out."""

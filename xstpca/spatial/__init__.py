@@ -1,1 +1,0 @@
-"""Distances, covariances, kriging and the local fields."""

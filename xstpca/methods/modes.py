@@ -68,7 +68,7 @@ class Modes(ABC):
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
         """The same components with scores for new data. Cells that no summary covers are gaps."""
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         """The steps whose data decide the scores that ``steps`` use."""
         return slice(0, axes.shape[0])
 

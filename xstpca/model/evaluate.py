@@ -88,7 +88,7 @@ def _scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable
         return graph.add(_rescore, shared, steps, *summaries)
 
     def scored(steps: slice) -> Ref:
-        reach = context.modes.reach(context.axes, steps)
+        reach = context.modes.steps_needed(context.axes, steps)
         first = np.searchsorted(edges[0], reach.start, side="right") - 1
         return over_slabs(int(first), int(np.searchsorted(edges[0], reach.stop)))
 

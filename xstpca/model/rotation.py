@@ -104,8 +104,8 @@ class Rotated(Modes):
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
         return replace(self, inner=self.inner.rescore(axes, summaries))
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
-        return self.inner.reach(axes, steps)
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
+        return self.inner.steps_needed(axes, steps)
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         like = self.inner.rescore(axes, []).scores(axes)

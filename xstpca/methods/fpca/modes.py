@@ -216,7 +216,7 @@ class FpcaModes(Modes):
             scores = fpca_scores.projected(scores, info, self.complete)
         return self.with_scores(axes, scores)
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         labels = self.clock.positions(axes.time)[0]
         margin = 0 if self.dynamics is None else fpca_scores.REACH
         first = np.searchsorted(labels, labels[steps.start] - margin)

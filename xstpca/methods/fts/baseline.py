@@ -63,7 +63,7 @@ class TrendModes(Modes):
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> TrendModes:
         return self
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         return steps
 
     def components(self, axes: Axes) -> Part:

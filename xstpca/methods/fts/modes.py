@@ -249,7 +249,7 @@ class FtsModes(Modes):
             core.complete(k, cycles, clock, record.cross[k])
         return FtsModes(core, cycles, record.cross, record.seen)
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         clock = read_clock(axes, self.core.period)[1]
         return clock.steps_of(slice(clock.cycle[steps.start], clock.cycle[steps.stop - 1] + 1))
 

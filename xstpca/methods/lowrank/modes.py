@@ -99,7 +99,7 @@ class ModesBySpecies(Modes):
             scores[window.steps, window.places] = own
         return self.with_scores(axes, scores)
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         return steps
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> ModesBySpecies:
@@ -230,7 +230,7 @@ class ModesByPlace(Modes):
         at = None if axes.time is None else step_positions(axes.time, self.spacing)
         return self.with_scores(axes, self.scoring.solve(gram, rhs, at)[:, : len(self.variances)])
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         if self.scoring.coupling:
             return axes.whole().steps
         unit = self._units(axes.time)[0]

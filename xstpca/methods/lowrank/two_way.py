@@ -101,8 +101,8 @@ class TwoWayModes(Modes):
         by_place = self.by_place.rescore(axes, [(w, pair[1]) for w, pair in summaries])
         return replace(self, by_species=by_species, by_place=by_place)
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
-        return self.by_place.reach(axes, steps)
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
+        return self.by_place.steps_needed(axes, steps)
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         return self.by_species.with_scores(axes, scores)

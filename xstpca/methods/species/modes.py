@@ -162,7 +162,7 @@ class SpeciesModes(Modes):
                 filling[cells] = np.where(np.isnan(own), filling[cells], own)
         return replace(self, projected=projected, filling=filling)
 
-    def reach(self, axes: Axes, steps: slice) -> slice:
+    def steps_needed(self, axes: Axes, steps: slice) -> slice:
         return slice(max(0, steps.start - REACH), min(axes.shape[0], steps.stop + REACH))
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> SpeciesModes:

@@ -39,8 +39,8 @@ class Time:
     @property
     def spacing(self) -> float:
         """The usual distance between steps, in the units of ``days``."""
-        gaps = np.diff(self.days)
-        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+        intervals = np.diff(self.days)
+        return float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 1.0
 
     def span(self, period: str) -> float:
         """The number of years or days that the record covers; 0 without a calendar."""
@@ -62,11 +62,15 @@ class Time:
         return cycle.astype(np.int64), position - cycle
 
     def take(self, steps: slice | np.ndarray) -> Time:
-        def part(values: np.ndarray | None) -> np.ndarray | None:
+        def subset(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values[steps]
 
         return Time(
-            self.days[steps], part(self.years), self.calendar, part(self.sample), part(self.within)
+            self.days[steps],
+            subset(self.years),
+            self.calendar,
+            subset(self.sample),
+            subset(self.within),
         )
 
 
@@ -89,7 +93,8 @@ class Axes:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return 1 if self.time is None else self.time.size, len(self.species), self.space.size
+        n_steps = 1 if self.time is None else self.time.size
+        return n_steps, len(self.species), self.space.size
 
     @property
     def inside(self) -> np.ndarray:
@@ -100,6 +105,7 @@ class Axes:
         return self if self.time is None else replace(self, time=self.time.take(steps))
 
     def whole(self) -> Window:
+        """The window of all steps at all places."""
         return Window(slice(0, self.shape[0]), np.arange(self.space.size), self.space.shape)
 
 

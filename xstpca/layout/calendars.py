@@ -17,6 +17,10 @@ from xstpca.layout.axes import Time
 _EPOCH = "days since 1970-01-01"
 _ISO = re.compile(r"\d{4}-\d\d")
 _GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
+_SECONDS_PER_DAY = 86_400
+_MICROSECONDS_PER_DAY = 86_400e6
+# Samples begin this many of their own lengths apart: by judgement, beyond any correlation in time.
+_SAMPLE_SEPARATION = 1e4
 
 
 def holds_dates(coordinate: xr.DataArray) -> bool:
@@ -71,7 +75,7 @@ def read_time(coordinate: xr.DataArray) -> Time:
 
 def _from_datetime64(values: np.ndarray) -> Time:
     def days(dates: np.ndarray) -> np.ndarray:
-        return dates.astype("datetime64[us]").astype(np.int64) / 86_400e6
+        return dates.astype("datetime64[us]").astype(np.int64) / _MICROSECONDS_PER_DAY
 
     year = values.astype("datetime64[Y]")
     share = (days(values) - days(year)) / (days(year + 1) - days(year))
@@ -84,21 +88,25 @@ def _from_cftime(values: np.ndarray) -> Time:
     def days(dates: Any) -> np.ndarray:
         return np.asarray(cftime.date2num(dates, _EPOCH, calendar), float)
 
-    years, index = np.unique([date.year for date in values], return_inverse=True)
-    first, after = (
-        days([cftime.datetime(year + k, 1, 1, calendar=calendar) for year in years])[index]
-        for k in (0, 1)
-    )
-    share = (days(values) - first) / (after - first)
+    years, year_index = np.unique([date.year for date in values], return_inverse=True)
+
+    def first_of_january(offset: int) -> np.ndarray:
+        dates = [cftime.datetime(year + offset, 1, 1, calendar=calendar) for year in years]
+        return days(dates)[year_index]
+
+    year_start = first_of_january(0)
+    next_year_start = first_of_january(1)
+    share = (days(values) - year_start) / (next_year_start - year_start)
     name = "standard" if calendar in _GREGORIAN else calendar
-    return Time(days(values), years[index] + share, name)
+    return Time(days(values), years[year_index] + share, name)
 
 
 def dates_like(days: np.ndarray, example: xr.DataArray) -> np.ndarray:
     """Days since 1970 as dates of the kind that ``example`` holds."""
     first = _as_numpy(example).flat[0]
     if isinstance(first, np.datetime64):
-        return np.round(days * 86_400).astype("datetime64[s]").astype(first.dtype)
+        seconds = np.round(days * _SECONDS_PER_DAY)
+        return seconds.astype("datetime64[s]").astype(first.dtype)
     if isinstance(first, cftime.datetime):
         return np.asarray(cftime.num2date(days, _EPOCH, first.calendar))
     return np.asarray(cftime.num2date(days, _EPOCH, example.attrs.get("calendar", "standard")))
@@ -110,10 +118,10 @@ def first_day(year: int, calendar: str) -> float:
     return float(cftime.date2num(cftime.datetime(year, 1, 1, calendar=calendar), _EPOCH, calendar))
 
 
-def repeat_for_samples(inner: Time, n_samples: int) -> Time:
+def repeat_for_samples(steps: Time, n_samples: int) -> Time:
     """Lay the steps of each sample one after another, too far apart to inform each other."""
-    span = float(np.ptp(inner.days)) or 1.0
-    sample = np.repeat(np.arange(n_samples), inner.size)
-    days = np.tile(inner.days, n_samples)
-    within = (days - inner.days.min()) / span
-    return Time(days + 1e4 * span * sample, None, None, sample, within)
+    span = float(np.ptp(steps.days)) or 1.0
+    sample = np.repeat(np.arange(n_samples), steps.size)
+    days = np.tile(steps.days, n_samples)
+    within = (days - steps.days.min()) / span
+    return Time(days + _SAMPLE_SEPARATION * span * sample, None, None, sample, within)

@@ -22,7 +22,7 @@ def clean(ds: xr.Dataset, name: str, quality: Quality) -> xr.DataArray:
     for flag, conditions in quality.items():
         kept = variable.where(kept_by(ds, flag, conditions, array))
         variable = variable.copy(data=kept.transpose(*array.dims).data)
-    result = array.copy(deep=False, data=variable.data)
-    result.attrs = variable.attrs
-    result.encoding = variable.encoding
-    return result
+    cleaned = array.copy(deep=False, data=variable.data)
+    cleaned.attrs = variable.attrs
+    cleaned.encoding = variable.encoding
+    return cleaned

@@ -13,6 +13,8 @@ from xstpca.layout.calendars import holds_dates
 
 
 class Evidence(IntEnum):
+    """How clearly a variable is marked as some kind of coordinate; higher is clearer."""
+
     NONE = 0
     WORD_IN_NAME = 1
     NAME = 2
@@ -100,12 +102,12 @@ def is_time_axis(ds: xr.Dataset, dim: Hashable, dims: Mapping[str, str]) -> bool
 
 def clearest(ds: xr.Dataset, kind: str, names: Sequence[str], role: str) -> str | None:
     """The one name that is most clearly a ``kind``. A tie asks for ``role`` in ``dims``."""
-    scores = {name: evidence_in(ds, kind, name) for name in names if is_a(ds, kind, name)}
-    top = [name for name, score in scores.items() if score == max(scores.values())]
-    top = [name for name in top if name in ds.dims] or top
-    if len(top) > 1:
+    strengths = {name: evidence_in(ds, kind, name) for name in names if is_a(ds, kind, name)}
+    best = [name for name, strength in strengths.items() if strength == max(strengths.values())]
+    best = [name for name in best if name in ds.dims] or best
+    if len(best) > 1:
         raise ValueError(
-            f'{" and ".join(top)} could each be the {kind} coordinate. Pass dims={{"{role}": '
-            f'"{top[0]}"}}.'
+            f'{" and ".join(best)} could each be the {kind} coordinate. Pass dims={{"{role}": '
+            f'"{best[0]}"}}.'
         )
-    return top[0] if top else None
+    return best[0] if best else None

@@ -36,11 +36,11 @@ class Roles:
 
 
 def choose_variables(
-    ds: xr.Dataset, var: str | Sequence[str] | None, others: Sequence[str] = ()
+    ds: xr.Dataset, var: str | Sequence[str] | None, reserved: Sequence[str] = ()
 ) -> tuple[str, ...]:
-    """The names to analyse. ``others`` already have another use, such as the mask."""
+    """The names to analyse. Those ``reserved`` have another use, such as the mask."""
     if var is None:
-        candidates = [name for name in data_variables(ds) if name not in others]
+        candidates = [name for name in data_variables(ds) if name not in reserved]
         if len(candidates) == 1:
             return (candidates[0],)
         if not candidates:
@@ -67,29 +67,33 @@ def choose_variables(
 
 def data_variables(ds: xr.Dataset) -> list[str]:
     """The measurements: the variables of most dimensions that describe no other variable."""
-    described = {
+    auxiliary = {
         word
         for variable in ds.variables.values()
         for key in ("bounds", "climatology", "grid_mapping", "ancillary_variables")
         for word in str({**variable.encoding, **variable.attrs}.get(key, "")).split()
     }
-    found = {
+    ndims = {
         str(name): variable.ndim
         for name, variable in ds.data_vars.items()
         if variable.dtype.kind in "iuf"
-        and name not in described
+        and name not in auxiliary
         and not str(name).endswith(("_bnds", "_bounds"))
         and not {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
         and not any(is_a(ds, kind, name) for kind in POSITION_KINDS)
     }
-    return [name for name, ndim in found.items() if ndim == max(found.values()) and ndim]
+    return [name for name, ndim in ndims.items() if ndim == max(ndims.values()) and ndim]
 
 
 def find_time(ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str]) -> str | None:
     """The time coordinate, or a bare dimension that stands for it."""
     if "time" in dims:
         return dims["time"]
-    names = [str(n) for n, v in ds.variables.items() if v.ndim == 1 and v.dims[0] in over]
+    names = [
+        str(name)
+        for name, variable in ds.variables.items()
+        if variable.ndim == 1 and variable.dims[0] in over
+    ]
     names = [name for name in names if name in ds.coords or holds_dates(ds[name])]
     named = clearest(ds, "time", list(dict.fromkeys([*over, *names])), "time")
     dated = [name for name in names if holds_dates(ds[name])]
@@ -101,40 +105,46 @@ def find_time(ds: xr.Dataset, over: Sequence[str], dims: Mapping[str, str]) -> s
 
 
 def _find_space(
-    ds: xr.Dataset, free: list[str], dims: Mapping[str, str], placed: tuple[str, ...]
+    ds: xr.Dataset, free_dims: list[str], dims: Mapping[str, str], position_dims: tuple[str, ...]
 ) -> tuple[str, ...]:
     if "station" in dims:
         return (dims["station"],)
-    space = placed or _space_without_positions(ds, free)
+    space = position_dims or _space_without_positions(ds, free_dims)
     if all(ds.sizes[dim] == 1 for dim in space):
         # At a single place the neighbours are above and below.
-        depths = [dim for dim in free if ds.sizes[dim] > 1 and is_a(ds, "vertical", dim)]
+        depths = [dim for dim in free_dims if ds.sizes[dim] > 1 and is_a(ds, "vertical", dim)]
         return tuple(depths[:1]) or space
     return space
 
 
-def _space_without_positions(ds: xr.Dataset, free: list[str]) -> tuple[str, ...]:
-    row = clearest(ds, "y", free, "y") or clearest(ds, "lat", free, "y")
-    column = clearest(ds, "x", free, "x") or clearest(ds, "lon", free, "x")
+def _space_without_positions(ds: xr.Dataset, free_dims: list[str]) -> tuple[str, ...]:
+    row = clearest(ds, "y", free_dims, "y") or clearest(ds, "lat", free_dims, "y")
+    column = clearest(ds, "x", free_dims, "x") or clearest(ds, "lon", free_dims, "x")
     if row and column:
         return row, column
-    marked = [v.dims[0] for v in ds.variables.values() if v.ndim and "cf_role" in v.attrs]
-    station = clearest(ds, "station", free, "station")
-    if station := station or next((str(dim) for dim in marked if dim in free), None):
+    with_cf_role = [
+        variable.dims[0]
+        for variable in ds.variables.values()
+        if variable.ndim and "cf_role" in variable.attrs
+    ]
+    station = clearest(ds, "station", free_dims, "station")
+    if not station:
+        station = next((str(dim) for dim in with_cf_role if dim in free_dims), None)
+    if station:
         return (station,)
-    unknown = [dim for dim in free if not is_a(ds, "species", dim) and not is_level(ds, dim)]
-    return tuple(unknown) if len(unknown) <= 2 else ()
+    unclaimed = [dim for dim in free_dims if not is_a(ds, "species", dim) and not is_level(ds, dim)]
+    return tuple(unclaimed) if len(unclaimed) <= 2 else ()
 
 
 def _find_species(
-    ds: xr.Dataset, extra: list[str], dims: Mapping[str, str], expected: bool
+    ds: xr.Dataset, extra_dims: list[str], dims: Mapping[str, str], is_expected: bool
 ) -> str | None:
     if "species" in dims:
         return dims["species"]
-    named = clearest(ds, "species", extra, "species")
-    unknown = [dim for dim in extra if ds.sizes[dim] > 1 and not is_level(ds, dim)]
-    unknown = [dim for dim in unknown if not _PERIODS.fullmatch(dim)]
-    likely = [dim for dim in unknown if expected or ds[dim].dtype.kind in "USOT"]
+    named = clearest(ds, "species", extra_dims, "species")
+    unclaimed = [dim for dim in extra_dims if ds.sizes[dim] > 1 and not is_level(ds, dim)]
+    unclaimed = [dim for dim in unclaimed if not _PERIODS.fullmatch(dim)]
+    likely = [dim for dim in unclaimed if is_expected or ds[dim].dtype.kind in "USOT"]
     if not named and len(likely) > 1:
         raise ValueError(
             f'{" and ".join(likely)} could each be the species or the time. Pass dims={{"species": '
@@ -160,31 +170,33 @@ def _check_stacking(ds: xr.Dataset, dims: Sequence[str]) -> None:
     for dim in dims:
         levels = getattr(ds.indexes.get(dim), "names", ())
         if len(levels) > 1 and any(holds_dates(ds[level]) for level in levels if level in ds):
-            pools = any(is_a(ds, "member", level) for level in levels)
-            pool = f'sample_dim="{dim}" for one set of modes, or ' if pools else ""
+            has_members = any(is_a(ds, "member", level) for level in levels)
+            pooling_remedy = f'sample_dim="{dim}" for one set of modes, or ' if has_members else ""
             raise ValueError(
-                f'"{dim}" stacks {", ".join(levels)}. Pass {pool}data.unstack("{dim}").'
+                f'"{dim}" stacks {", ".join(levels)}. Pass {pooling_remedy}data.unstack("{dim}").'
             )
 
 
 def _check_fixed(
-    ds: xr.Dataset, name: str, placed: tuple[str, ...], dims: Mapping[str, str]
+    ds: xr.Dataset, name: str, position_dims: tuple[str, ...], dims: Mapping[str, str]
 ) -> None:
     """Refuse places that move: along time, or as the samples of a trajectory."""
-    if placed == (dims.get("station"),):
+    if position_dims == (dims.get("station"),):
         return
-    is_declared = str(ds.attrs.get("featureType", "")).lower().startswith("trajectory") or any(
+    feature_type = str(ds.attrs.get("featureType", "")).lower()
+    is_declared = feature_type.startswith("trajectory") or any(
         variable.attrs.get("cf_role") == "trajectory_id" for variable in ds.variables.values()
     )
-    has_tracks = len(placed) == 2 and any(
-        is_a(ds, kind, dim) for dim in placed for kind in ("trajectory", "station")
+    has_tracks = len(position_dims) == 2 and any(
+        is_a(ds, kind, dim) for dim in position_dims for kind in ("trajectory", "station")
     )
-    times = [dim for dim in placed if is_time_axis(ds, dim, dims)]
-    if times or has_tracks or len(placed) > 2 or (is_declared and placed):
+    time_dims = [dim for dim in position_dims if is_time_axis(ds, dim, dims)]
+    if time_dims or has_tracks or len(position_dims) > 2 or (is_declared and position_dims):
         raise ValueError(
             f'The positions of "{name}" change with time, as on a trajectory (they lie along '
-            f"{', '.join(placed)}), and only fixed places can be fitted. Average the values into "
-            "the cells of a grid first. If the places barely move, give each its mean position."
+            f"{', '.join(position_dims)}), and only fixed places can be fitted. Average the "
+            "values into the cells of a grid first. If the places barely move, give each its mean "
+            "position."
         )
 
 
@@ -195,9 +207,11 @@ def _coordinates(
     is_single = all(ds.sizes[dim] == 1 for dim in space)
     if positions is not None and (is_single or set(positions.dims(ds)) & set(space)):
         return positions.x, positions.y, positions.geographic
-    (dim, *others) = space
-    is_profile = not others and dim in ds.variables and is_a(ds, "vertical", dim)
-    return dim if is_profile and ds[dim].dtype.kind in "iuf" else None, None, False
+    dim = space[0]
+    is_profile = len(space) == 1 and dim in ds.variables and is_a(ds, "vertical", dim)
+    if is_profile and ds[dim].dtype.kind in "iuf":
+        return dim, None, False
+    return None, None, False
 
 
 def find_roles(
@@ -218,29 +232,32 @@ def find_roles(
     if sample_dim is not None and sample_dim not in data_dims:
         raise ValueError(f'sample_dim="{sample_dim}" is not a dimension of "{name}" {listing}.')
     _check_stacking(ds, [dim for dim in data_dims if dim != sample_dim])
-    free = [dim for dim in data_dims if dim not in (sample_dim, dims.get("species"))]
-    positions = find_positions(ds.drop_vars(names), free, dims)
-    placed = () if positions is None else positions.dims(ds)
-    _check_fixed(ds, name, placed, dims)
-    clock = find_time(ds, [d for d in free if d not in {*placed, dims.get("station")}], dims)
-    time = str(ds[clock].dims[0]) if clock and ds[clock].ndim else None
-    free = [dim for dim in free if dim != time]
-    space = _find_space(ds, free, dims, placed)
+    free_dims = [dim for dim in data_dims if dim not in (sample_dim, dims.get("species"))]
+    positions = find_positions(ds.drop_vars(names), free_dims, dims)
+    position_dims = () if positions is None else positions.dims(ds)
+    _check_fixed(ds, name, position_dims, dims)
+    place_dims = {*position_dims, dims.get("station")}
+    time_coordinate = find_time(ds, [dim for dim in free_dims if dim not in place_dims], dims)
+    time = None
+    if time_coordinate and ds[time_coordinate].ndim:
+        time = str(ds[time_coordinate].dims[0])
+    free_dims = [dim for dim in free_dims if dim != time]
+    space = _find_space(ds, free_dims, dims, position_dims)
     if not space:
         raise ValueError(
             f'Cannot tell which dimensions of "{name}" are space {listing}. Pass dims={{"x": ..., '
             '"y": ...} for a grid or dims={"station": ...}; for a single station, add a dimension '
             'with expand_dims("station").'
         )
-    extra = [dim for dim in free if dim not in space]
+    extra_dims = [dim for dim in free_dims if dim not in space]
     species = None
     if len(names) == 1:
-        species = _find_species(ds, extra, dims, by_species or len(space) == 1)
-    levels = tuple(dim for dim in extra if dim != species and ds.sizes[dim] > 1)
-    unknown = [dim for dim in levels if not is_level(ds, dim)]
-    if unknown and time is None and sample_dim is None:
+        species = _find_species(ds, extra_dims, dims, by_species or len(space) == 1)
+    levels = tuple(dim for dim in extra_dims if dim != species and ds.sizes[dim] > 1)
+    unclaimed = [dim for dim in levels if not is_level(ds, dim)]
+    if unclaimed and time is None and sample_dim is None:
         raise ValueError(
-            f'"{name}" has no time dimension {listing}. Pass dims={{"time": "{unknown[0]}"}}.'
+            f'"{name}" has no time dimension {listing}. Pass dims={{"time": "{unclaimed[0]}"}}.'
         )
     x, y, geographic = _coordinates(ds, space, positions)
-    return Roles(space, x, y, geographic, time, clock, sample_dim, species, levels)
+    return Roles(space, x, y, geographic, time, time_coordinate, sample_dim, species, levels)

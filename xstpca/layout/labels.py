@@ -19,6 +19,9 @@ Data = xr.DataArray | xr.Dataset
 
 # The dimensions that results add.
 RESULT_DIMS = ("mode", "cycle", "phase")
+# An order of up to this many runs is taken by slices. A judgement: it covers a reversed axis, and
+# longitudes that are cut at a seam.
+_MAX_SLICED_RUNS = 4
 
 
 def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
@@ -26,17 +29,20 @@ def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
     before = (slice(None),) * axis
     for step in (1, -1):
         runs = np.split(order, np.flatnonzero(np.diff(order) != step) + 1)
-        if len(runs) <= 4:
+        if len(runs) <= _MAX_SLICED_RUNS:
             pieces = [values[(*before, slice(run.min(), run.max() + 1))] for run in runs]
             pieces = [piece[(*before, slice(None, None, step))] for piece in pieces]
             return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=axis)
     return values[(*before, order)]
 
 
-def _regular(array: xr.DataArray) -> xr.DataArray:
+def _evenly_chunked(array: xr.DataArray) -> xr.DataArray:
     """Lazy ``array`` in chunks of one size but for the last, so that Zarr can store it."""
-    sizes = array.variable.chunksizes
-    uneven = {d: max(own) for d, own in sizes.items() if min(own[:-1], default=own[0]) < max(own)}
+    uneven = {
+        dim: max(sizes)
+        for dim, sizes in array.variable.chunksizes.items()
+        if min(sizes[:-1], default=sizes[0]) < max(sizes)
+    }
     return array.copy(data=array.variable.chunk(uneven).data) if uneven else array
 
 
@@ -93,13 +99,13 @@ class Labels:
     def dims_of(self, role: str) -> tuple[str, ...]:
         """The dimensions that one axis of a ``Part`` unfolds into."""
         roles = self.roles
-        known = {
+        dims_by_role = {
             "place": roles.space,
             "time": (roles.sample, roles.time),
             "sample": (roles.sample,),
             "species": ("species" if self.as_dataset else roles.species,),
         }
-        return tuple(dim for dim in known.get(role, (role,)) if dim is not None)
+        return tuple(dim for dim in dims_by_role.get(role, (role,)) if dim is not None)
 
     def label(self, part: Part, name: str | None = None, **attrs: Any) -> xr.DataArray:
         """``part`` with the input's dimensions, in the input's order, and their coordinates."""
@@ -116,24 +122,27 @@ class Labels:
         if "mode" in dims:
             coords["mode"] = np.arange(1, array.sizes["mode"] + 1)
         if "cycle" in coords and part.period == "day":
-            clock = self.coords[self.roles.time_coordinate]
-            coords["cycle"] = dates_like(coords["cycle"].astype(float), clock)
+            time_coordinate = self.coords[self.roles.time_coordinate]
+            coords["cycle"] = dates_like(coords["cycle"].astype(float), time_coordinate)
         if self.as_dataset and "species" in dims:
             coords["species"] = [variable.name for variable in self.variables]
-        own = iter([dim for dim in self.variables[0].dims if dim in dims])
-        order = [next(own) if dim in self.variables[0].dims else dim for dim in dims]
+        # The input's dimensions take their old order; new ones stay where they are.
+        input_dims = self.variables[0].dims
+        in_input_order = iter([dim for dim in input_dims if dim in dims])
+        order = [next(in_input_order) if dim in input_dims else dim for dim in dims]
         return array.assign_coords(coords).transpose(*order).rename(name).assign_attrs(attrs)
 
     def unlabel(self, array: xr.DataArray, roles: tuple[str, ...]) -> Any:
         """The values of ``array`` with one axis for each role, in the package's order."""
         groups = [self.dims_of(role) for role in roles]
         values = self.arrange(array, [dim for group in groups for dim in group])
-        return values.reshape([int(np.prod([array.sizes[d] for d in group])) for group in groups])
+        shape = [int(np.prod([array.sizes[dim] for dim in group])) for group in groups]
+        return values.reshape(shape)
 
     def arrange(self, array: xr.DataArray, dims: list[str]) -> Any:
         """The values of ``array`` on ``dims``, each in the package's order."""
-        single = {dim: 0 for dim in array.dims if dim not in dims and array.sizes[dim] == 1}
-        values = array.variable.isel(single).transpose(*dims).data
+        squeezed = {dim: 0 for dim in array.dims if dim not in dims and array.sizes[dim] == 1}
+        values = array.variable.isel(squeezed).transpose(*dims).data
         for axis, dim in enumerate(dims):
             if dim in self.orders:
                 values = reorder(values, axis, self.orders[dim])
@@ -147,17 +156,18 @@ class Labels:
         ``attrs``, one mapping for each variable, replace the input's.
         """
         dims = [*self.dims_of("time"), *filter(None, [self.roles.species]), *self.roles.space]
-        results = []
+        shape = [self.sizes[dim] for dim in dims]
+        arrays = []
         for k, variable in enumerate(self.variables):
-            own = values[:, k] if self.as_dataset else values
-            own = own.reshape([self.sizes[dim] for dim in dims]).astype(variable.dtype, copy=False)
-            single = [dim for dim in variable.dims if dim not in dims]
-            array = self._restore(own[(None,) * len(single)], [*single, *dims])
+            variable_values = values[:, k] if self.as_dataset else values
+            variable_values = variable_values.reshape(shape).astype(variable.dtype, copy=False)
+            squeezed = [dim for dim in variable.dims if dim not in dims]
+            array = self._restore(variable_values[(None,) * len(squeezed)], [*squeezed, *dims])
             array = self._with_stored_positions(array)
             array.attrs = dict(variable.attrs if attrs is None else attrs[k])
             array.name = f"{variable.name}{suffix}" if variable.name is not None else None
-            results.append(_regular(array).transpose(*variable.dims))
-        return xr.Dataset({r.name: r for r in results}) if self.as_dataset else results[0]
+            arrays.append(_evenly_chunked(array).transpose(*variable.dims))
+        return xr.Dataset({array.name: array for array in arrays}) if self.as_dataset else arrays[0]
 
     def _with_stored_positions(self, array: xr.DataArray) -> xr.DataArray:
         for name, dims in self.stored_dims.items():

@@ -30,7 +30,8 @@ class Mesh:
     triangles: np.ndarray
 
     def __post_init__(self) -> None:
-        nodes, triangles = np.array(self.nodes, float), np.array(self.triangles)
+        nodes = np.array(self.nodes, float)
+        triangles = np.array(self.triangles)
         if nodes.ndim != 2 or nodes.shape[1] != 2 or not np.isfinite(nodes).all():
             raise ValueError(f"nodes must be finite and of shape (n, 2); it is {nodes.shape}.")
         if triangles.ndim != 2 or triangles.shape[1] != 3 or not triangles.size:

@@ -29,13 +29,16 @@ class Layout:
 
 @dataclass(frozen=True)
 class NewData:
+    """Data given to a fitted model, on its scaling, and the labels that lead back to them."""
+
     cube: Cube
     labels: Labels
 
 
 def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -> NewData:
     """Read ``data`` as the fitted data were read. Only a ``portable`` model takes new places."""
-    reading, roles = fitted.reading, fitted.labels.roles
+    reading = fitted.reading
+    roles = fitted.labels.roles
     if isinstance(data, xr.DataArray) and reading.as_dataset:
         raise TypeError(f"This model needs a Dataset with the variables {list(reading.names)}.")
     ds = as_dataset(data, reading.names[0])
@@ -73,11 +76,12 @@ def _matching_order(
         return {}
     same_size = ds.sizes.get(dim) == labels.sizes[dim]
     if same_size and dim in ds.indexes and dim in labels.coords.indexes:
-        found, wanted = ds.indexes[dim], labels.coords.indexes[dim]
-        if found.equals(wanted):
+        new_index = ds.indexes[dim]
+        fitted_index = labels.coords.indexes[dim]
+        if new_index.equals(fitted_index):
             return {}
-        if found.is_unique and wanted.isin(found).all():
-            return {dim: found.get_indexer(wanted)}
+        if new_index.is_unique and fitted_index.isin(new_index).all():
+            return {dim: new_index.get_indexer(fitted_index)}
     elif same_size:
         return {}
     if required:
@@ -91,20 +95,22 @@ def _matching_order(
 def _check_alike(axes: Axes, labels: Labels, fitted: Layout) -> None:
     check_calendar(axes, fitted.axes)
     for new, old in zip(labels.variables, fitted.labels.variables, strict=True):
-        units = new.attrs.get("units"), old.attrs.get("units")
-        if all(units) and str(units[0]).lower() != str(units[1]).lower():
+        new_units = new.attrs.get("units")
+        old_units = old.attrs.get("units")
+        if new_units and old_units and str(new_units).lower() != str(old_units).lower():
             raise ValueError(
-                f'"{old.name}" is in {units[0]} but the model was fitted in {units[1]}. Convert '
+                f'"{old.name}" is in {new_units} but the model was fitted in {old_units}. Convert '
                 "the values, or correct the units attribute if both mean the same."
             )
 
 
 def check_calendar(new: Axes, fitted: Axes) -> None:
     if new.time is not None and fitted.time is not None:
-        kinds = [time.calendar or "plain numbers" for time in (new.time, fitted.time)]
-        if kinds[0] != kinds[1]:
+        new_kind = new.time.calendar or "plain numbers"
+        fitted_kind = fitted.time.calendar or "plain numbers"
+        if new_kind != fitted_kind:
             raise ValueError(
-                f"The times are given as {kinds[0]} but the model's as {kinds[1]}. "
+                f"The times are given as {new_kind} but the model's as {fitted_kind}. "
                 "Convert them, as with convert_calendar."
             )
 
@@ -117,7 +123,8 @@ def read_scores(
     needed = [dim for role in like.roles for dim in labels.dims_of(role)]
     if not isinstance(scores, xr.DataArray):
         raise TypeError(f"scores must be a DataArray over {needed}, as model.scores() is.")
-    scores = scores.expand_dims([d for d in needed if d not in scores.dims and d in scores.coords])
+    scalar_dims = [dim for dim in needed if dim not in scores.dims and dim in scores.coords]
+    scores = scores.expand_dims(scalar_dims)
     if set(scores.dims) != set(needed):
         raise ValueError(f"scores must have the dimensions {needed}, not {list(scores.dims)}.")
     modes = np.arange(1, like.values.shape[like.roles.index("mode")] + 1)
@@ -126,40 +133,47 @@ def read_scores(
         raise ValueError(f"The model has modes 1 to {len(modes)}, not {scores['mode'].values}.")
     scores = scores.reindex(mode=modes, fill_value=0)
     replaced = [dim for dim in needed if dim in labels.sizes]
-    coords = labels.coords.drop_dims(replaced, errors="ignore").assign_coords(
-        scores.coords.to_dataset().drop_dims(["mode", "cycle"], errors="ignore").coords
-    )
+    score_coords = scores.coords.to_dataset().drop_dims(["mode", "cycle"], errors="ignore").coords
+    coords = labels.coords.drop_dims(replaced, errors="ignore").assign_coords(score_coords)
     sizes = {**labels.sizes, **{dim: scores.sizes[dim] for dim in replaced}}
     if "cycle" in needed:
-        scores, dim = scores.sortby("cycle"), str(labels.roles.time)
+        scores = scores.sortby("cycle")
+        dim = str(labels.roles.time)
         dates = _dates_of_cycles(scores["cycle"], str(like.period), fitted)
         coords = coords.drop_dims(dim).assign_coords({labels.roles.time_coordinate: (dim, dates)})
         sizes[dim] = len(dates)
-    blanks = {
-        name: (v.dims, np.broadcast_to(np.zeros((), v.dtype), [sizes[d] for d in v.dims]), v.attrs)
-        for name, v in zip(fitted.reading.names, labels.variables, strict=True)
-    }
+    # Zeros that take no memory stand in for data, so that read_like can find places and times.
+    blanks = {}
+    for name, variable in zip(fitted.reading.names, labels.variables, strict=True):
+        shape = [sizes[dim] for dim in variable.dims]
+        zeros = np.broadcast_to(np.zeros((), variable.dtype), shape)
+        blanks[name] = (variable.dims, zeros, variable.attrs)
     reading = replace(fitted.reading, quality={}, total=None)
-    plain = replace(fitted, reading=reading, axes=replace(fitted.axes, covariates={}))
-    new = read_like(coords.assign(blanks), plain, portable)
+    bare_layout = replace(fitted, reading=reading, axes=replace(fitted.axes, covariates={}))
+    new = read_like(coords.assign(blanks), bare_layout, portable)
     return new, np.asarray(new.labels.unlabel(scores, like.roles), float)
 
 
 def _dates_of_cycles(cycles: xr.DataArray, period: str, fitted: Layout) -> np.ndarray:
     """The fitted dates in each cycle; for a new cycle, those of the fullest one, moved there."""
-    time, labels = fitted.axes.time, fitted.labels
+    time = fitted.axes.time
+    labels = fitted.labels
     assert time is not None
-    clock = labels.coords[labels.roles.time_coordinate]
-    own = time.cycles(period)[0]
-    numbers = cycles.values if period == "year" else np.floor(read_time(cycles).days)
-    fullest = own.min() + np.argmax(np.bincount(own - own.min()))
+    time_coordinate = labels.coords[labels.roles.time_coordinate]
+    cycle_of_step = time.cycles(period)[0]
+    wanted_cycles = cycles.values if period == "year" else np.floor(read_time(cycles).days)
+    first_cycle = cycle_of_step.min()
+    fullest = first_cycle + np.argmax(np.bincount(cycle_of_step - first_cycle))
 
     def start(cycle: int) -> float:
         return first_day(int(cycle), str(time.calendar)) if period == "year" else float(cycle)
 
-    pattern = time.days[own == fullest] - start(fullest)
-    days = [
-        time.days[own == n] if n in own else start(n) + pattern[pattern < start(n + 1) - start(n)]
-        for n in numbers
-    ]
-    return dates_like(np.concatenate(days), clock)
+    offsets = time.days[cycle_of_step == fullest] - start(fullest)
+    days = []
+    for cycle in wanted_cycles:
+        if cycle in cycle_of_step:
+            days.append(time.days[cycle_of_step == cycle])
+        else:
+            length = start(cycle + 1) - start(cycle)
+            days.append(start(cycle) + offsets[offsets < length])
+    return dates_like(np.concatenate(days), time_coordinate)

@@ -63,7 +63,8 @@ class GapRule:
         storage = _Storage.of(variable)
         low, high = _valid_range(variable, storage, name)
         codes = storage.to_physical(np.array(_gap_codes(variable, storage), float))
-        return cls(low, high, tuple(codes.tolist()), storage.half_step * storage.is_scaled)
+        tolerance = storage.half_step * storage.is_scaled
+        return cls(low, high, tuple(codes.tolist()), tolerance)
 
     @property
     def has_limits(self) -> bool:
@@ -132,24 +133,28 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
     """``variable`` as xarray would have decoded it, if it was opened without that."""
     packing = {key: variable.attrs[key] for key in PACKING if key in variable.attrs}
     # xarray would compare the numbers with a fill value that is text, and find none.
-    packing = {key: v for key, v in packing.items() if key == "_Unsigned" or not _is_text(v)}
+    packing = {
+        key: value for key, value in packing.items() if key == "_Unsigned" or not _is_text(value)
+    }
     if not packing or variable.dtype.kind not in "iuf":
         return variable
     stored = variable.to_base_variable()
     stored.attrs = packing
-    stored.encoding = {key: v for key, v in variable.encoding.items() if key not in packing}
+    stored.encoding = {key: value for key, value in variable.encoding.items() if key not in packing}
     decoded = xr.decode_cf(xr.Dataset({"_": stored}), decode_times=False, decode_timedelta=False)
-    result = decoded.variables["_"]
-    result.attrs = {key: value for key, value in variable.attrs.items() if key not in packing}
-    return result
+    decoded_variable = decoded.variables["_"]
+    decoded_variable.attrs = {
+        key: value for key, value in variable.attrs.items() if key not in packing
+    }
+    return decoded_variable
 
 
 @dataclass(frozen=True)
 class _Storage:
-    """How an unpacked variable was stored. ``dtype`` is its own where that is not known."""
+    """How an unpacked variable was stored. Unless recorded, ``dtype`` is the present one."""
 
     dtype: np.dtype
-    is_known: bool
+    is_dtype_recorded: bool
     is_unsigned: bool
     is_scaled: bool
     scale: float
@@ -160,7 +165,7 @@ class _Storage:
         encoding = variable.encoding
         return cls(
             np.dtype(encoding.get("dtype", variable.dtype)),
-            is_known="dtype" in encoding,
+            is_dtype_recorded="dtype" in encoding,
             is_unsigned=str(encoding.get("_Unsigned")).lower() == "true",
             is_scaled=any(key in encoding for key in SCALING),
             scale=float(np.ravel(encoding.get("scale_factor", 1))[0]),
@@ -189,10 +194,11 @@ def _gap_codes(variable: xr.Variable, storage: _Storage) -> list[float]:
             declared.append(value)
     codes = [code for value in declared for code in _numbers(value) or [] if np.isfinite(code)]
     # An integer in memory may equal the default by chance; no float does.
-    may_be_unwritten = storage.is_known or storage.dtype.kind == "f"
+    may_be_unwritten = storage.is_dtype_recorded or storage.dtype.kind == "f"
     has_default = variable.encoding.get("_FillValue") is None and not storage.is_unsigned
-    if may_be_unwritten and has_default and storage.dtype.str[1:] in _DEFAULT_FILL:
-        codes.append(_DEFAULT_FILL[storage.dtype.str[1:]])
+    type_code = storage.dtype.str[1:]  # without the byte order
+    if may_be_unwritten and has_default and type_code in _DEFAULT_FILL:
+        codes.append(_DEFAULT_FILL[type_code])
     return codes
 
 
@@ -202,8 +208,8 @@ def _valid_range(variable: xr.Variable, storage: _Storage, name: Hashable) -> tu
     if not given:
         return -np.inf, np.inf
     limits = _stated_limits(variable.attrs, name)
-    stated = np.asarray(given[0]).dtype
-    is_short_integer = stated.kind in "iu" and stated.itemsize <= 2
+    limit_dtype = np.asarray(given[0]).dtype
+    is_short_integer = limit_dtype.kind in "iu" and limit_dtype.itemsize <= 2
     if is_short_integer and storage.dtype.kind == "f" and not variable.encoding:
         warn(
             f'The valid range of "{name}", {limits[0]:g} to {limits[1]:g}, is for '
@@ -211,8 +217,10 @@ def _valid_range(variable: xr.Variable, storage: _Storage, name: Hashable) -> tu
             "it was opened, or correct or delete its valid_min, valid_max and valid_range."
         )
         return -np.inf, np.inf
-    if stated.kind in "iu" or storage.dtype.kind == "f":
-        limits = storage.to_physical(limits)[:: -1 if storage.scale < 0 else 1]
+    if limit_dtype.kind in "iu" or storage.dtype.kind == "f":
+        limits = storage.to_physical(limits)
+        if storage.scale < 0:
+            limits = limits[::-1]
     slack = storage.half_step * storage.is_scaled
     return float(limits[0] - slack), float(limits[1] + slack)
 

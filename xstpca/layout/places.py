@@ -18,6 +18,21 @@ from xstpca.layout.labels import Labels
 from xstpca.layout.packing import physical
 from xstpca.layout.positions import to_common_units, units_of
 
+# A little over 90°, as a guard against rounding at the poles.
+_MAX_LATITUDE = 90.001
+# By judgement, a grid of fewer columns is never taken to circle the globe.
+_MIN_PERIODIC_COLUMNS = 8
+# Steps around the globe add up to 360°, and all others to 0°; this allows for rounding.
+_NEARLY_FULL_CIRCLE = 359
+# The step across the seam, over the widest other one: halfway to a missing column, which gives 2.
+_MAX_SEAM_RATIO = 1.5
+# Coordinates match within this share of their least spacing: above rounding, far below a cell.
+_MATCH_SHARE = 0.01
+# The same guard against rounding for a single coordinate, which has no spacing.
+_MATCH_DISTANCE = 1e-6
+# How many stations an error names, to keep it short.
+_MAX_LISTED = 5
+
 
 def _position(ds: xr.Dataset, name: str, from_radians: bool) -> xr.DataArray:
     values = physical(ds[name].variable, name).astype(float)
@@ -40,11 +55,11 @@ def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
     """With ``from_radians``, latitudes and longitudes whose units say so become degrees."""
     roles = labels.roles
     shape = tuple(labels.sizes[dim] for dim in roles.space)
-    kind = Grid if len(shape) == 2 else Points
+    space_class = Grid if len(shape) == 2 else Points
     if roles.x is None:
         index = np.indices(shape, float, sparse=True)
         y = index[0] if len(shape) == 2 else np.zeros(1)
-        return kind(shape, index[-1], y, located=False)
+        return space_class(shape, index[-1], y, located=False)
 
     def read(name: str) -> np.ndarray:
         dims = [dim for dim in roles.space if dim in ds[name].dims]
@@ -54,32 +69,38 @@ def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
 
     x = read(roles.x)
     y = np.zeros(1) if roles.y is None else read(roles.y)
-    if roles.geographic and np.nanmax(np.abs(y)) > 90.001:
+    if roles.geographic and np.nanmax(np.abs(y)) > _MAX_LATITUDE:
         raise ValueError(
             f'"{roles.y}" reaches {np.nanmax(np.abs(y)):g}, which is no latitude. If latitude and '
             "longitude are swapped, swap them back; if they are projected, name them y and x "
             "and take the degrees out of their attributes."
         )
     if len(shape) == 1 and not np.isfinite(x + y).all():
-        lost = labels.coords[roles.space[0]].values if roles.space[0] in labels.coords else None
-        lost = (np.arange(shape[0]) if lost is None else lost)[~np.isfinite(x + y)]
+        dim = roles.space[0]
+        stations = labels.coords[dim].values if dim in labels.coords else np.arange(shape[0])
+        unlocated = stations[~np.isfinite(x + y)]
+        listing = ", ".join(map(str, unlocated[:_MAX_LISTED]))
         raise ValueError(
-            f"{len(lost)} stations have no position ({', '.join(map(str, lost[:5]))}). "
+            f"{len(unlocated)} stations have no position ({listing}). "
             f'Supply "{roles.x}" and "{roles.y}" for them, or drop them.'
         )
-    return kind(shape, x, y, roles.geographic, periodic=roles.geographic and _circles(x, shape))
+    periodic = roles.geographic and _circles_the_globe(x, shape)
+    return space_class(shape, x, y, roles.geographic, periodic=periodic)
 
 
-def _circles(lon: np.ndarray, shape: tuple[int, ...]) -> bool:
+def _circles_the_globe(lon: np.ndarray, shape: tuple[int, ...]) -> bool:
     """Whether the step from the last column to the first is like any other."""
-    if len(shape) != 2 or shape[1] < 8 or lon.shape[1] == 1:
+    if len(shape) != 2 or shape[1] < _MIN_PERIODIC_COLUMNS or lon.shape[1] == 1:
         return False
     row = lon[len(lon) // 2]
     steps = (np.diff(row, append=row[0]) + 180) % 360 - 180
-    return bool(abs(steps.sum()) > 359 and abs(steps[-1]) < 1.5 * np.abs(steps[:-1]).max())
+    widest = np.abs(steps[:-1]).max()
+    return bool(
+        abs(steps.sum()) > _NEARLY_FULL_CIRCLE and abs(steps[-1]) < _MAX_SEAM_RATIO * widest
+    )
 
 
-class Attached(str):
+class TextWithArray(str):
     """What ``params`` shows for an array that was passed beside the data, with the array attached.
 
     It compares, prints and serialises as its text, and ``fit`` takes it for the array.
@@ -88,7 +109,7 @@ class Attached(str):
     array: Any  # a DataArray, or one for each level
 
     @classmethod
-    def of(cls, text: str, array: Any) -> Attached:
+    def of(cls, text: str, array: Any) -> TextWithArray:
         attached = cls(text)
         attached.array = array
         return attached
@@ -100,7 +121,7 @@ class Attached(str):
 
 def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarray:
     """A variable of ``ds`` or a DataArray as one value for each place."""
-    given = Attached.resolve(given)
+    given = TextWithArray.resolve(given)
     if isinstance(given, str):
         if given not in ds.variables:
             raise ValueError(f'{what} "{given}" is not among {list(ds.variables)}.')
@@ -125,16 +146,19 @@ def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarra
 def _aligned(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:
     """``array`` in the order of the data along ``dim``; an error if it lies elsewhere."""
     if dim in array.indexes and dim in labels.coords.indexes:
-        wanted, found = labels.coords.indexes[dim], array.indexes[dim]
-        if found.equals(wanted):
+        wanted = labels.coords.indexes[dim]
+        given = array.indexes[dim]
+        if given.equals(wanted):
             return array
-        if found.is_unique:
-            index = found.get_indexer(wanted)
-            if (index < 0).any() and wanted.dtype.kind == found.dtype.kind == "f":
+        if given.is_unique:
+            index = given.get_indexer(wanted)
+            if (index < 0).any() and wanted.dtype.kind == given.dtype.kind == "f":
                 # The same grid, stored once in single and once in double precision.
-                near = 0.01 * np.abs(np.diff(wanted)).min() if len(wanted) > 1 else 1e-6
-                order = np.argsort(found)
-                index = found[order].get_indexer(wanted, method="nearest", tolerance=near)
+                tolerance = _MATCH_DISTANCE
+                if len(wanted) > 1:
+                    tolerance = _MATCH_SHARE * np.abs(np.diff(wanted)).min()
+                order = np.argsort(given)
+                index = given[order].get_indexer(wanted, method="nearest", tolerance=tolerance)
                 index = np.where(index < 0, -1, order[index])
             if (index >= 0).all():
                 return array.isel({dim: index})
@@ -159,6 +183,7 @@ def read_weights(ds: xr.Dataset, weights: Any, labels: Labels, space: Space) -> 
         if not space.geographic:
             raise ValueError('weights="coslat" needs latitudes. Pass the weights as a DataArray.')
         return np.cos(np.radians(space.xy()[:, 1])).clip(0)
+    # Infinite weights are made negative, so that one test refuses both.
     values = np.nan_to_num(by_place(ds, weights, labels, "weights").astype(float), posinf=-1)
     if (values < 0).any() or not values.any():
         raise ValueError("weights must be finite, not negative, and positive somewhere.")
@@ -174,7 +199,7 @@ def covariate_arrays(ds: xr.Dataset, covariates: Any) -> dict[str, Any]:
     if isinstance(covariates, xr.DataArray):
         return {str(covariates.name or "covariate"): covariates}
     names: Sequence[str] = [covariates] if isinstance(covariates, str) else covariates
-    return {str(name): Attached.resolve(name) for name in names}
+    return {str(name): TextWithArray.resolve(name) for name in names}
 
 
 def as_covariate(values: np.ndarray) -> np.ndarray:

@@ -19,15 +19,15 @@ from xstpca.layout.clues import (
 )
 from xstpca.layout.packing import physical
 
-# In the encoding of a position that was held still: the dimensions that it was stored on.
+# In the encoding of a position whose repeats were collapsed: the dimensions that it was stored on.
 STORED_DIMS = "stored_dims"
 _RADIANS = ("rad", "radian", "radians")
 _METRES = dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0)
 _METRES |= dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0)
 # Positions that differ by less than this share of their size differ by rounding alone.
-_ROUNDING = 1e-6
+_ROUNDING_SHARE = 1e-6
 # Axes that miss a grid's own positions by more than this share of their extent are nominal.
-_NOMINAL = 0.01
+_NOMINAL_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,13 @@ def find_positions(
     candidates.sort(key=ranks.__getitem__, reverse=True)
     if len(candidates) < 2:
         return candidates[0] if candidates else None
-    real = (pair for pair in candidates if not _is_placeholder(ds, pair))
-    best = next(real, candidates[0])
-    others = [pair for pair in candidates if pair != best]
-    for rival in others:
+    real_pairs = (pair for pair in candidates if not _is_placeholder(ds, pair))
+    best = next(real_pairs, candidates[0])
+    rivals = [pair for pair in candidates if pair != best]
+    for rival in rivals:
         if ranks[rival] == ranks[best] and not _is_placeholder(ds, rival):
-            return _refuse_tie(ds, best, rival)
-    return next((rival for rival in others if _is_nominal_for(ds, best, rival)), best)
+            return _resolve_tie(ds, best, rival)
+    return next((rival for rival in rivals if _is_nominal_for(ds, best, rival)), best)
 
 
 def _named_positions(ds: xr.Dataset, dims: Mapping[str, str]) -> Positions:
@@ -105,7 +105,9 @@ def _pairs(ds: xr.Dataset, over: Sequence[str]) -> list[Positions]:
         for name, variable in ds.variables.items()
         if set(variable.dims) <= set(over) and variable.dtype.kind in "iuf"
     ]
-    lon, lat, x, y = ([n for n in names if _evidence(ds, kind, n)] for kind in POSITION_KINDS)
+    lon, lat, x, y = (
+        [name for name in names if _evidence(ds, kind, name)] for kind in POSITION_KINDS
+    )
     pairs = [Positions(*pair, geographic=True) for pair in product(lon, lat)]
     pairs += [Positions(*pair, geographic=False) for pair in product(x, y)]
     return [pair for pair in pairs if pair.x != pair.y]
@@ -148,30 +150,31 @@ def _is_placeholder(ds: xr.Dataset, pair: Positions) -> bool:
     if len(constant) == 2 or any(values.size > 1 for values in constant):
         return True
     has_length = units_of(ds[pair.x]) in _METRES
-    return not has_length and _counts(x) and _counts(y)
+    return not has_length and _is_index(x) and _is_index(y)
 
 
-def _counts(values: np.ndarray) -> bool:
+def _is_index(values: np.ndarray) -> bool:
     return values.ndim == 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _is_nominal_for(ds: xr.Dataset, axes: Positions, rival: Positions) -> bool:
     """Whether 1-D ``axes`` only label a curvilinear grid, whose real positions are ``rival``."""
-    shapes = [ds[name].ndim for name in (axes.x, axes.y, rival.x, rival.y)]
-    same_grid = shapes == [1, 1, 2, 2] and set(axes.dims(ds)) == set(rival.dims(ds))
+    ndims = [ds[name].ndim for name in (axes.x, axes.y, rival.x, rival.y)]
+    same_grid = ndims == [1, 1, 2, 2] and set(axes.dims(ds)) == set(rival.dims(ds))
     if not (same_grid and axes.geographic and rival.geographic) or _is_placeholder(ds, rival):
         return False
     for nominal, real in ((axes.x, rival.x), (axes.y, rival.y)):
         axis, degrees = (
-            _values(ds, n) * to_common_units(units_of(ds[n]), True) for n in (nominal, real)
+            _values(ds, name) * to_common_units(units_of(ds[name]), True)
+            for name in (nominal, real)
         )
-        apart = abs((degrees - axis + 180) % 360 - 180)
-        if apart.max() > _NOMINAL * (axis.max() - axis.min()):
+        mismatch = abs((degrees - axis + 180) % 360 - 180)
+        if mismatch.max() > _NOMINAL_SHARE * (axis.max() - axis.min()):
             return True
     return False
 
 
-def _refuse_tie(ds: xr.Dataset, best: Positions, rival: Positions) -> Positions | None:
+def _resolve_tie(ds: xr.Dataset, best: Positions, rival: Positions) -> Positions | None:
     """Two guesses are no positions at all; two clear pairs are for the user to choose between."""
     if _is_guess(ds, best):
         return None
@@ -182,18 +185,21 @@ def _refuse_tie(ds: xr.Dataset, best: Positions, rival: Positions) -> Positions 
     )
 
 
-def hold_still(ds: xr.Dataset, over: Sequence[Hashable], dims: Mapping[str, str]) -> xr.Dataset:
+def collapse_repeated_positions(
+    ds: xr.Dataset, over: Sequence[Hashable], dims: Mapping[str, str]
+) -> xr.Dataset:
     """``ds`` with positions that are stored again for each step or level stored once."""
     named = [dims[axis] for axis in ("x", "y") if axis in dims]
-    held = {}
+    collapsed = {}
     for name, variable in ds.variables.items():
         is_position = name in named or any(evidence_in(ds, kind, name) for kind in POSITION_KINDS)
         is_numeric = variable.dtype.kind in "iuf"
         if is_position and is_numeric and variable.ndim > 1 and set(variable.dims) <= set(over):
             repeats = [dim for dim in variable.dims if _may_repeat(ds, dim, dims)]
-            if repeats and (still := _without_repeats(variable, name, repeats)) is not None:
-                held[name] = still
-    return ds.drop_vars(held).assign_coords(held) if held else ds
+            fixed = _without_repeats(variable, name, repeats) if repeats else None
+            if fixed is not None:
+                collapsed[name] = fixed
+    return ds.drop_vars(collapsed).assign_coords(collapsed) if collapsed else ds
 
 
 def _may_repeat(ds: xr.Dataset, dim: Hashable, dims: Mapping[str, str]) -> bool:
@@ -210,6 +216,6 @@ def _without_repeats(
     values = physical(variable, name)
     ends = xr.Dataset({"low": values.min(repeats), "high": values.max(repeats)}).compute()
     low, high = ends.variables["low"], ends.variables["high"]
-    if (high - low > _ROUNDING * abs(high).max()).any():
+    if (high - low > _ROUNDING_SHARE * abs(high).max()).any():
         return None
     return xr.Variable(low.dims, low.data, values.attrs, {STORED_DIMS: variable.dims})

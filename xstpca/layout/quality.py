@@ -30,7 +30,7 @@ _LEGEND = re.compile(r"(\d+)\s*[=:]\s*([a-z][a-z_ ]*)", re.I)
 
 
 @dataclass(frozen=True)
-class _Meaning:
+class _FlagMeaning:
     """A flag has this meaning where its bits under ``mask``, or all of them, equal ``value``.
 
     Without a ``value``, where any of those bits is set.
@@ -51,34 +51,37 @@ class _Meaning:
         words = set(re.findall(r"[a-z]+", self.name.lower()))
         if words & {"no", "not", "free"}:
             return None
-        return next((k for k, grade in enumerate(_GRADES) if words & set(grade.split())), None)
+        for grade, grade_words in enumerate(_GRADES):
+            if words & set(grade_words.split()):
+                return grade
+        return None
 
 
 def _as_bits(flags: np.ndarray) -> np.ndarray:
-    whole = np.nan_to_num(flags).astype(np.int64) if flags.dtype.kind == "f" else flags
-    return whole.astype(np.uint64)
+    integers = np.nan_to_num(flags).astype(np.int64) if flags.dtype.kind == "f" else flags
+    return integers.astype(np.uint64)
 
 
 @dataclass(frozen=True)
-class _Rule:
+class _FlagRule:
     """A value is kept if its flag is no gap and meets every condition."""
 
     gaps: GapRule | None
-    least: float | None
-    most: float | None
-    keep: tuple[_Meaning, ...] | None
-    clear: tuple[_Meaning, ...]
+    minimum: float | None
+    maximum: float | None
+    keep: tuple[_FlagMeaning, ...] | None
+    clear: tuple[_FlagMeaning, ...]
 
     def keeps(self, flags: np.ndarray) -> np.ndarray:
         if self.gaps is None:
             flags = np.char.strip(np.asarray(flags).astype(str))
             kept = np.ones(flags.shape, bool)
         else:
-            kept = (flags == flags) & ~self.gaps.marks(flags)
-        if self.least is not None:
-            kept &= flags >= self.least
-        if self.most is not None:
-            kept &= flags <= self.most
+            kept = (flags == flags) & ~self.gaps.marks(flags)  # NaN differs from itself
+        if self.minimum is not None:
+            kept &= flags >= self.minimum
+        if self.maximum is not None:
+            kept &= flags <= self.maximum
         if self.keep is not None:
             kept &= np.any([meaning.holds(flags) for meaning in self.keep], axis=0)
         for meaning in self.clear:
@@ -127,7 +130,7 @@ def kept_by(ds: xr.Dataset, flag: str, given: Any, array: xr.DataArray) -> xr.Va
         raise ValueError(
             f'Flag "{flag}" has dimensions {ds[flag].dims}, but "{array.name}" has {array.dims}.'
         )
-    flags = _Flags(flag, unpacked(ds.variables[flag].to_base_variable()))
+    flags = _FlagVariable(flag, unpacked(ds.variables[flag].to_base_variable()))
     rule = flags.rule(given if isinstance(given, Mapping) else {"min": given})
     kept: xr.Variable = xr.apply_ufunc(
         rule.keeps, flags.variable, dask="parallelized", output_dtypes=[bool], keep_attrs=False
@@ -135,25 +138,26 @@ def kept_by(ds: xr.Dataset, flag: str, given: Any, array: xr.DataArray) -> xr.Va
     return kept
 
 
-class _Flags:
+class _FlagVariable:
     """A flag variable, and what its attributes say that its values mean."""
 
     def __init__(self, name: str, variable: xr.Variable) -> None:
-        self.name, self.variable = name, variable
+        self.name = name
+        self.variable = variable
         self.is_text = variable.dtype.kind not in "biuf"
         self.meanings = _declared_meanings(variable.attrs) or _legend(variable.attrs)
         self.is_bit_field = any(meaning.mask is not None for meaning in self.meanings)
 
-    def rule(self, conditions: Mapping[str, Any]) -> _Rule:
+    def rule(self, conditions: Mapping[str, Any]) -> _FlagRule:
         keep = conditions.get("keep")
-        rule = _Rule(
+        rule = _FlagRule(
             None if self.is_text else GapRule.of(self.variable, self.name),
             self._threshold(conditions.get("min")),
             self._threshold(conditions.get("max")),
             None if keep is None else self._lookup(keep, as_bits=False),
             self._lookup(conditions.get("clear", []), as_bits=True),
         )
-        if rule.least is not None or rule.most is not None:
+        if rule.minimum is not None or rule.maximum is not None:
             self._warn_of_wrong_direction(rule)
         return rule
 
@@ -167,22 +171,22 @@ class _Flags:
             )
         return float(self._named(given)[0].value if isinstance(given, str) else given)
 
-    def _lookup(self, entries: list[Any], as_bits: bool) -> tuple[_Meaning, ...]:
+    def _lookup(self, entries: list[Any], as_bits: bool) -> tuple[_FlagMeaning, ...]:
         """Numbers stand for whole values; ``as_bits``, for masks, unless the flag lists values."""
         meanings = []
         for entry in entries:
             if self.is_text:
-                values = [str(m.value) for m in self.meanings if m.name == entry] or [str(entry)]
-                meanings += [_Meaning(str(entry), value) for value in values]
+                values = [str(meaning.value) for meaning in self.meanings if meaning.name == entry]
+                meanings += [_FlagMeaning(str(entry), value) for value in values or [str(entry)]]
             elif isinstance(entry, str):
                 meanings += self._named(entry)
             elif as_bits and (self.is_bit_field or not self.meanings):
-                meanings.append(_Meaning(str(entry), mask=int(entry) % 2**64))
+                meanings.append(_FlagMeaning(str(entry), mask=int(entry) % 2**64))
             else:
-                meanings.append(_Meaning(str(entry), entry))
+                meanings.append(_FlagMeaning(str(entry), entry))
         return tuple(meanings)
 
-    def _named(self, name: str) -> list[_Meaning]:
+    def _named(self, name: str) -> list[_FlagMeaning]:
         matches = [meaning for meaning in self.meanings if meaning.name.lower() == name.lower()]
         if not matches:
             names = ", ".join(dict.fromkeys(meaning.name for meaning in self.meanings))
@@ -190,9 +194,9 @@ class _Flags:
             raise ValueError(f'"{self.name}" has no flag meaning "{name}". {remedy}')
         return matches
 
-    def _warn_of_wrong_direction(self, rule: _Rule) -> None:
+    def _warn_of_wrong_direction(self, rule: _FlagRule) -> None:
         if self.is_bit_field:
-            if rule.least:
+            if rule.minimum:
                 warn(
                     f'"{self.name}" holds bits, so a least value says nothing of quality. Name the '
                     f'faults: quality={{"{self.name}": {{"clear": ["{self.meanings[0].name}"]}}}}.'
@@ -211,19 +215,24 @@ class _Flags:
             )
 
 
-def _declared_meanings(attrs: Mapping[Any, Any]) -> list[_Meaning]:
+def _declared_meanings(attrs: Mapping[Any, Any]) -> list[_FlagMeaning]:
     text = attrs.get("flag_meanings", "")
     names = text.replace(",", " ").split() if isinstance(text, str) else list(map(str, text))
-    values, masks = (_codes(attrs.get(key)) for key in ("flag_values", "flag_masks"))
+    values = _codes(attrs.get("flag_values"))
+    masks = _codes(attrs.get("flag_masks"))
     if masks is not None and values is None and not masks.all():
-        values, masks = masks, None  # no mask is zero: NASA's files list values under that name
+        # No mask is zero: NASA's files list values under that name.
+        values = masks
+        masks = None
     if any(codes is not None and len(codes) != len(names) for codes in (values, masks)):
         return []
     if masks is None:
-        return [] if values is None else list(map(_Meaning, names, values.tolist()))
-    span = 256**masks.dtype.itemsize  # the highest bit of a signed type reads as negative
+        return [] if values is None else list(map(_FlagMeaning, names, values.tolist()))
+    modulus = 256**masks.dtype.itemsize  # the highest bit of a signed type reads as negative
     return [
-        _Meaning(name, None if values is None else int(values[k]) % span, int(masks[k]) % span)
+        _FlagMeaning(
+            name, None if values is None else int(values[k]) % modulus, int(masks[k]) % modulus
+        )
         for k, name in enumerate(names)
     ]
 
@@ -238,9 +247,9 @@ def _codes(attribute: Any) -> np.ndarray | None:
     return np.array(words)
 
 
-def _legend(attrs: Mapping[Any, Any]) -> list[_Meaning]:
+def _legend(attrs: Mapping[Any, Any]) -> list[_FlagMeaning]:
     """Meanings from prose such as "0 = best, 4 = worst"."""
     text = "; ".join(str(attrs.get(key, "")) for key in ("comment", "description", "long_name"))
     if re.search(r"\bbits?\b", text, re.I):
         return []
-    return [_Meaning(name.strip(), int(value)) for value, name in _LEGEND.findall(text)]
+    return [_FlagMeaning(name.strip(), int(value)) for value, name in _LEGEND.findall(text)]

@@ -15,16 +15,21 @@ from xstpca.layout.clues import POSITION_KINDS, is_a
 from xstpca.layout.packing import PACKING
 
 _INDEXING = ("sample_dimension", "instance_dimension")
+# The memory asked for, in sizes of the result: by judgement, room for it and for working copies.
+_MEMORY_FACTOR = 3.0
 
 
 @dataclass(frozen=True)
-class _Samples:
-    """The samples lie along ``dims``; ``owners`` gives the station of each, in row-major order."""
+class _RaggedSamples:
+    """The samples lie along ``dims``.
 
-    station: str
+    ``stations`` gives the station of each, in row-major order; it is negative for unused room.
+    """
+
+    station_dim: str
     dims: tuple[str, ...]
-    owners: np.ndarray
-    clock: str
+    stations: np.ndarray
+    time_name: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,13 +51,14 @@ class _OnCommonTimes(xr.backends.BackendArray):
 
     def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
         require_memory(
-            3.0 * np.prod(self.shape, dtype=float) * self.dtype.itemsize,
+            _MEMORY_FACTOR * np.prod(self.shape, dtype=float) * self.dtype.itemsize,
             f"Putting {self.shape[0]:,} stations on their {self.shape[1]:,} different times",
             'Round the times first, as in ds.assign_coords(time=ds.time.dt.round("D")).',
         )
         samples = self.source.to_numpy().reshape(-1, *self.source.shape[self.n_sample_dims :])
         values = np.full(self.shape, np.nan, self.dtype)
-        values[self.cells[1], self.cells[2]] = samples[self.cells[0]]
+        sample, station, step = self.cells
+        values[station, step] = samples[sample]
         return values[key]
 
 
@@ -64,96 +70,115 @@ def on_common_times(ds: xr.Dataset) -> xr.Dataset:
     samples = _find_samples(ds)
     if samples is None:
         return ds
-    clock = ds.variables[samples.clock]
-    times = clock.transpose(*samples.dims).to_numpy().ravel()
-    kept = np.flatnonzero((samples.owners >= 0) & ~pd.isna(times))
-    owners = samples.owners[kept]
-    distinct, which = np.unique(times[kept], return_inverse=True)
-    repeat = pd.Series(which).groupby([owners, which]).cumcount().to_numpy()
-    most = repeat.max(initial=0) + 1
-    steps, step = np.unique(which * most + repeat, return_inverse=True)
-    cells = np.stack([kept, owners, step])
-    helpers = [name for name, v in ds.data_vars.items() if set(_INDEXING) & set(v.attrs)]
-    result = ds.drop_vars(helpers).drop_dims(samples.dims[-1])
-    result.coords[samples.clock] = (samples.clock, distinct[steps // most], clock.attrs)
-    positions = [n for n in ds.coords if any(is_a(ds, kind, n) for kind in POSITION_KINDS)]
+    time_name = samples.time_name
+    time_variable = ds.variables[time_name]
+    times = time_variable.transpose(*samples.dims).to_numpy().ravel()
+    kept = np.flatnonzero((samples.stations >= 0) & ~pd.isna(times))
+    stations = samples.stations[kept]
+    distinct_times, time_index = np.unique(times[kept], return_inverse=True)
+    # A step is a time and the number of the repeat at it, packed into one sortable key.
+    repeat = pd.Series(time_index).groupby([stations, time_index]).cumcount().to_numpy()
+    n_repeats = repeat.max(initial=0) + 1
+    step_keys, steps = np.unique(time_index * n_repeats + repeat, return_inverse=True)
+    cells = np.stack([kept, stations, steps])
+    index_names = [
+        name for name, array in ds.data_vars.items() if set(_INDEXING) & set(array.attrs)
+    ]
+    aligned = ds.drop_vars(index_names).drop_dims(samples.dims[-1])
+    step_times = distinct_times[step_keys // n_repeats]
+    aligned.coords[time_name] = (time_name, step_times, time_variable.attrs)
+    positions = [name for name in ds.coords if any(is_a(ds, kind, name) for kind in POSITION_KINDS)]
     for name in [*ds.data_vars, *positions]:
         variable = ds.variables[name]
-        is_measured = variable.dtype.kind in "iuf" and name not in (*helpers, samples.clock)
+        is_measured = variable.dtype.kind in "iuf" and name not in (*index_names, time_name)
         if is_measured and set(samples.dims) <= set(variable.dims):
-            sizes = ds.sizes[samples.station], len(steps)
-            result[name] = _spread(variable, samples, cells, sizes)
-    return result
+            sizes = ds.sizes[samples.station_dim], len(step_keys)
+            aligned[name] = _spread(variable, samples, cells, sizes)
+    return aligned
 
 
 def _spread(
-    variable: xr.Variable, samples: _Samples, cells: np.ndarray, sizes: tuple[int, int]
+    variable: xr.Variable, samples: _RaggedSamples, cells: np.ndarray, sizes: tuple[int, int]
 ) -> xr.Variable:
-    source, n = variable.transpose(*samples.dims, ...), len(samples.dims)
+    source = variable.transpose(*samples.dims, ...)
+    n_sample_dims = len(samples.dims)
     dtype = np.promote_types(source.dtype, np.float32)
-    array = _OnCommonTimes(source, n, cells, (*sizes, *source.shape[n:]), dtype)
-    dims = (samples.station, samples.clock, *source.dims[n:])
+    shape = (*sizes, *source.shape[n_sample_dims:])
+    array = _OnCommonTimes(source, n_sample_dims, cells, shape, dtype)
+    dims = (samples.station_dim, samples.time_name, *source.dims[n_sample_dims:])
     packing = ("dtype", *PACKING, "grid_mapping")
     encoding = {key: variable.encoding[key] for key in packing if key in variable.encoding}
     spread = xr.Variable(dims, indexing.LazilyIndexedArray(array), variable.attrs, encoding)
     return spread if variable.chunks is None else spread.chunk()
 
 
-def _find_samples(ds: xr.Dataset) -> _Samples | None:
+def _find_samples(ds: xr.Dataset) -> _RaggedSamples | None:
     for name, variable in ds.variables.items():
         if variable.ndim != 1:
             continue
-        own = str(variable.dims[0])
-        if (dim := variable.attrs.get("sample_dimension", "")) in ds.dims:
+        variable_dim = str(variable.dims[0])
+        # CF's contiguous form: the variable counts the samples of each station.
+        dim = variable.attrs.get("sample_dimension", "")
+        if dim in ds.dims:
             counts = np.nan_to_num(variable.to_numpy()).astype(np.int64).clip(0)
-            if (spare := ds.sizes[dim] - counts.sum()) < 0 or (spare and _is_dated(ds, dim, spare)):
+            n_spare = ds.sizes[dim] - counts.sum()
+            if n_spare < 0 or (n_spare and _is_dated(ds, dim, n_spare)):
                 raise ValueError(
                     f'"{name}" counts {counts.sum():,} samples, but "{dim}" has {ds.sizes[dim]:,}. '
                     "Ragged series can't be cut with isel or sel; use the whole file."
                 )
-            owners = np.repeat(np.append(np.arange(len(counts)), -1), np.append(counts, spare))
-            return _Samples(own, (dim,), owners, _clock(ds, dim))
-        if (dim := variable.attrs.get("instance_dimension", "")) in ds.dims:
-            owners = np.nan_to_num(variable.to_numpy(), nan=-1).astype(np.int64)
-            if owners.max(initial=0) >= ds.sizes[dim]:
+            stations = np.repeat(np.append(np.arange(len(counts)), -1), np.append(counts, n_spare))
+            return _RaggedSamples(variable_dim, (dim,), stations, _time_name(ds, dim))
+        # CF's indexed form: the variable gives the station of each sample.
+        dim = variable.attrs.get("instance_dimension", "")
+        if dim in ds.dims:
+            stations = np.nan_to_num(variable.to_numpy(), nan=-1).astype(np.int64)
+            if stations.max(initial=0) >= ds.sizes[dim]:
                 raise ValueError(
-                    f'"{name}" points to station {owners.max()}, but "{dim}" has only '
+                    f'"{name}" points to station {stations.max()}, but "{dim}" has only '
                     f"{ds.sizes[dim]}, counted from 0."
                 )
-            return _Samples(dim, (own,), owners, _clock(ds, own))
+            return _RaggedSamples(dim, (variable_dim,), stations, _time_name(ds, variable_dim))
     return _find_padded(ds)
 
 
-def _is_dated(ds: xr.Dataset, dim: str, spare: int) -> bool:
+def _is_dated(ds: xr.Dataset, dim: str, n_spare: int) -> bool:
     """Whether the last samples are real, and not room that the writer left unused."""
-    return bool(ds[_clock(ds, dim)][-spare:].notnull().any())
+    return bool(ds[_time_name(ds, dim)][-n_spare:].notnull().any())
 
 
-def _find_padded(ds: xr.Dataset) -> _Samples | None:
+def _find_padded(ds: xr.Dataset) -> _RaggedSamples | None:
     """CF's incomplete form: time(station, obs), with short series padded."""
     if str(ds.attrs.get("featureType", "")).lower() != "timeseries":
         return None
-    clocks = [str(name) for name in ds.variables if _is_time(ds[name])]
-    if not clocks or any(ds[name].ndim != 2 for name in clocks):
+    time_names = [str(name) for name in ds.variables if _is_time(ds[name])]
+    if not time_names or any(ds[name].ndim != 2 for name in time_names):
         return None
+    # Stations have variables along them alone, such as positions; the padded dimension has none.
     described = {
-        v.dims[0] for name, v in ds.variables.items() if v.ndim == 1 and name not in v.dims
+        variable.dims[0]
+        for name, variable in ds.variables.items()
+        if variable.ndim == 1 and name not in variable.dims
     }
-    station, dim = sorted(map(str, ds[clocks[0]].dims), key=lambda dim: dim not in described)
-    owners = np.repeat(np.arange(ds.sizes[station]), ds.sizes[dim])
-    return _Samples(station, (station, dim), owners, clocks[0])
+    station_dim, dim = sorted(
+        map(str, ds[time_names[0]].dims), key=lambda dim: dim not in described
+    )
+    stations = np.repeat(np.arange(ds.sizes[station_dim]), ds.sizes[dim])
+    return _RaggedSamples(station_dim, (station_dim, dim), stations, time_names[0])
 
 
 def _is_time(array: xr.DataArray) -> bool:
     return array.attrs.get("standard_name") == "time" or str(array.name).lower() == "time"
 
 
-def _clock(ds: xr.Dataset, dim: str) -> str:
+def _time_name(ds: xr.Dataset, dim: str) -> str:
     along = [ds[name] for name, variable in ds.variables.items() if variable.dims == (dim,)]
-    found = [a for a in along if _is_time(a)] or [a for a in along if holds_dates(a)]
-    if not found:
+    times = [array for array in along if _is_time(array)]
+    if not times:
+        times = [array for array in along if holds_dates(array)]
+    if not times:
         raise ValueError(
             f'The ragged samples along "{dim}" have no times. Only time series are read; '
             "put profiles or trajectories on fixed places first."
         )
-    return str(found[0].name)
+    return str(times[0].name)

@@ -16,7 +16,7 @@ from xstpca.layout.clean import clean
 from xstpca.layout.cube import Cube
 from xstpca.layout.detect import Roles, check_overrides, find_roles
 from xstpca.layout.labels import RESULT_DIMS, Labels, Variable
-from xstpca.layout.positions import STORED_DIMS, hold_still
+from xstpca.layout.positions import STORED_DIMS, collapse_repeated_positions
 from xstpca.layout.ragged import on_common_times
 from xstpca.layout.scaling import Scaling
 
@@ -46,8 +46,8 @@ class Reading:
         check_overrides(ds, self.names[0], self.dims)
         measured = {name: ds.variables[name] for name in self.names}
         others = ds.drop_vars(self.names)
-        still = hold_still(others, ds[self.names[0]].dims, self.dims)
-        return ds if still is others else still.assign(measured)
+        collapsed = collapse_repeated_positions(others, ds[self.names[0]].dims, self.dims)
+        return ds if collapsed is others else collapsed.assign(measured)
 
     def roles(self, ds: xr.Dataset) -> Roles:
         roles = find_roles(ds, self.names, self.dims, self.sample_dim, self.by_species)
@@ -101,23 +101,23 @@ def read(
     if domain is not None:
         domain &= space.has_position
     axes = Axes(
-        space,
-        _time(ds, labels),
-        species,
-        roles.species is not None or reading.as_dataset,
-        domain,
-        None if weights is None else places.read_weights(ds, weights, labels, space),
-        {
+        space=space,
+        time=_time(ds, labels),
+        species=species,
+        has_species=roles.species is not None or reading.as_dataset,
+        domain=domain,
+        weights=None if weights is None else places.read_weights(ds, weights, labels, space),
+        covariates={
             name: places.as_covariate(places.by_place(ds, given, labels, f'covariate "{name}"'))
             for name, given in places.covariate_arrays(ds, covariates).items()
         },
     )
     stack = [_four_axes(array, labels) for array in arrays]
     values = stack[0] if len(stack) == 1 else np.concatenate(stack, axis=1)
-    data = Cube(values, axes, Scaling.of(pretransform, species))
+    cube = Cube(values, axes, Scaling.of(pretransform, species))
     if reading.total is not None:
-        data = _as_shares(data, ds, reading.total, labels)
-    return data, labels
+        cube = _as_shares(cube, ds, reading.total, labels)
+    return cube, labels
 
 
 def _can_take_positions(ds: xr.Dataset, roles: Roles, like: Roles) -> bool:
@@ -142,13 +142,14 @@ def _labels(
     orders = places.grid_orders(ds, roles, reading.from_radians)
     if roles.time is not None:
         orders[roles.time] = np.argsort(read_time(ds[roles.time_coordinate]).days, kind="stable")
-    orders = {dim: o for dim, o in {**orders, **imposed}.items() if (np.diff(o) != 1).any()}
+    orders |= imposed
+    orders = {dim: order for dim, order in orders.items() if (np.diff(order) != 1).any()}
     variables = tuple(
         Variable.of(array, None if reading.unnamed else str(array.name)) for array in arrays
     )
-    kept = roles.x, roles.y, roles.time_coordinate, *variables[0].mapping_names
-    named = ds.set_coords([name for name in kept if name in ds.data_vars])[reading.names[0]]
-    coords = named.coords.to_dataset()
+    coord_names = roles.x, roles.y, roles.time_coordinate, *variables[0].mapping_names
+    with_coords = ds.set_coords([name for name in coord_names if name in ds.data_vars])
+    coords = with_coords[reading.names[0]].coords.to_dataset()
     sizes = {str(dim): size for dim, size in first.sizes.items()}
     stored_dims = {
         str(name): tuple(dim for dim in variable.encoding[STORED_DIMS] if dim in sizes)
@@ -172,16 +173,16 @@ def _time(ds: xr.Dataset, labels: Labels) -> Time | None:
 def _four_axes(array: xr.DataArray, labels: Labels) -> Any:
     """The values as floats of shape (time, species, row, column)."""
     roles = labels.roles
-    times = labels.dims_of("time")
-    values = labels.arrange(array, [*times, *filter(None, [roles.species]), *roles.space])
-    if len(times) == 2:
+    time_dims = labels.dims_of("time")
+    values = labels.arrange(array, [*time_dims, *filter(None, [roles.species]), *roles.space])
+    if len(time_dims) == 2:
         values = values.reshape(-1, *values.shape[2:])
-    present = bool(times), roles.species is not None, True, len(roles.space) == 2
-    values = values[tuple(slice(None) if has else None for has in present)]
+    has_axes = bool(time_dims), roles.species is not None, True, len(roles.space) == 2
+    values = values[tuple(slice(None) if has_axis else None for has_axis in has_axes)]
     return values.astype(labels.dtype, copy=False)
 
 
-def _as_shares(data: Cube, ds: xr.Dataset, name: str, labels: Labels) -> Cube:
+def _as_shares(cube: Cube, ds: xr.Dataset, name: str, labels: Labels) -> Cube:
     if name not in ds.variables:
         raise ValueError(f'total="{name}" is not among {list(ds.data_vars)}.')
     roles = labels.roles
@@ -189,9 +190,9 @@ def _as_shares(data: Cube, ds: xr.Dataset, name: str, labels: Labels) -> Cube:
         raise ValueError(f'total="{name}" must not vary along "{roles.species}".')
     wanted = [*labels.dims_of("time"), *roles.space]
     total = clean(ds, name, {})
-    total = total.expand_dims({d: labels.sizes[d] for d in wanted if d not in total.dims})
+    total = total.expand_dims({dim: labels.sizes[dim] for dim in wanted if dim not in total.dims})
     total = _four_axes(total, replace(labels, roles=replace(roles, species=None)))
     # A total of zero gives an infinite share, which is then refused by name and count.
     with np.errstate(divide="ignore", invalid="ignore"):
-        shares = data.values / total
-    return replace(data, values=shares, total=total, measured=data.values)
+        shares = cube.values / total
+    return replace(cube, values=shares, total=total, measured=cube.values)

@@ -9,14 +9,16 @@ import numpy as np
 
 from xstpca._stored import stored
 
-_Map = Callable[[np.ndarray], np.ndarray]
+_Elementwise = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Transform:
-    forward: _Map
-    inverse: _Map
-    rejects: _Map
+class _Pretransform:
+    """``rejects`` marks values that ``forward`` cannot take; ``rejected`` says so in words."""
+
+    forward: _Elementwise
+    inverse: _Elementwise
+    rejects: _Elementwise
     rejected: str
     remedy: str
 
@@ -27,13 +29,17 @@ _FOR_LOGS = (
 )
 _FOR_OTHERS = "Raise them with clip(min=0), or make them gaps with where(data >= 0)."
 TRANSFORMS = {
-    "log": _Transform(np.log, np.exp, lambda x: x <= 0, "zero or negative", _FOR_LOGS),
-    "log10": _Transform(np.log10, lambda z: 10**z, lambda x: x <= 0, "zero or negative", _FOR_LOGS),
-    "log1p": _Transform(np.log1p, np.expm1, lambda x: x <= -1, "at or below -1", _FOR_OTHERS),
-    "sqrt": _Transform(
+    "log": _Pretransform(np.log, np.exp, lambda x: x <= 0, "zero or negative", _FOR_LOGS),
+    "log10": _Pretransform(
+        np.log10, lambda z: 10**z, lambda x: x <= 0, "zero or negative", _FOR_LOGS
+    ),
+    "log1p": _Pretransform(np.log1p, np.expm1, lambda x: x <= -1, "at or below -1", _FOR_OTHERS),
+    "sqrt": _Pretransform(
         np.sqrt, lambda z: np.maximum(z, 0) ** 2, lambda x: x < 0, "negative", _FOR_OTHERS
     ),
 }
+# The first row of the counts from ``Scaling.forward``.
+_INFINITE = 0
 
 
 @stored("scaling")
@@ -60,38 +66,41 @@ class Scaling:
         return cls(tuple(chosen.get(name) for name in species), np.ones(len(species)))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """Transform float64 ``values`` in place. Returns how many of each species are unfit.
+        """Transform float64 ``values`` in place. Those that are invalid become NaN.
 
-        Those, the infinite ones among them, become NaN.
+        Returns their counts, shape (2, species): the infinite values, then those that the
+        pretransform cannot take.
         """
-        unfit = np.zeros((2, len(self.transforms)), np.int64)
+        n_invalid = np.zeros((2, len(self.transforms)), np.int64)
         for k, name in enumerate(self.transforms):
-            own = values[:, k]
-            tests: list[_Map] = [np.isinf] if name is None else [np.isinf, TRANSFORMS[name].rejects]
-            for kind, test in enumerate(tests):
-                bad = test(own)
-                unfit[kind, k] = np.count_nonzero(bad)
-                if unfit[kind, k]:
-                    own[bad] = np.nan
+            species_values = values[:, k]
+            tests: list[_Elementwise] = [np.isinf]
             if name is not None:
-                own[...] = TRANSFORMS[name].forward(own)
+                tests.append(TRANSFORMS[name].rejects)
+            for kind, test in enumerate(tests):
+                is_invalid = test(species_values)
+                n_invalid[kind, k] = np.count_nonzero(is_invalid)
+                if n_invalid[kind, k]:
+                    species_values[is_invalid] = np.nan
+            if name is not None:
+                species_values[...] = TRANSFORMS[name].forward(species_values)
             if self.scale[k] != 1:
-                own /= self.scale[k]
-        return unfit
+                species_values /= self.scale[k]
+        return n_invalid
 
-    def refuse(self, unfit: np.ndarray, species: tuple[str, ...]) -> None:
+    def refuse(self, n_invalid: np.ndarray, species: tuple[str, ...]) -> None:
         """Raise if ``forward`` counted any value that it could not take."""
-        for kind, counts in enumerate(unfit):
-            culprits = np.flatnonzero(counts)
-            if not culprits.size:
+        for kind, counts in enumerate(n_invalid):
+            affected = np.flatnonzero(counts)
+            if not affected.size:
                 continue
-            where = ", ".join(f'{counts[k]} in "{species[k]}"' for k in culprits)
-            if kind == 0:
+            where = ", ".join(f'{counts[k]} in "{species[k]}"' for k in affected)
+            if kind == _INFINITE:
                 raise ValueError(
                     f"The data hold infinite values ({where}). "
                     "Make them gaps with where(np.isfinite(data))."
                 )
-            name = str(self.transforms[culprits[0]])
+            name = str(self.transforms[affected[0]])
             raise ValueError(
                 f'pretransform="{name}" cannot take {counts.sum()} values that are '
                 f"{TRANSFORMS[name].rejected} ({where}). {TRANSFORMS[name].remedy}"
@@ -99,7 +108,8 @@ class Scaling:
 
     def unscale(self, values: np.ndarray) -> np.ndarray:
         """Undo the divisor alone, as for a standard deviation."""
-        return values * self.scale.reshape(-1, *[1] * (values.ndim - 2)).astype(values.dtype)
+        scale = self.scale.reshape(-1, *[1] * (values.ndim - 2))
+        return values * scale.astype(values.dtype)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         values = self.unscale(values)

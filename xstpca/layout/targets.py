@@ -16,8 +16,14 @@ from xstpca.layout.labels import Labels
 from xstpca.layout.new_data import Layout, check_calendar
 from xstpca.layout.packing import physical
 from xstpca.layout.places import as_covariate
-from xstpca.layout.positions import find_positions, hold_still, to_common_units, units_of
+from xstpca.layout.positions import (
+    collapse_repeated_positions,
+    find_positions,
+    to_common_units,
+    units_of,
+)
 
+# The time dimension of a result until each point's step is taken from it.
 _STEP = "_step"
 
 
@@ -26,13 +32,13 @@ class Targets:
     """Points, or a grid, by time.
 
     ``columns`` holds x, y and then the covariates, NumPy or dask, each of shape (row, column).
-    ``pick`` is set where each point has a time of its own: it takes that one from the result.
+    ``point_steps`` is set where each point has a time of its own, and gives its step in ``time``.
     """
 
     columns: list[Any]
     time: Time | None
     labels: Labels
-    pick: xr.DataArray | None = None
+    point_steps: xr.DataArray | None = None
 
 
 def target_axes(fitted: Axes, time: Time | None, columns: list[np.ndarray]) -> Axes:
@@ -49,8 +55,9 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
         at = at.coords.to_dataset()
     if not isinstance(at, xr.Dataset):
         raise TypeError(f"at must be a Dataset of coordinates, not {type(at).__name__}.")
-    own = fitted.labels
-    at = hold_still(at, list(at.dims), {})
+    fitted_labels = fitted.labels
+    fitted_roles = fitted_labels.roles
+    at = collapse_repeated_positions(at, list(at.dims), {})
     x, y = _positions(at, fitted)
     names = [x] if y is None else [y, x]
     if not any(at[name].ndim for name in names):
@@ -60,37 +67,54 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     if len(space) > 2:
         raise ValueError(f'"{x}" and "{y}" span {space}; at must hold points or a 2-D grid.')
     sizes = {dim: at.sizes[dim] for dim in space}
-    east = _position(at, x, sizes, fitted, own.roles.x)
-    north = np.zeros(east.shape) if y is None else _position(at, y, sizes, fitted, own.roles.y)
+    east = _position(at, x, sizes, fitted, fitted_roles.x)
+    north = np.zeros(east.shape) if y is None else _position(at, y, sizes, fitted, fitted_roles.y)
     columns = [east, north, *(_column(at, name, sizes) for name in fitted.axes.covariates)]
-    placed = at.set_coords(names).coords.to_dataset()
-    coords = placed.drop_dims([dim for dim in placed.dims if dim not in space])
-    mappings = set(own.variables[0].mapping_names) & set(own.coords.coords) - set(coords.coords)
-    coords = coords.assign_coords(
-        {n: own.coords.variables[n] for n in mappings if not own.coords[n].ndim}
-    )
-    roles = replace(own.roles, space=space, x=x, y=y)
-    kept = [*own.dims_of("time"), *filter(None, [own.roles.species])]
-    time, pick = fitted.axes.time, None
-    orders = {dim: order for dim, order in own.orders.items() if dim in kept}
-    clock = _clock(at, own.roles) if time is not None and time.sample is None else None
-    if clock is not None:
-        kept = [dim for dim in kept if dim != own.roles.time]
-        time, dim, orders, pick = _target_time(at[clock], space)
+    coords = _place_coords(at, names, space, fitted_labels)
+    roles = replace(fitted_roles, space=space, x=x, y=y)
+
+    # Species are those of the fitted data, and so are times unless ``at`` has some.
+    inherited_dims = [*fitted_labels.dims_of("time"), *filter(None, [fitted_roles.species])]
+    orders = {dim: order for dim, order in fitted_labels.orders.items() if dim in inherited_dims}
+    time = fitted.axes.time
+    point_steps = None
+    time_name = _time_name(at, fitted_roles) if time is not None and time.sample is None else None
+    if time_name is not None:
+        inherited_dims = [dim for dim in inherited_dims if dim != fitted_roles.time]
+        time, time_dim, orders, point_steps = _target_time(at[time_name], space)
         check_calendar(replace(fitted.axes, time=time), fitted.axes)
-        roles = replace(roles, time=dim, time_coordinate=clock)
-        if dim is not None:
-            sizes[dim] = time.size
-        if pick is None:
-            coords = coords.assign_coords({clock: at[clock].variable})
-    inherited = {n: c.variable for n, c in own.coords.coords.items() if set(c.dims) & set(kept)}
-    coords = coords.assign_coords({n: v for n, v in inherited.items() if set(v.dims) <= set(kept)})
-    sizes |= {dim: own.sizes[dim] for dim in kept}
-    shown = space if set(space) != set(own.roles.space) else own.variables[0].dims
-    dims = _in_input_order(own, roles, tuple(dim for dim in shown if dim in space))
-    variables = tuple(replace(variable, dims=dims) for variable in own.variables)
-    labels = Labels(roles, variables, sizes, coords, orders, own.as_dataset)
-    return Targets(columns, time, labels, pick)
+        roles = replace(roles, time=time_dim, time_coordinate=time_name)
+        if time_dim is not None:
+            sizes[time_dim] = time.size
+        if point_steps is None:
+            coords = coords.assign_coords({time_name: at[time_name].variable})
+    inherited_coords = {
+        name: coordinate.variable
+        for name, coordinate in fitted_labels.coords.coords.items()
+        if coordinate.dims and set(coordinate.dims) <= set(inherited_dims)
+    }
+    coords = coords.assign_coords(inherited_coords)
+    sizes |= {dim: fitted_labels.sizes[dim] for dim in inherited_dims}
+
+    has_fitted_dims = set(space) == set(fitted_roles.space)
+    dim_order = fitted_labels.variables[0].dims if has_fitted_dims else space
+    dims = _in_input_order(fitted_labels, roles, tuple(dim for dim in dim_order if dim in space))
+    variables = tuple(replace(variable, dims=dims) for variable in fitted_labels.variables)
+    labels = Labels(roles, variables, sizes, coords, orders, fitted_labels.as_dataset)
+    return Targets(columns, time, labels, point_steps)
+
+
+def _place_coords(
+    at: xr.Dataset, position_names: list[str], space: tuple[str, ...], fitted: Labels
+) -> xr.Dataset:
+    """The coordinates of ``at`` on ``space``, and the fitted data's projection if it lacks that."""
+    coords = at.set_coords(position_names).coords.to_dataset()
+    coords = coords.drop_dims([dim for dim in coords.dims if dim not in space])
+    mappings = set(fitted.variables[0].mapping_names)
+    absent = mappings & (set(fitted.coords.coords) - set(coords.coords))
+    return coords.assign_coords(
+        {name: fitted.coords.variables[name] for name in absent if not fitted.coords[name].ndim}
+    )
 
 
 def _positions(at: xr.Dataset, fitted: Layout) -> tuple[str, str | None]:
@@ -131,22 +155,24 @@ def _column(at: xr.Dataset, name: str, sizes: dict[str, int]) -> Any:
     return values if len(sizes) == 2 else values[:, None]
 
 
-def _clock(at: xr.Dataset, roles: Roles) -> str | None:
+def _time_name(at: xr.Dataset, roles: Roles) -> str | None:
     if roles.time_coordinate in at.variables:
         return roles.time_coordinate
     return find_time(at, [str(dim) for dim in at.dims], {})
 
 
 def _target_time(
-    clock: xr.DataArray, space: tuple[str, ...]
+    coordinate: xr.DataArray, space: tuple[str, ...]
 ) -> tuple[Time, str | None, dict[str, np.ndarray], xr.DataArray | None]:
     """The steps in order, their dimension, the order taken, and each point's own step."""
-    if clock.ndim > 1:
-        raise ValueError(f'"{clock.name}" in at must have one dimension, not {clock.dims}.')
-    time = read_time(clock)
-    if not clock.ndim:
+    if coordinate.ndim > 1:
+        raise ValueError(
+            f'"{coordinate.name}" in at must have one dimension, not {coordinate.dims}.'
+        )
+    time = read_time(coordinate)
+    if not coordinate.ndim:
         return time, None, {}, None
-    dim = str(clock.dims[0])
+    dim = str(coordinate.dims[0])
     if dim in space:
         _, first, step = np.unique(time.days, return_index=True, return_inverse=True)
         return time.take(first), _STEP, {}, xr.DataArray(step, dims=dim)
@@ -154,21 +180,21 @@ def _target_time(
     return time.take(order), dim, {dim: order}, None
 
 
-def _in_input_order(own: Labels, roles: Roles, space: tuple[str, ...]) -> tuple[str, ...]:
+def _in_input_order(fitted: Labels, roles: Roles, space: tuple[str, ...]) -> tuple[str, ...]:
     """The result's dimensions, with time, species and space placed as in the fitted data."""
     stands_for = {
-        own.roles.sample: (roles.sample,),
-        own.roles.time: (roles.time,),
-        own.roles.species: (roles.species,),
-    } | dict.fromkeys(own.roles.space, space)
-    dims = [new for dim in own.variables[0].dims for new in stands_for.get(dim, ())]
+        fitted.roles.sample: (roles.sample,),
+        fitted.roles.time: (roles.time,),
+        fitted.roles.species: (roles.species,),
+    } | dict.fromkeys(fitted.roles.space, space)
+    dims = [new_dim for dim in fitted.variables[0].dims for new_dim in stands_for.get(dim, ())]
     return tuple(dim for dim in dict.fromkeys([*dims, roles.time]) if dim is not None)
 
 
-def at_own_times(result: Any, targets: Targets) -> Any:
+def at_point_times(result: Any, targets: Targets) -> Any:
     """Reduce a result over all steps to each point's own, where points have times."""
-    if targets.pick is None or _STEP not in result.dims:
+    if targets.point_steps is None or _STEP not in result.dims:
         return result
-    dim = targets.pick.dims[0]
-    points = xr.DataArray(np.arange(targets.pick.size), dims=[dim])
-    return result.isel({_STEP: targets.pick, dim: points})
+    dim = targets.point_steps.dims[0]
+    points = xr.DataArray(np.arange(targets.point_steps.size), dims=[dim])
+    return result.isel({_STEP: targets.point_steps, dim: points})

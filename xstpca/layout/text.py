@@ -25,7 +25,8 @@ def data_units(layout: Layout, species: int | None = None) -> str:
 
 def model_units(layout: Layout, species: int | None = None) -> str:
     """The same after ``total`` and ``pretransform``."""
-    total, transforms = layout.reading.total, layout.scaling.transforms
+    total = layout.reading.total
+    transforms = layout.scaling.transforms
     units = f"share of {plain(total)}" if total else data_units(layout, species)
     used = set(transforms if species is None else [transforms[species]])
     if len(used) > 1:

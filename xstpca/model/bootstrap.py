@@ -16,22 +16,29 @@ from xstpca.methods.fit_data import FitData, Settings
 from xstpca.methods.lowrank.pca import align
 from xstpca.methods.modes import Modes, Resample
 from xstpca.methods.registry import family_of
-from xstpca.model.rotation import Rotated, as_sets, from_sets, species_apart
+from xstpca.model.rotation import RotatedModes, as_sets, from_sets, is_per_species
 from xstpca.model.state import ModelState
+
+# Room for this many resamples beside the two tails: a judgement between memory and sorting often.
+_SPARE_ROWS = 16
+# An allowance for the sums, the results and temporaries, in arrays of the size of one resample.
+_WORKING_ARRAYS = 8
 
 
 class _TailStatistics:
     """The deviation and two quantiles of a stream of arrays, of which only the tails are kept."""
 
     def __init__(self, centre: np.ndarray, n_resamples: int, level: float) -> None:
-        self.centre, self.count = centre, n_resamples
-        self.position = (n_resamples - 1) * (1 - level) / 2
-        self.tail = int(self.position) + 2
-        room = min(n_resamples, 2 * self.tail + 16)
-        require_memory(
-            8.0 * (room + 8) * centre.size, "The bootstrap", "Ask for fewer modes or resamples."
-        )
-        self.kept, self.used = np.empty((room, *centre.shape)), 0
+        self.centre = centre
+        self.count = n_resamples
+        # The lower quantile's fractional rank. It lies between two values, and both are kept.
+        self.rank = (n_resamples - 1) * (1 - level) / 2
+        self.tail = int(self.rank) + 2
+        n_rows = min(n_resamples, 2 * self.tail + _SPARE_ROWS)
+        n_bytes = 8.0 * (n_rows + _WORKING_ARRAYS) * centre.size
+        require_memory(n_bytes, "The bootstrap", "Ask for fewer modes or resamples.")
+        self.kept = np.empty((n_rows, *centre.shape))
+        self.used = 0
         self.sums = np.zeros((2, *centre.shape))
 
     def add(self, values: np.ndarray) -> None:
@@ -45,9 +52,11 @@ class _TailStatistics:
         self.sums[1] += (values - self.centre) ** 2
 
     def figures(self) -> dict[str, np.ndarray]:
+        """The estimate, its bounds and its standard deviation, by the suffix of their names."""
         kept = self.kept[: self.used]
         kept.sort(axis=0)
-        index, share = int(self.position), self.position % 1
+        index = int(self.rank)
+        share = self.rank % 1
         variance = (self.sums[1] - self.sums[0] ** 2 / self.count) / (self.count - 1)
         return {
             "": self.centre,
@@ -61,26 +70,30 @@ def bootstrap(
     state: ModelState, n_resamples: int, level: float, random_state: int, data: Data | None
 ) -> xr.Dataset:
     _check(n_resamples, level, random_state)
-    fitted = state.modes.components(state.axes), state.modes.variance(state.axes)[0]
-    apart = species_apart(fitted[1])
-    reference = as_sets(fitted[0], apart)
-    spreads = [_TailStatistics(as_sets(part, apart), n_resamples, level) for part in fitted]
+    components = state.modes.components(state.axes)
+    variances = state.modes.variance(state.axes)[0]
+    per_species = is_per_species(variances)
+    reference = as_sets(components, per_species)
+    component_tails = _TailStatistics(as_sets(components, per_species), n_resamples, level)
+    variance_tails = _TailStatistics(as_sets(variances, per_species), n_resamples, level)
     with single_blas_thread(), progress_bar(state.progress, "resampling", n_resamples) as bar:
         resample, axes = _resampler(state, data)
         for draw in range(n_resamples):
             modes = resample(np.random.default_rng([random_state, draw]))
-            if rotated := state.params.get("rotated_modes"):
-                modes = Rotated.of(modes, axes, rotated)
-            for spread, own in zip(spreads, _aligned(modes, axes, reference, apart), strict=True):
-                spread.add(own)
+            if n_rotated := state.params.get("rotated_modes"):
+                modes = RotatedModes.of(modes, axes, n_rotated)
+            drawn_components, drawn_variances = _aligned(modes, axes, reference, per_species)
+            component_tails.add(drawn_components)
+            variance_tails.add(drawn_variances)
+            del drawn_components  # not to be held through the next fit
             bar.update()
-    components, variances = (
-        {suffix: from_sets(values, part, apart) for suffix, values in spread.figures().items()}
-        for part, spread in zip(fitted, spreads, strict=True)
-    )
-    arrays = [state.label(own, f"components{end}") for end, own in components.items()]
+    arrays = [
+        state.label(from_sets(sets, components, per_species), f"components{suffix}")
+        for suffix, sets in component_tails.figures().items()
+    ]
     arrays += [
-        state.labels.label(own, f"explained_variance{end}") for end, own in variances.items()
+        state.labels.label(from_sets(sets, variances, per_species), f"explained_variance{suffix}")
+        for suffix, sets in variance_tails.figures().items()
     ]
     attrs = {"level": float(level), "n_resamples": int(n_resamples)}
     return xr.Dataset({array.name: array for array in arrays}, attrs=attrs)
@@ -96,24 +109,25 @@ def _check(n_resamples: int, level: float, random_state: int) -> None:
 
 
 def _aligned(
-    modes: Modes, axes: Axes, reference: np.ndarray, apart: bool
+    modes: Modes, axes: Axes, reference: np.ndarray, per_species: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Components and variances, with the signs and in the order of the ``reference``."""
-    components = as_sets(modes.components(axes), apart).copy()
-    variances = as_sets(modes.variance(axes)[0], apart).copy()
+    components = as_sets(modes.components(axes), per_species).copy()
+    variances = as_sets(modes.variance(axes)[0], per_species).copy()
     if components.shape != reference.shape:
         raise ValueError(
             "A resample gave components of another number or shape than the model's. Pass the "
             "data that it was fitted on, or fit fewer modes."
         )
-    for k, own in enumerate(reference):
-        order, signs = align(np.nan_to_num(components[k]), np.nan_to_num(own))
-        components[k], variances[k] = components[k][:, order] * signs, variances[k][:, order]
+    for k, reference_set in enumerate(reference):
+        order, signs = align(np.nan_to_num(components[k]), np.nan_to_num(reference_set))
+        components[k] = components[k][:, order] * signs
+        variances[k] = variances[k][:, order]
     return components, variances
 
 
 def _resampler(state: ModelState, data: Data | None) -> tuple[Resample, Axes]:
-    """The fit's own, or that of a new fit with the same settings."""
+    """The resampler that the fit left, or else that of a new fit with the same settings."""
     if data is None and state.resample is not None:
         return state.resample, state.axes
     cube = state.cube
@@ -123,7 +137,8 @@ def _resampler(state: ModelState, data: Data | None) -> tuple[Resample, Axes]:
         raise ValueError(
             "A saved model holds no copy of a grid. Pass it: model.bootstrap(data=data)."
         )
-    params, family = state.params, family_of(state.method)
+    params = state.params
+    family = family_of(state.method)
     names = [option.name for option in dataclasses.fields(family.options)]
     options = family.options(**{name: params[name] for name in names if name in params})
     shared = {name: params[name] for name in ("n_modes", "local", "validation", "random_state")}

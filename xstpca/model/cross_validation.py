@@ -19,7 +19,7 @@ from xstpca.layout.clean import clean
 from xstpca.layout.labels import Labels
 from xstpca.layout.places import covariate_arrays
 from xstpca.layout.scaling import TRANSFORMS
-from xstpca.methods import registry as table
+from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
 from xstpca.model.fitting import fit_state
 from xstpca.model.request import COMMON_OPTIONS, Request
@@ -29,10 +29,12 @@ from xstpca.validation import metrics
 from xstpca.validation.holdout import Holdout
 
 SCHEMES = ("gaps", "random", "sites", "sites-first-cycle")
+# The cycle is the year in records of more years than this, and the day in others. A judgement.
+_MIN_YEARS_FOR_ANNUAL_CYCLE = 1.5
 
 
 @dataclass(frozen=True)
-class _Fold:
+class _TrainTestSplit:
     """Data to fit, and the truth to score: at the same places, or at the new ones of ``at``."""
 
     train: xr.Dataset
@@ -42,14 +44,15 @@ class _Fold:
 
 def _hidden_tile(_: None, box: Box, axes: Axes, holdout: Holdout) -> np.ndarray:
     window = box.window(axes.space)
-    return holdout.hidden(axes, window).reshape(1, window.n_steps, -1, *(*window.shape, 1)[:2])
+    n_rows, n_columns = (*window.shape, 1)[:2]  # stations lie in one column
+    return holdout.hidden(axes, window).reshape(1, window.n_steps, -1, n_rows, n_columns)
 
 
 def _unchanged(estimate: np.ndarray, *_: Any) -> np.ndarray:
     return estimate
 
 
-def _hidden(
+def _hidden_mask(
     fit_data: FitData, labels: Labels, holdout: Holdout, names: Sequence[str]
 ) -> xr.Dataset:
     graph = Graph("hidden", fit_data.cube.is_lazy)
@@ -68,13 +71,17 @@ def _hidden(
     return _as_dataset(labels.data(values), names) > 0
 
 
-def _as_dataset(result: xr.DataArray | xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    return result if isinstance(result, xr.Dataset) else result.to_dataset(name=names[0])
+def _as_dataset(data: xr.DataArray | xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    return data if isinstance(data, xr.Dataset) else data.to_dataset(name=names[0])
 
 
-def _hide(ds: xr.Dataset, hidden: Mapping[Any, xr.DataArray]) -> _Fold:
-    kept = {name: ds[name].where(~own).assign_attrs(ds[name].attrs) for name, own in hidden.items()}
-    return _Fold(ds.assign(kept), ds.assign({n: ds[n].where(own) for n, own in hidden.items()}))
+def _hide(ds: xr.Dataset, hidden: Mapping[Any, xr.DataArray]) -> _TrainTestSplit:
+    train = {
+        name: ds[name].where(~is_hidden).assign_attrs(ds[name].attrs)
+        for name, is_hidden in hidden.items()
+    }
+    truth = {name: ds[name].where(is_hidden) for name, is_hidden in hidden.items()}
+    return _TrainTestSplit(ds.assign(train), ds.assign(truth))
 
 
 def _site_folds(
@@ -84,20 +91,20 @@ def _site_folds(
     names: Sequence[str],
     scheme: str,
     n_folds: int,
-) -> Iterator[_Fold]:
+) -> Iterator[_TrainTestSplit]:
     """A station's fold is its position modulo the number of folds."""
     (dim,) = labels.roles.space
     fold_of = xr.DataArray(np.arange(ds.sizes[dim]) % n_folds, dims=dim)
-    later = (
-        _after_first_cycle(ds, fit_data, labels, names) if scheme == "sites-first-cycle" else None
-    )
+    after_first_cycle = None
+    if scheme == "sites-first-cycle":
+        after_first_cycle = _after_first_cycle(ds, fit_data, labels, names)
     for fold in range(n_folds):
-        if later is not None:
-            yield _hide(ds, dict.fromkeys(names, later & (fold_of == fold)))
+        if after_first_cycle is not None:
+            yield _hide(ds, dict.fromkeys(names, after_first_cycle & (fold_of == fold)))
             continue
         test = ds.isel({dim: (fold_of == fold).values})
         at = test.drop_vars(names).drop_dims(labels.dims_of("time"), errors="ignore")
-        yield _Fold(ds.isel({dim: (fold_of != fold).values}), test, at)
+        yield _TrainTestSplit(ds.isel({dim: (fold_of != fold).values}), test, at)
 
 
 def _after_first_cycle(
@@ -106,49 +113,60 @@ def _after_first_cycle(
     time = fit_data.axes.time
     if time is None or time.calendar is None:
         raise ValueError('scheme="sites-first-cycle" needs dates. Use scheme="sites".')
-    period = "year" if time.span("year") > 1.5 else "day"
+    period = "year" if time.span("year") > _MIN_YEARS_FOR_ANNUAL_CYCLE else "day"
     cycle = labels.label(Part(time.cycles(period)[0], ("time",)))
-    seen = ds[list(names)].notnull().to_dataarray("_variable")
-    seen = seen.any([d for d in seen.dims if d not in (*labels.roles.space, labels.roles.time)])
-    return cycle > cycle.where(seen).fillna(np.inf).min(labels.roles.time)
+    is_observed = ds[list(names)].notnull().to_dataarray("_variable")
+    place_and_time = (*labels.roles.space, labels.roles.time)
+    is_observed = is_observed.any([dim for dim in is_observed.dims if dim not in place_and_time])
+    first_cycle = cycle.where(is_observed).fillna(np.inf).min(labels.roles.time)
+    return cycle > first_cycle
 
 
 def _folds(
     request: Request, fit_data: FitData, labels: Labels, scheme: str, folds: Any
-) -> list[_Fold]:
+) -> list[_TrainTestSplit]:
     names = request.reading.names
     ds = request.ds.assign(
         {name: clean(request.ds, name, request.reading.quality) for name in names}
     )
-    by_site, space = scheme.startswith("sites"), fit_data.axes.space
+    by_site = scheme.startswith("sites")
+    space = fit_data.axes.space
     if by_site and space.is_dense:
         raise ValueError(f'scheme="{scheme}" needs stations, not a grid. Use scheme="gaps".')
     n_folds = space.size if by_site and folds == "loo" else folds
     limit = space.size if by_site else np.inf
     if not isinstance(n_folds, Integral) or not 2 <= int(n_folds) <= limit:
-        most = f' and at most the {space.size} stations, or "loo"' if by_site else ""
-        raise ValueError(f"folds must be an integer of at least 2{most}, not {folds!r}.")
+        limit_text = f' and at most the {space.size} stations, or "loo"' if by_site else ""
+        raise ValueError(f"folds must be an integer of at least 2{limit_text}, not {folds!r}.")
     if by_site:
         return list(_site_folds(ds, fit_data, labels, names, scheme, int(n_folds)))
     holdouts = fit_data.folds(scheme, int(n_folds))
-    return [_hide(ds, _hidden(fit_data, labels, own, names).data_vars) for own in holdouts]
+    return [
+        _hide(ds, _hidden_mask(fit_data, labels, holdout, names).data_vars) for holdout in holdouts
+    ]
 
 
-def _on_scale(values: xr.Dataset, fit_data: FitData, labels: Labels) -> xr.DataArray:
+def _pretransformed(values: xr.Dataset, fit_data: FitData, labels: Labels) -> xr.DataArray:
     """Values after the pretransform, with the variables along one more dimension."""
-    axes, dim = fit_data.axes, labels.roles.species
     stacked = values.to_dataarray("_variable").astype(float)
-    species = xr.DataArray(np.arange(len(axes.species)), dims=dim or "_variable")
+    species_dim = labels.roles.species or "_variable"
+    species = xr.DataArray(np.arange(len(fit_data.axes.species)), dims=species_dim)
     transforms = fit_data.cube.scaling.transforms
     for name in set(filter(None, transforms)):
-        chosen = species.isin([k for k, own in enumerate(transforms) if own == name])
-        own = stacked.where(chosen, 1.0)
-        stacked = stacked.where(~chosen, own.copy(data=TRANSFORMS[name].forward(own.data)))
+        chosen = species.isin([k for k, transform in enumerate(transforms) if transform == name])
+        valid = stacked.where(chosen, 1.0)  # every pretransform can take 1
+        stacked = stacked.where(~chosen, valid.copy(data=TRANSFORMS[name].forward(valid.data)))
     return stacked
 
 
+def _errors(
+    estimate: xr.Dataset, truth: xr.Dataset, fit_data: FitData, labels: Labels
+) -> xr.DataArray:
+    return _pretransformed(estimate, fit_data, labels) - _pretransformed(truth, fit_data, labels)
+
+
 def _score(
-    state: ModelState, fold: _Fold, request: Request, fit_data: FitData, labels: Labels
+    state: ModelState, fold: _TrainTestSplit, request: Request, fit_data: FitData, labels: Labels
 ) -> xr.Dataset:
     model = model_of(state)
     names = list(request.reading.names)
@@ -156,18 +174,21 @@ def _score(
         estimate, std = model.fill(return_std=True)
     else:
         estimate, std = model.predict(fold.at, return_std=True)
-    estimate, truth = _as_dataset(estimate, names), _truth(fold, request)
-    if (total := request.reading.total) is not None and fold.at is None:
+    estimate = _as_dataset(estimate, names)
+    truth = _truth(fold, request)
+    total = request.reading.total
+    if total is not None and fold.at is None:
         estimate = estimate / fold.truth[total]
-    error = _on_scale(estimate, fit_data, labels) - _on_scale(truth, fit_data, labels)
+    error = _errors(estimate, truth, fit_data, labels)
     std = _as_dataset(std, names).to_dataarray("_variable")
-    sums = xr.Dataset({name: f(error, std).sum() for name, f in metrics.TERMS.items()}).compute()
+    sums = xr.Dataset({name: term(error, std).sum() for name, term in metrics.TERMS.items()})
+    sums = sums.compute()
     figures = metrics.conclude({name: float(sums[name]) for name in metrics.TERMS})
     return xr.Dataset(figures).merge(_score_modes(state, fold, request, fit_data, labels))
 
 
 def _score_modes(
-    state: ModelState, fold: _Fold, request: Request, fit_data: FitData, labels: Labels
+    state: ModelState, fold: _TrainTestSplit, request: Request, fit_data: FitData, labels: Labels
 ) -> xr.Dataset:
     """Kriged scores against those that the held-out stations' own data give, and their values."""
     if fold.at is None or not state.modes.portable:
@@ -178,41 +199,43 @@ def _score_modes(
     except TypeError:  # this model's scores do not vary by place
         return xr.Dataset()
     names = list(request.reading.names)
-    seen = fold.truth[names].notnull().to_dataarray("_variable")
-    true = model.transform(fold.truth).where(seen.any(set(seen.dims) - set(kriged.dims)))
-    true, kriged = (own.astype(float) for own in xr.align(true, kriged))
-    others = [dim for dim in true.dims if dim != "mode"]
-    figures = {"mse": (kriged - true) ** 2, "_mean": true, "_square": true**2}
-    result = xr.Dataset({name: own.mean(others) for name, own in figures.items()})
-    result["_count"] = true.count(others)
+    is_observed = fold.truth[names].notnull().to_dataarray("_variable")
+    has_score = is_observed.any(set(is_observed.dims) - set(kriged.dims))
+    true_scores = model.transform(fold.truth).where(has_score)
+    true_scores, kriged = (scores.astype(float) for scores in xr.align(true_scores, kriged))
+    averaged_dims = [dim for dim in true_scores.dims if dim != "mode"]
+    terms = {"mse": (kriged - true_scores) ** 2, "_mean": true_scores, "_square": true_scores**2}
+    figures = xr.Dataset({name: term.mean(averaged_dims) for name, term in terms.items()})
+    figures["_count"] = true_scores.count(averaged_dims)
     covariates = {name: fold.at[name].variable for name in fit_data.axes.covariates}
     rebuilt = _as_dataset(model.inverse_transform(kriged.assign_coords(covariates)), names)
-    error = _on_scale(rebuilt, fit_data, labels) - _on_scale(
-        _truth(fold, request), fit_data, labels
-    )
-    result["reconstruction_mse"] = (error**2).mean()
-    return result.reset_coords(drop=True).compute()
+    error = _errors(rebuilt, _truth(fold, request), fit_data, labels)
+    figures["reconstruction_mse"] = (error**2).mean()
+    return figures.reset_coords(drop=True).compute()
 
 
-def _with_r2(result: xr.Dataset) -> xr.Dataset:
+def _with_r2(figures: xr.Dataset) -> xr.Dataset:
     """R² against the variance over all folds, since one station alone has none."""
-    if "mse" not in result:
-        return result
-    weights = result["_count"].fillna(0)
-    mean, square = (result[name].weighted(weights).mean("fold") for name in ("_mean", "_square"))
-    variance = square - mean**2
-    r2 = 1 - result["mse"] / variance.where(variance > 0)
-    return result.drop_vars(["_mean", "_square", "_count"]).assign(r2=r2)
+    if "mse" not in figures:
+        return figures
+    weights = figures["_count"].fillna(0)
+    mean, mean_square = (
+        figures[name].weighted(weights).mean("fold") for name in ("_mean", "_square")
+    )
+    variance = mean_square - mean**2
+    r2 = 1 - figures["mse"] / variance.where(variance > 0)
+    return figures.drop_vars(["_mean", "_square", "_count"]).assign(r2=r2)
 
 
-def _truth(fold: _Fold, request: Request) -> xr.Dataset:
-    truth, total = fold.truth[list(request.reading.names)], request.reading.total
+def _truth(fold: _TrainTestSplit, request: Request) -> xr.Dataset:
+    truth = fold.truth[list(request.reading.names)]
+    total = request.reading.total
     return truth if total is None else truth / fold.truth[total]
 
 
-def _stack(parts: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
-    """Figures that a part lacks, such as those of a further mode, become NaN."""
-    return xr.concat(parts, dim, data_vars="all", join="outer")
+def _stack(figures: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
+    """Figures that a fold or method lacks, such as those of a further mode, become NaN."""
+    return xr.concat(figures, dim, data_vars="all", join="outer")
 
 
 def _candidates(
@@ -221,14 +244,18 @@ def _candidates(
     """Each label's method and options. A method's own options go only to those that have them."""
     if not isinstance(methods, Mapping):
         methods = {name: {} for name in ([methods] if isinstance(methods, str) else methods)}
-    candidates, used = {}, set(COMMON_OPTIONS)
-    for label, own in methods.items():
-        own = dict(own)
-        method = own.pop("method", label)
-        resolved = table.choose_method(axes, {**options, **own}) if method == "auto" else method
-        known = {*COMMON_OPTIONS, *table.option_names(resolved)}
-        used |= known
-        candidates[label] = method, {k: v for k, v in options.items() if k in known} | own
+    candidates = {}
+    used = set(COMMON_OPTIONS)
+    for label, overrides in methods.items():
+        overrides = dict(overrides)
+        method = overrides.pop("method", label)
+        resolved = method
+        if method == "auto":
+            resolved = registry.choose_method(axes, {**options, **overrides})
+        accepted = {*COMMON_OPTIONS, *registry.option_names(resolved)}
+        used |= accepted
+        shared = {name: value for name, value in options.items() if name in accepted}
+        candidates[label] = method, shared | overrides
     if unknown := [name for name in options if name not in used]:
         raise TypeError(f"No method in {list(methods)} has the option {', '.join(unknown)}.")
     return candidates
@@ -239,28 +266,28 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any) -> x
         raise ValueError(f"scheme must be one of {list(SCHEMES)}, not {scheme!r}.")
     fit_data, labels = request.fit_data()
     candidates = _candidates(methods, request.options, fit_data.cube.axes)
-    # Hiding values must not shrink the domain, and each fold needs its own part of the rest.
-    fixed: dict[str, Any] = {"mask": labels.label(Part(fit_data.axes.inside, ("place",)))}
+    # The domain and the covariates become variables, so that a fold of stations takes its share of
+    # them. The domain is fixed, since hiding values must not shrink it.
+    domain = labels.label(Part(fit_data.axes.inside, ("place",)))
+    fixed: dict[str, Any] = {"mask": "_domain", "progress": False}
     if fit_data.axes.covariates:
         given = covariate_arrays(request.ds, request.options["covariates"])
-        arrays = {name: own for name, own in given.items() if not isinstance(own, str)}
+        arrays = {name: array for name, array in given.items() if not isinstance(array, str)}
         request = replace(request, ds=request.ds.assign(arrays))
         fixed["covariates"] = list(given)
-    request = replace(request, ds=request.ds.assign(_domain=fixed["mask"]))
-    fixed |= {"mask": "_domain", "progress": False}
-    parts = _folds(request, fit_data, labels, scheme, folds)
-    rows = []
-    with progress_bar(
-        fit_data.settings.progress, "validating", len(parts) * len(candidates)
-    ) as bar:
+    request = replace(request, ds=request.ds.assign(_domain=domain))
+    splits = _folds(request, fit_data, labels, scheme, folds)
+    n_fits = len(splits) * len(candidates)
+    by_method = []
+    with progress_bar(fit_data.settings.progress, "validating", n_fits) as bar:
         for method, options in candidates.values():
-            row = []
-            for fold in parts:
+            by_fold = []
+            for fold in splits:
                 state = fit_state(replace(request, ds=fold.train, options=options | fixed), method)
-                row.append(_score(state, fold, request, fit_data, labels))
+                by_fold.append(_score(state, fold, request, fit_data, labels))
                 bar.update()
-            rows.append(_with_r2(_stack(row, "fold")))
-    result = _stack(rows, "method")
-    result = result.assign_coords(method=list(candidates), fold=np.arange(len(parts)))
-    about = "Errors are on the scale of the pretransform. Coverage is that of 90% intervals."
-    return result.assign_attrs(scheme=scheme, comment=about)
+            by_method.append(_with_r2(_stack(by_fold, "fold")))
+    figures = _stack(by_method, "method")
+    figures = figures.assign_coords(method=list(candidates), fold=np.arange(len(splits)))
+    comment = "Errors are on the scale of the pretransform. Coverage is that of 90% intervals."
+    return figures.assign_attrs(scheme=scheme, comment=comment)

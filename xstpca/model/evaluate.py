@@ -22,15 +22,15 @@ from xstpca.methods.modes import Modes, Remainder
 
 
 @dataclass(frozen=True)
-class Scored:
-    """Modes whose scores begin at step ``first`` of the data."""
+class ScoredModes:
+    """Modes whose scores begin at step ``first_step`` of the data."""
 
     modes: Modes
     axes: Axes
-    first: int = 0
+    first_step: int = 0
 
     def values(self, window: Window) -> np.ndarray:
-        values = self.modes.values(self.axes, window.counted_from(self.first))
+        values = self.modes.values(self.axes, window.counted_from(self.first_step))
         inside = self.axes.inside[window.places]
         return values if inside.all() else values + np.where(inside, 0.0, np.nan)
 
@@ -46,15 +46,16 @@ class Context:
     with_std: bool = False
 
     def block(self, raw: np.ndarray, box: Box) -> Block:
-        block, unfit = to_working_scale(raw, box.window(self.axes.space), self.axes, self.scaling)
-        self.scaling.refuse(unfit, self.axes.species)
+        window = box.window(self.axes.space)
+        block, n_invalid = to_working_scale(raw, window, self.axes, self.scaling)
+        self.scaling.refuse(n_invalid, self.axes.species)
         return block
 
 
 def blank_cube(layout: Layout, lazy: bool) -> Cube:
-    """A field that only gives a result its shape. A large one is lazy in any case."""
+    """A cube that only gives a result its shape. A large one is lazy in any case."""
     axes = layout.axes
-    shape = (*axes.shape[:2], *axes.space.shape, 1)[:4]
+    shape = (*axes.shape[:2], *axes.space.shape, 1)[:4]  # stations lie in one column
     return Cube(placeholder(shape, layout.labels.dtype, lazy), axes, layout.scaling)
 
 
@@ -62,14 +63,16 @@ def _summarise(raw: np.ndarray, box: Box, context: Context) -> tuple[Box, Any]:
     return box, context.modes.summarise(context.axes, context.block(raw, box))
 
 
-def _rescore(context: Context, steps: slice, *summaries: tuple[Box, Any]) -> Scored:
+def _rescore(context: Context, steps: slice, *summaries: tuple[Box, Any]) -> ScoredModes:
     axes = context.axes.during(steps)
-    found = [(box.window(axes.space).counted_from(steps.start), own) for box, own in summaries]
-    return Scored(context.modes.rescore(axes, found), axes, steps.start)
+    by_window = [
+        (box.window(axes.space).counted_from(steps.start), summary) for box, summary in summaries
+    ]
+    return ScoredModes(context.modes.rescore(axes, by_window), axes, steps.start)
 
 
-def _as_fitted(context: Context) -> Scored:
-    return Scored(context.modes, context.axes)
+def _as_fitted(context: Context) -> ScoredModes:
+    return ScoredModes(context.modes, context.axes)
 
 
 def _scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable[[slice], Ref]:
@@ -82,62 +85,69 @@ def _scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable
         by_slab.setdefault(index[0], []).append(graph.add(_summarise, raw, box, shared))
 
     @cache
-    def over_slabs(first: int, last: int) -> Ref:
-        summaries = [ref for slab in range(first, last) for ref in by_slab[slab]]
-        steps = slice(int(edges[0][first]), int(edges[0][last]))
+    def over_slabs(first: int, stop: int) -> Ref:
+        summaries = [ref for slab in range(first, stop) for ref in by_slab[slab]]
+        steps = slice(int(edges[0][first]), int(edges[0][stop]))
         return graph.add(_rescore, shared, steps, *summaries)
 
     def scored(steps: slice) -> Ref:
-        reach = context.modes.steps_needed(context.axes, steps)
-        first = np.searchsorted(edges[0], reach.start, side="right") - 1
-        return over_slabs(int(first), int(np.searchsorted(edges[0], reach.stop)))
+        needed = context.modes.steps_needed(context.axes, steps)
+        first = np.searchsorted(edges[0], needed.start, side="right") - 1
+        stop = np.searchsorted(edges[0], needed.stop)
+        return over_slabs(int(first), int(stop))
 
     return scored
 
 
-def _scores_of(scored: Scored) -> np.ndarray:
+def _scores_of(scored: ScoredModes) -> np.ndarray:
     return np.asarray(scored.modes.scores(scored.axes).values, float)
 
 
 def transform(cube: Cube, modes: Modes, progress: bool | None) -> Part:
     """The scores of new data, lazy if they are."""
-    graph, context = Graph("transform", cube.is_lazy), Context(cube.axes, cube.scaling, modes)
-    scored = _scorer(graph, cube, context, graph.share(context))(cube.axes.whole().steps)
+    graph = Graph("transform", cube.is_lazy)
+    context = Context(cube.axes, cube.scaling, modes)
+    scorer = _scorer(graph, cube, context, graph.share(context))
+    scored = scorer(cube.axes.whole().steps)
     if not cube.is_lazy:
-        result: Scored = graph.compute(scored, progress)
-        return result.modes.scores(result.axes)
+        computed: ScoredModes = graph.compute(scored, progress)
+        return computed.modes.scores(computed.axes)
     blank = modes.rescore(cube.axes, []).scores(cube.axes)
     block = {(0,) * blank.values.ndim: graph.add(_scores_of, scored)}
     edges = [[0, size] for size in blank.values.shape]
     return replace(blank, values=graph.array(block, edges, np.dtype(float)))
 
 
-def _estimate(raw: np.ndarray | None, box: Box, context: Context, scored: Scored) -> np.ndarray:
+def _estimate(
+    raw: np.ndarray | None, box: Box, context: Context, scored: ScoredModes
+) -> np.ndarray:
     """The estimate on the working scale and, if wanted, its standard deviation."""
     window = box.window(context.axes.space)
-    estimate, remainder = scored.values(window), context.remainder
+    estimate = scored.values(window)
+    remainder = context.remainder
     if remainder is None or raw is None:
-        layers = estimate[None]
+        outputs = estimate[None]
     else:
-        own = window.counted_from(scored.first)
-        estimate = estimate + remainder.detail(window, scored.modes.drivers(scored.axes, own.steps))
+        scored_window = window.counted_from(scored.first_step)
+        drivers = scored.modes.drivers(scored.axes, scored_window.steps)
+        estimate = estimate + remainder.detail(window, drivers)
         residual = context.block(raw, box).values
         residual = np.subtract(residual, estimate, out=residual).astype(remainder.dtype, copy=False)
         estimate = estimate.astype(raw.dtype, copy=False)
         correction, std = remainder.fill(context.axes, Block(residual, window), context.with_std)
         estimate += correction
-        layers = estimate[None]
+        outputs = estimate[None]
         if std is not None and context.with_std:
-            unseen = scored.modes.unseen_variance(scored.axes, own)
-            std = np.sqrt(std**2 + unseen) if np.any(unseen) else std
-            layers = np.stack(
+            unseen_variance = scored.modes.unseen_variance(scored.axes, scored_window)
+            std = np.sqrt(std**2 + unseen_variance) if np.any(unseen_variance) else std
+            outputs = np.stack(
                 [estimate, np.where(np.isnan(estimate), estimate, std)], dtype=raw.dtype
             )
-    return layers.reshape(*layers.shape[:3], window.shape[0], -1)
+    return outputs.reshape(*outputs.shape[:3], window.shape[0], -1)
 
 
 def _finish(
-    estimate: np.ndarray, raw: np.ndarray | None, context: Context, _: Scored
+    estimate: np.ndarray, raw: np.ndarray | None, context: Context, _: ScoredModes
 ) -> np.ndarray:
     values = context.scaling.inverse(estimate[0])
     if raw is not None:
@@ -175,7 +185,7 @@ def evaluate(
         progress=progress,
     )
     if fill:
-        values = _alike_at_repeats(values, cube)
+        values = _match_repeated_meridians(values, cube)
     if cube.total is not None:
         values = values * cube.total
         if fill:
@@ -183,16 +193,16 @@ def evaluate(
     return [values, *std]
 
 
-def _alike_at_repeats(filled: Any, cube: Cube) -> Any:
+def _match_repeated_meridians(filled: Any, cube: Cube) -> Any:
     """Give a gap in a meridian that the grid holds twice the value of its other copy."""
-    first = cube.axes.space.first_columns()
-    (repeats,) = np.nonzero(first != np.arange(len(first)))
+    first_copy = cube.axes.space.first_columns()
+    (repeats,) = np.nonzero(first_copy != np.arange(len(first_copy)))
     if not repeats.size:
         return filled
-    other = first.copy()
-    other[first[repeats]] = repeats
-    shared = reorder(cube.values, 3, other)
-    shared = np.where(np.isnan(shared), reorder(filled, 3, first), shared)
+    other_copy = first_copy.copy()
+    other_copy[first_copy[repeats]] = repeats
+    from_copy = reorder(cube.values, 3, other_copy)
+    from_copy = np.where(np.isnan(from_copy), reorder(filled, 3, first_copy), from_copy)
     was_filled = np.isnan(cube.values) & ~np.isnan(filled)
-    alike = np.where(was_filled & ~np.isnan(shared), shared, filled)
-    return alike.rechunk(filled.chunks) if cube.is_lazy else alike
+    matched = np.where(was_filled & ~np.isnan(from_copy), from_copy, filled)
+    return matched.rechunk(filled.chunks) if cube.is_lazy else matched

@@ -13,14 +13,14 @@ import xarray as xr
 from xstpca._runtime import single_blas_thread, warn
 from xstpca.layout.cube import NoObservationsError
 from xstpca.layout.new_data import Layout
-from xstpca.layout.places import Attached
+from xstpca.layout.places import TextWithArray
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.grid_fit import fit_grid_remainder
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.stations import fit_station_remainder
 from xstpca.methods.modes import Fitted, FittedRemainder
-from xstpca.model.levels import LevelModel, PerLevel, Unmodelled, at_level
+from xstpca.model.levels import LevelModel, PerLevel, UnmodelledData, at_level
 from xstpca.model.model import Model
 from xstpca.model.request import COMMON_OPTIONS, ReadingOptions, Request, from_options
 from xstpca.model.rotation import rotate
@@ -29,56 +29,64 @@ from xstpca.model.state import DeferredRemainder, ModelState
 
 
 def _fit_levels(
-    request: Request, method: Any, coordinate: xr.DataArray, parts: Sequence[Request]
+    request: Request, method: Any, coordinate: xr.DataArray, level_requests: Sequence[Request]
 ) -> LevelModel:
     dim = str(coordinate.dims[0])
     models: list[Model[Any] | None] = []
-    shortfalls = []
-    for k, (label, part) in enumerate(zip(coordinate.values, parts, strict=True)):
+    empty_errors = []
+    for k, (label, level_request) in enumerate(zip(coordinate.values, level_requests, strict=True)):
         where = f"At {dim}={label}"
         level_method = at_level(method, dim, k)
         if isinstance(method, PerLevel) and isinstance(level_method, str):
-            part = replace(part, options=_options_of(level_method, part.options))
+            level_request = replace(
+                level_request, options=_options_of(level_method, level_request.options)
+            )
         try:
-            models.append(fit(part, level_method))
+            models.append(fit(level_request, level_method))
         except NoObservationsError as error:
-            shortfalls.append(error)
-            models.append(_fit_the_rest(part, level_method, error.names, where))
+            empty_errors.append(error)
+            models.append(_fit_observed_species(level_request, level_method, error.names, where))
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
     if all(model is None for model in models):
-        raise shortfalls[0]
+        raise empty_errors[0]
     dims = [str(name) for name in request.ds[request.reading.names[0]].dims]
-    unmodelled = _unmodelled(request) if shortfalls else None
+    unmodelled = _unmodelled(request) if empty_errors else None
     return LevelModel(coordinate.coords.to_dataset(), dim, models, dims, unmodelled)
 
 
 def _options_of(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Where levels differ in their method, ``params`` has the options of them all."""
-    known = {*COMMON_OPTIONS, *registry.option_names(method)}
-    return {name: value for name, value in options.items() if name in known or value is not None}
+    accepted = {*COMMON_OPTIONS, *registry.option_names(method)}
+    return {name: value for name, value in options.items() if name in accepted or value is not None}
 
 
-def _fit_the_rest(
-    request: Request, method: str, empty: Sequence[str], where: str
+def _fit_observed_species(
+    request: Request, method: str, absent: Sequence[str], where: str
 ) -> Model[Any] | None:
     """A model of the species that a level has; None if it has none, as below the sea floor."""
-    if not empty:
+    if not absent:
         return None
     try:
-        return fit(request.without_species(empty), method)
+        return fit(request.without_species(absent), method)
     except ValueError as error:
-        warn(f"{where} there is no {', '.join(empty)}, and the rest stays unfilled: {error}")
+        warn(f"{where} there is no {', '.join(absent)}, and the rest stays unfilled: {error}")
         return None
 
 
-def _unmodelled(request: Request) -> Unmodelled:
-    reading, ds = request.reading, request.ds
+def _unmodelled(request: Request) -> UnmodelledData:
+    reading = request.reading
+    ds = request.ds
     species = xr.Dataset(coords={"species": list(reading.names)} if reading.as_dataset else None)
-    if (dim := reading.roles(ds).species) is not None:
-        along = {name: v for name, v in ds.coords.variables.items() if v.dims == (dim,)}
+    dim = reading.roles(ds).species
+    if dim is not None:
+        along = {
+            name: variable
+            for name, variable in ds.coords.variables.items()
+            if variable.dims == (dim,)
+        }
         species = xr.Dataset(coords=along)
-    unmodelled = Unmodelled(reading, species, None)
+    unmodelled = UnmodelledData(reading, species, None)
     return replace(unmodelled, observed=unmodelled.cleaned(ds))
 
 
@@ -101,7 +109,7 @@ def fit_state(request: Request, method: str) -> ModelState:
         fit_data.standardize()
     with single_blas_thread():
         fitted = family.fit(fit_data, options)
-    fitted = _report(fit_data, fitted, method)
+    fitted = _report_shortfalls(fit_data, fitted, method)
     state = ModelState(
         method=method,
         layout=Layout(request.reading, fit_data.axes, labels, fit_data.cube.scaling),
@@ -153,23 +161,25 @@ def _fit_remainder(refits: Refits) -> FittedRemainder:
         return fit_station_remainder(refits)
 
 
-def _report(fit_data: FitData, fitted: Fitted, method: str) -> Fitted:
+def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str) -> Fitted:
     """Warn of a fit that fell short, and take places that cannot be filled out of the domain."""
     if not np.all(fitted.diagnostics["converged"]):
         remedy = "Raise max_iter, or ask" if hasattr(fitted.options, "max_iter") else "Ask"
         warn(f'The "{method}" fit did not converge. {remedy} for fewer modes.', RuntimeWarning)
     axes = fit_data.axes
-    lost = (
-        np.zeros_like(axes.inside) if fitted.unreached is None else fitted.unreached & axes.inside
-    )
-    if lost.any():
+    is_cut_off = np.zeros_like(axes.inside)
+    if fitted.unreached is not None:
+        is_cut_off = fitted.unreached & axes.inside
+    n_cut_off = int(is_cut_off.sum())
+    if n_cut_off:
         warn(
-            f"{lost.sum()} places in the domain are cut off from every observation and stay NaN. "
+            f"{n_cut_off} places in the domain are cut off from every observation and stay NaN. "
             "Take them out of the mask, or join them to the rest."
         )
-        fit_data.cube = replace(fit_data.cube, axes=replace(axes, domain=axes.inside & ~lost))
-    observed = fit_data.survey.by_step.sum() / (np.prod(axes.shape[:2]) * axes.inside.sum())
-    extra = {"missing_fraction": float(1 - observed), "unfilled_places": int(lost.sum())}
+        fit_data.cube = replace(fit_data.cube, axes=replace(axes, domain=axes.inside & ~is_cut_off))
+    n_cells = np.prod(axes.shape[:2]) * axes.inside.sum()
+    observed_share = fit_data.survey.by_step.sum() / n_cells
+    extra = {"missing_fraction": float(1 - observed_share), "unfilled_places": n_cut_off}
     return replace(fitted, diagnostics=fitted.diagnostics | extra)
 
 
@@ -178,7 +188,7 @@ def _params(request: Request, fit_data: FitData, fitted: Fitted, method: str) ->
     settings = fit_data.settings
 
     def described(option: Any) -> str | None:
-        is_array = isinstance(Attached.resolve(option), xr.DataArray)
+        is_array = isinstance(TextWithArray.resolve(option), xr.DataArray)
         return "DataArray" if is_array else option
 
     return {

@@ -15,37 +15,39 @@ from xstpca.validation import survey
 
 def gaps(request: Request) -> xr.Dataset:
     if (levels := request.levels()) is not None:
-        coordinate, parts = levels
-        coords, dim = coordinate.coords.to_dataset(), str(coordinate.dims[0])
-        stacked: xr.Dataset = stack_levels([gaps(part) for part in parts], coords, dim)
+        coordinate, level_requests = levels
+        coords = coordinate.coords.to_dataset()
+        dim = str(coordinate.dims[0])
+        by_level = [gaps(level_request) for level_request in level_requests]
+        stacked: xr.Dataset = stack_levels(by_level, coords, dim)
         return stacked
     cube, labels = request.read()
     axes = cube.axes
     (tally,) = reduce(cube, [Job(survey.tally, merge=survey.merge_tallies)], progress=None)
-    found = survey.conclude(tally, axes)
-    warn_of_sentinels(found)
+    counts = survey.conclude(tally, axes)
+    warn_of_sentinels(counts)
     n_steps, n_species, _ = axes.shape
-    domain = found.seen if axes.domain is None else axes.domain
+    domain = counts.seen if axes.domain is None else axes.domain
     n_places = max(1, int(domain.sum()))
-    shares = {
-        "place": found.by_place.sum(axis=0) / (n_steps * n_species),
-        "time": found.by_step.sum(axis=1) / (n_places * n_species),
-        "species": found.by_step.sum(axis=0) / (n_places * n_steps),
+    observed_shares = {
+        "place": counts.by_place.sum(axis=0) / (n_steps * n_species),
+        "time": counts.by_step.sum(axis=1) / (n_places * n_species),
+        "species": counts.by_step.sum(axis=0) / (n_places * n_steps),
     }
-    result = {
+    arrays = {
         f"by_{role}": labels.label(
             Part(1 - share, (role,)), long_name=f"fraction missing by {role}", units="1"
         )
-        for role, share in shares.items()
+        for role, share in observed_shares.items()
         if labels.dims_of(role)
     }
-    result["domain"] = labels.label(
+    arrays["domain"] = labels.label(
         Part(np.asarray(domain), ("place",)), long_name="places that count"
     )
-    overall = np.float64(1 - shares["species"].mean())
-    result["overall"] = xr.DataArray(overall, attrs={"long_name": "fraction missing", "units": "1"})
+    overall = np.float64(1 - observed_shares["species"].mean())
+    arrays["overall"] = xr.DataArray(overall, attrs={"long_name": "fraction missing", "units": "1"})
     return xr.merge(
-        [own.rename(name) for name, own in result.items()],
+        [array.rename(name) for name, array in arrays.items()],
         compat="override",
         combine_attrs="override",
     ).drop_attrs(deep=False)

@@ -13,7 +13,7 @@ from xstpca._stored import stored
 from xstpca.layout.clean import clean
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
-from xstpca.layout.places import Attached
+from xstpca.layout.places import TextWithArray
 from xstpca.layout.read import Reading, as_dataset
 from xstpca.model.model import Model
 
@@ -30,8 +30,8 @@ def at_level(value: Any, dim: str, k: int) -> Any:
     """Data or an option at entry ``k`` of ``dim``."""
     if isinstance(value, PerLevel):
         return value[k] if value.dim == dim else value
-    if isinstance(value, Attached):
-        return Attached.of(value, at_level(value.array, dim, k))
+    if isinstance(value, TextWithArray):
+        return TextWithArray.of(value, at_level(value.array, dim, k))
     if isinstance(value, list):
         return [at_level(entry, dim, k) for entry in value]
     if isinstance(value, xr.DataArray | xr.Dataset):
@@ -44,8 +44,8 @@ def _joined_setting(values: Sequence[Any], dim: str) -> Any:
     first = values[0]
     if any(value != first for value in values):
         return PerLevel(values, dim)
-    if isinstance(first, Attached):
-        return Attached.of(first, PerLevel([value.array for value in values], dim))
+    if isinstance(first, TextWithArray):
+        return TextWithArray.of(first, PerLevel([value.array for value in values], dim))
     if type(first) is list:
         return [_joined_setting(entries, dim) for entries in zip(*values, strict=True)]
     return first
@@ -58,12 +58,12 @@ def stack_levels(results: Sequence[Any], coords: xr.Dataset, dim: str, like: Any
     """
     first = next(result for result in results if result is not None)
     if isinstance(first, tuple):
-        split = [[pair and pair[k] for pair in results] for k in range(len(first))]
-        return tuple(stack_levels(part, coords, dim, like) for part in split)
+        by_output = [[outputs and outputs[k] for outputs in results] for k in range(len(first))]
+        return tuple(stack_levels(by_level, coords, dim, like) for by_level in by_output)
     if isinstance(first, xr.Dataset):
-        examples = {name: r[name] for r in results if r is not None for name in r.data_vars}
-        first = first.assign({name: v for name, v in examples.items() if name not in first})
-        results = [r if r is None else _with_all_variables(r, first) for r in results]
+        examples = {name: ds[name] for ds in results if ds is not None for name in ds.data_vars}
+        first = first.assign({name: array for name, array in examples.items() if name not in first})
+        results = [ds if ds is None else _with_all_variables(ds, first) for ds in results]
     results = [_blank(first) if result is None else result for result in results]
     joined = xr.concat(results, dim, join="outer", coords="minimal", compat="override")
     joined = joined.assign_coords(coords.coords)
@@ -71,7 +71,10 @@ def stack_levels(results: Sequence[Any], coords: xr.Dataset, dim: str, like: Any
 
 
 def _with_all_variables(result: xr.Dataset, example: xr.Dataset) -> xr.Dataset:
-    return result.assign({n: _blank(v) for n, v in example.data_vars.items() if n not in result})
+    absent = {
+        name: _blank(array) for name, array in example.data_vars.items() if name not in result
+    }
+    return result.assign(absent)
 
 
 def _blank(result: Data) -> Data:
@@ -81,7 +84,7 @@ def _blank(result: Data) -> Data:
 
 
 @stored("unmodelled")
-class Unmodelled:
+class UnmodelledData:
     """What is needed where some level has no model, or a model of only some species.
 
     ``species`` has the coordinates of their dimension, if they lie along one. ``observed`` has the
@@ -94,23 +97,25 @@ class Unmodelled:
 
     def cleaned(self, data: Data) -> xr.Dataset:
         ds = as_dataset(data, self.reading.names[0])
-        return xr.Dataset({n: clean(ds, n, self.reading.quality) for n in self.reading.names})
+        quality = self.reading.quality
+        return xr.Dataset({name: clean(ds, name, quality) for name in self.reading.names})
 
-    def for_file(self, is_grid: bool) -> Unmodelled:
+    def for_file(self, is_grid: bool) -> UnmodelledData:
         return replace(self, observed=None) if is_grid else self
 
     def with_all_species(self, result: Any, data: Data | None) -> Any:
         """``result`` with the species in the order of ``data``, or else as they were fitted."""
         if isinstance(result, tuple):
-            return tuple(self.with_all_species(part, data) for part in result)
+            return tuple(self.with_all_species(output, data) for output in result)
         if isinstance(result, xr.Dataset) and set(result.data_vars) <= set(self.reading.names):
             result = result[[name for name in self.reading.names if name in result]]
         for dim in set(self.species.indexes) & set(result.dims):
-            has_own_order = data is not None and dim in data.indexes
-            order = (data if data is not None and has_own_order else self.species).indexes[dim]
-            result = result.reindex({dim: order}).assign_coords(
-                self.species.sel({dim: order}).coords
-            )
+            if data is not None and dim in data.indexes:
+                order = data.indexes[dim]
+            else:
+                order = self.species.indexes[dim]
+            result = result.reindex({dim: order})
+            result = result.assign_coords(self.species.sel({dim: order}).coords)
         return result
 
     def with_observations(self, filled: Data, data: Data | None) -> Data:
@@ -119,8 +124,11 @@ class Unmodelled:
         assert observed is not None
         if isinstance(filled, xr.DataArray):
             return _overlaid(filled, observed[self.reading.names[0]])
-        arrays = observed.data_vars.items()
-        return xr.Dataset({n: _overlaid(filled[n], v) if n in filled else v for n, v in arrays})
+        arrays = {
+            name: _overlaid(filled[name], array) if name in filled else array
+            for name, array in observed.data_vars.items()
+        }
+        return xr.Dataset(arrays)
 
 
 def _overlaid(filled: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
@@ -142,7 +150,7 @@ class LevelModel(Model[Any]):
         dim: str,
         models: Sequence[Model[Any] | None],
         dims: Sequence[str],
-        unmodelled: Unmodelled | None = None,
+        unmodelled: UnmodelledData | None = None,
     ) -> None:
         self._coords = coords
         self._dim = dim
@@ -150,7 +158,7 @@ class LevelModel(Model[Any]):
         self._dims = tuple(dims)
         self._unmodelled = unmodelled
         if unmodelled is None and None in self._models:  # as format 1 stored it
-            self._unmodelled = Unmodelled(self._first._reading, xr.Dataset(), None)
+            self._unmodelled = UnmodelledData(self._first_model._reading, xr.Dataset(), None)
 
     def isel(self, **position: int) -> Model[Any]:
         """The model at one position, as in ``model.isel(depth=0)``."""
@@ -168,28 +176,32 @@ class LevelModel(Model[Any]):
 
     def _joined(self, results: Sequence[Any], data: Data | None = None) -> Any:
         joined = stack_levels(results, self._coords, self._dim, self._dims)
-        return (
-            joined if self._unmodelled is None else self._unmodelled.with_all_species(joined, data)
-        )
+        if self._unmodelled is None:
+            return joined
+        return self._unmodelled.with_all_species(joined, data)
 
-    def _each(self, call: str, *data: Any, **options: Any) -> Any:
-        results = [
-            model and getattr(model, call)(*(self._at_level(one, k) for one in data), **options)
-            for k, model in enumerate(self._models)
-        ]
+    def _call_levels(self, call: str, *data: Any, **options: Any) -> Any:
+        """The joined results of ``call`` on every level's model, with its level of ``data``."""
+        results: list[Any] = []
+        for k, model in enumerate(self._models):
+            if model is None:
+                results.append(None)
+            else:
+                level_data = [self._at_level(argument, k) for argument in data]
+                results.append(getattr(model, call)(*level_data, **options))
         return self._joined(results, *data)
 
     @property
-    def _first(self) -> Model[Any]:
+    def _first_model(self) -> Model[Any]:
         return next(model for model in self._models if model is not None)
 
     @property
     def _layout(self) -> Layout:
-        return self._first._layout
+        return self._first_model._layout
 
     @property
     def _reading(self) -> Reading:
-        return self._unmodelled.reading if self._unmodelled else self._first._reading
+        return self._unmodelled.reading if self._unmodelled else self._first_model._reading
 
     def _at_level(self, data: Data | None, k: int) -> Data | None:
         if data is None or self._dim not in data.dims:
@@ -213,7 +225,7 @@ class LevelModel(Model[Any]):
             data = data.drop_sel({dim: absent}, errors="ignore")
         return data
 
-    def _by_level(self, data: Data | None) -> Data | None:
+    def _require_levels(self, data: Data | None) -> Data | None:
         if data is not None and self._dim not in data.dims:
             raise ValueError(
                 f'The data have no "{self._dim}". Use the model of their level: '
@@ -224,20 +236,25 @@ class LevelModel(Model[Any]):
     @property
     def params(self) -> dict[str, Any]:
         """Each setting, as a list over the levels where they differ in it."""
-        each: list[Mapping[str, Any]] = [(model or self._first).params for model in self._models]
-        names = dict.fromkeys(name for params in each for name in params)
-        return {n: _joined_setting([params.get(n) for params in each], self._dim) for n in names}
+        by_level: list[Mapping[str, Any]] = [
+            (model or self._first_model).params for model in self._models
+        ]
+        names = dict.fromkeys(name for params in by_level for name in params)
+        return {
+            name: _joined_setting([params.get(name) for params in by_level], self._dim)
+            for name in names
+        }
 
     @property
     def diagnostics(self) -> xr.Dataset:
         """The single figures of each level. Its own model has the tables too."""
 
         def figures(ds: xr.Dataset) -> xr.Dataset:
-            inner = set(self._dims) - {self._dim}
-            return ds.drop_dims([dim for dim in ds.dims if dim not in inner])
+            data_dims = set(self._dims) - {self._dim}
+            return ds.drop_dims([dim for dim in ds.dims if dim not in data_dims])
 
-        single = [model and figures(model.diagnostics) for model in self._models]
-        stacked: xr.Dataset = stack_levels(single, self._coords, self._dim)
+        by_level = [model and figures(model.diagnostics) for model in self._models]
+        stacked: xr.Dataset = stack_levels(by_level, self._coords, self._dim)
         return stacked
 
     @property
@@ -245,25 +262,25 @@ class LevelModel(Model[Any]):
         raise ValueError(f"Plot one level at a time, as in model.isel({self._dim}=0).plot.")
 
     def components(self) -> xr.DataArray:
-        return self._each("components")
+        return self._call_levels("components")
 
     def scores(self) -> xr.DataArray:
-        return self._each("scores")
+        return self._call_levels("scores")
 
     def mean(self) -> xr.DataArray:
-        return self._each("mean")
+        return self._call_levels("mean")
 
     def explained_variance(self) -> xr.DataArray:
-        return self._each("explained_variance")
+        return self._call_levels("explained_variance")
 
     def explained_variance_ratio(self) -> xr.DataArray:
-        return self._each("explained_variance_ratio")
+        return self._call_levels("explained_variance_ratio")
 
     def reconstruct(self, n_modes: int | None = None) -> Data:
-        return self._each("reconstruct", n_modes=n_modes)
+        return self._call_levels("reconstruct", n_modes=n_modes)
 
     def _fill(self, data: Data | None, return_std: bool) -> Any:
-        result = self._each("fill", self._by_level(data), return_std=return_std)
+        result = self._call_levels("fill", self._require_levels(data), return_std=return_std)
         unmodelled = self._unmodelled
         if unmodelled is None or (data is None and unmodelled.observed is None):
             return result
@@ -275,21 +292,21 @@ class LevelModel(Model[Any]):
         return filled, result[1]
 
     def transform(self, data: Data) -> xr.DataArray:
-        return self._each("transform", self._by_level(data))
+        return self._call_levels("transform", self._require_levels(data))
 
     def inverse_transform(self, scores: xr.DataArray) -> Data:
-        self._by_level(scores)
+        self._require_levels(scores)
         results = []
         for k, model in enumerate(self._models):
-            level = scores.isel({self._dim: k}, drop=True).dropna("mode", how="all")
-            results.append(model and model.inverse_transform(level))
+            level_scores = scores.isel({self._dim: k}, drop=True).dropna("mode", how="all")
+            results.append(model and model.inverse_transform(level_scores))
         return self._joined(results)
 
     def _predict(self, at: Data, return_std: bool) -> Any:
-        return self._each("predict", at, return_std=return_std)
+        return self._call_levels("predict", at, return_std=return_std)
 
     def _predict_scores(self, at: Data, return_std: bool) -> Any:
-        return self._each("predict_scores", at, return_std=return_std)
+        return self._call_levels("predict_scores", at, return_std=return_std)
 
     def rotate(self, n_modes: int | None = None) -> LevelModel:
         models = [model and model.rotate(n_modes) for model in self._models]
@@ -303,7 +320,7 @@ class LevelModel(Model[Any]):
         random_state: int = 0,
         data: Data | None = None,
     ) -> xr.Dataset:
-        self._by_level(data)
+        self._require_levels(data)
         options: dict[str, Any] = {"level": level, "random_state": random_state}
         results = [
             model and model.bootstrap(n_resamples, data=self._at_level(data, k), **options)
@@ -324,5 +341,5 @@ class LevelModel(Model[Any]):
     def __repr__(self) -> str:
         return (
             f'<xstpca models for {len(self._models)} levels of "{self._dim}"; the first>\n'
-            + repr(self._first)
+            + repr(self._first_model)
         )

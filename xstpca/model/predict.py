@@ -14,13 +14,18 @@ from xstpca.blocks.tiles import Box, even_edges
 from xstpca.layout.axes import Axes, Part, Time
 from xstpca.layout.cube import Block, Cube
 from xstpca.layout.targets import Targets, target_axes
-from xstpca.model.evaluate import Context, Scored
+from xstpca.model.evaluate import Context, ScoredModes
 
-_BATCH_PLACES, _BATCH_VALUES = 20_000, 2_000_000
+# The most places, and values, that one task predicts: a judgement, to bound its memory.
+_BATCH_PLACES = 20_000
+_BATCH_VALUES = 2_000_000
+# However many the places, tasks may take this many steps: a judgement, to bound their number.
+_MIN_SLAB_STEPS = 16
 
 
 def _graph(label: str, targets: Targets, lazy_model: bool) -> Graph:
-    return Graph(label, lazy_model or not all(isinstance(c, np.ndarray) for c in targets.columns))
+    lazy_targets = not all(isinstance(column, np.ndarray) for column in targets.columns)
+    return Graph(label, lazy_model or lazy_targets)
 
 
 def _row_edges(targets: Targets, values_per_place: int) -> list[int]:
@@ -37,33 +42,33 @@ def _batch(graph: Graph, targets: Targets, start: int, stop: int) -> Ref:
 
 def _located(context: Context, time: Time | None, columns: list) -> tuple[Axes, np.ndarray]:
     """The targets that have a position, and which of the batch they are."""
-    known = np.isfinite(np.ravel(columns[0] + columns[1]))
-    return target_axes(context.axes, time, [np.ravel(c)[known] for c in columns]), known
+    is_located = np.isfinite(np.ravel(columns[0] + columns[1]))
+    located_columns = [np.ravel(column)[is_located] for column in columns]
+    return target_axes(context.axes, time, located_columns), is_located
 
 
 def _residual(raw: np.ndarray, box: Box, context: Context) -> Block:
     block = context.block(raw, box)
-    return Block(
-        block.values - Scored(context.modes, context.axes).values(block.window), block.window
-    )
+    scored = ScoredModes(context.modes, context.axes)
+    return Block(block.values - scored.values(block.window), block.window)
 
 
 def _values(
     context: Context, time: Time | None, columns: list, residual: Block | None, dtype: np.dtype
 ) -> np.ndarray:
-    at, known = _located(context, time, columns)
-    layers = np.full((1 + context.with_std, *at.shape[:2], known.size), np.nan, dtype)
-    if known.any():
+    at, is_located = _located(context, time, columns)
+    outputs = np.full((1 + context.with_std, *at.shape[:2], is_located.size), np.nan, dtype)
+    if is_located.any():
         mean, variance = context.modes.predict(context.axes, at)
         if context.remainder is not None:
             correction, std = context.remainder.predict(context.axes, residual, at, variance)
             mean = mean + correction
             if context.with_std:
-                layers[1][..., known] = context.scaling.unscale(
+                outputs[1][..., is_located] = context.scaling.unscale(
                     np.where(np.isnan(mean), np.nan, std)
                 )
-        layers[0][..., known] = context.scaling.inverse(mean)
-    return layers.reshape(*layers.shape[:3], *columns[0].shape)
+        outputs[0][..., is_located] = context.scaling.inverse(mean)
+    return outputs.reshape(*outputs.shape[:3], *columns[0].shape)
 
 
 def _steps_around(axes: Axes, time: Time | None, halo: int) -> slice:
@@ -79,16 +84,23 @@ def predict(
 ) -> list[Any]:
     """Values, then their deviation if wanted, each of shape (time, species, row, column)."""
     graph = _graph("predict", targets, cube is not None and cube.is_lazy)
-    shared, remainder = graph.share(context), context.remainder
-    n_steps, n_species = 1 if targets.time is None else targets.time.size, len(context.axes.species)
-    layers, dtype, shape = 1 + context.with_std, targets.labels.dtype, targets.columns[0].shape
+    shared = graph.share(context)
+    remainder = context.remainder
+    n_steps = 1 if targets.time is None else targets.time.size
+    n_species = len(context.axes.species)
+    n_outputs = 1 + context.with_std
+    dtype = targets.labels.dtype
+    shape = targets.columns[0].shape
     if not graph.lazy:
-        size = layers * n_steps * n_species * np.prod(shape, dtype=float) * dtype.itemsize
-        require_memory(size, "The prediction", "Pass at.chunk() for a lazy result, or fewer times.")
-    widest = max(context.axes.space.size, min(_BATCH_PLACES, shape[0] * shape[1]))
-    length = max(16, _BATCH_VALUES // (n_species * widest))
-    step_edges = even_edges(0, n_steps, length).tolist()
-    row_edges = _row_edges(targets, n_species * min(length, n_steps))
+        n_bytes = n_outputs * n_steps * n_species * np.prod(shape, dtype=float) * dtype.itemsize
+        require_memory(
+            n_bytes, "The prediction", "Pass at.chunk() for a lazy result, or fewer times."
+        )
+    # A slab of steps must fit both at the fitted places and at one batch of targets.
+    most_places = max(context.axes.space.size, min(_BATCH_PLACES, shape[0] * shape[1]))
+    slab_steps = max(_MIN_SLAB_STEPS, _BATCH_VALUES // (n_species * most_places))
+    step_edges = even_edges(0, n_steps, slab_steps).tolist()
+    row_edges = _row_edges(targets, n_species * min(slab_steps, n_steps))
     batches = [_batch(graph, targets, *rows) for rows in pairwise(row_edges)]
     blocks = {}
     for slab, steps in enumerate(pairwise(step_edges)):
@@ -96,14 +108,14 @@ def predict(
         residual = None
         if remainder is not None and remainder.reads_to_predict:
             assert cube is not None
-            around = _steps_around(cube.axes, time, remainder.tiling(cube.axes, True).halo_steps)
+            halo = remainder.tiling(cube.axes, True).halo_steps
+            around = _steps_around(cube.axes, time, halo)
             box = Box(around, *(slice(0, size) for size in cube.values.shape[2:]))
-            residual = graph.add(
-                _residual, graph.read(cube.values, box.index(n_species)), box, shared
-            )
+            raw = graph.read(cube.values, box.index(n_species))
+            residual = graph.add(_residual, raw, box, shared)
         for k, batch in enumerate(batches):
             blocks[0, slab, 0, k, 0] = graph.add(_values, shared, time, batch, residual, dtype)
-    edges = [[0, layers], step_edges, [0, n_species], row_edges, [0, shape[1]]]
+    edges = [[0, n_outputs], step_edges, [0, n_species], row_edges, [0, shape[1]]]
     return list(graph.array(blocks, edges, dtype, progress))
 
 
@@ -115,17 +127,19 @@ def _scores(context: Context, time: Time | None, columns: list) -> np.ndarray:
 def predict_scores(targets: Targets, context: Context, progress: bool | None) -> list[Part]:
     """Scores and their standard errors. They are lazy if the targets are."""
     axes = context.axes
+    # A prediction at one fitted place shows the shape and the roles of the result.
     first = np.flatnonzero(axes.inside)[:1]
     columns = [*axes.space.xy(first).T, *(values[first] for values in axes.covariates.values())]
     like, _ = context.modes.predict_scores(axes, target_axes(axes, targets.time, columns))
     graph = _graph("predict_scores", targets, False)
-    shared, place = graph.share(context), like.roles.index("place")
+    shared = graph.share(context)
+    place_axis = like.roles.index("place")
     row_edges = _row_edges(targets, like.values.size)
     blocks = {}
     for k, rows in enumerate(pairwise(row_edges)):
-        index = (0, *(k if axis == place else 0 for axis in range(like.values.ndim)))
+        index = (0, *(k if axis == place_axis else 0 for axis in range(like.values.ndim)))
         blocks[index] = graph.add(_scores, shared, targets.time, _batch(graph, targets, *rows))
     edges = [[0, size] for size in like.values.shape]
-    edges[place] = [row * targets.columns[0].shape[1] for row in row_edges]
-    both = graph.array(blocks, [[0, 2], *edges], np.dtype(float), progress)
-    return [replace(like, values=values) for values in both]
+    edges[place_axis] = [row * targets.columns[0].shape[1] for row in row_edges]
+    scores_and_std = graph.array(blocks, [[0, 2], *edges], np.dtype(float), progress)
+    return [replace(like, values=values) for values in scores_and_std]

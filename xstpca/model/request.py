@@ -48,9 +48,9 @@ def from_options(cls: type, options: Mapping[str, Any]) -> Any:
     return cls(**{name: options[name] for name in field_names(cls) if name in options})
 
 
-def _each_method(method: Any) -> list[Any]:
+def _method_names(method: Any) -> list[Any]:
     if isinstance(method, PerLevel):
-        return [name for entry in method for name in _each_method(entry)]
+        return [name for entry in method for name in _method_names(entry)]
     return [method]
 
 
@@ -70,8 +70,8 @@ class Request:
         options: Mapping[str, Any],
         method: str = "auto",
     ) -> Request:
-        named = _each_method(method)
-        for name in named:
+        methods = _method_names(method)
+        for name in methods:
             registry.check_method(name)
         given: ReadingOptions = from_options(ReadingOptions, options)
         if given.dims is not None and not isinstance(given.dims, Mapping):
@@ -80,42 +80,45 @@ class Request:
         quality = checked_quality(given.quality)
         dims = dict(given.dims or {})
         covariates = covariate_arrays(ds, given.covariates)
-        used = [given.mask, given.weights, given.total, *quality, *dims.values()]
-        used += covariates
-        own = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
-        names = choose_variables(ds, own, [name for name in used if isinstance(name, str)])
+        reserved = [given.mask, given.weights, given.total, *quality, *dims.values()]
+        reserved += covariates
+        wanted = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
+        names = choose_variables(ds, wanted, [name for name in reserved if isinstance(name, str)])
+        by_species = any(name != "auto" and registry.METHODS[name].by_species for name in methods)
+        external = tuple(name for name, value in covariates.items() if not isinstance(value, str))
         reading = Reading(
             names,
             as_dataset=not (var is None or isinstance(var, str)),
             unnamed=isinstance(data, xr.DataArray) and data.name is None,
             dims=dims,
             sample_dim=options.get("sample_dim"),
-            by_species=any(name != "auto" and registry.METHODS[name].by_species for name in named),
+            by_species=by_species,
             quality=quality,
             total=given.total,
-            external=tuple(
-                name for name, value in covariates.items() if not isinstance(value, str)
-            ),
+            external=external,
             from_radians=True,
         )
         return cls(reading.with_fixed_positions(ds), reading, options)
 
     def levels(self) -> tuple[xr.DataArray, list[Request]] | None:
         """The first extra dimension, such as depth, and a request for each of its entries."""
-        extra = self.reading.roles(self.ds).levels
-        if not extra:
+        level_dims = self.reading.roles(self.ds).levels
+        if not level_dims:
             return None
-        dim = extra[0]
-        parts = []
+        dim = level_dims[0]
+        level_requests = []
         for k in range(self.ds.sizes[dim]):
             options = {name: at_level(value, dim, k) for name, value in self.options.items()}
-            parts.append(replace(self, ds=at_level(self.ds, dim, k), options=options))
-        return self.ds[dim], parts
+            level_requests.append(replace(self, ds=at_level(self.ds, dim, k), options=options))
+        return self.ds[dim], level_requests
 
     def without_species(self, names: Sequence[str]) -> Request:
         options = dict(self.options)
-        if isinstance(transforms := options.get("pretransform"), Mapping):
-            options["pretransform"] = {k: v for k, v in transforms.items() if k not in names}
+        transforms = options.get("pretransform")
+        if isinstance(transforms, Mapping):
+            options["pretransform"] = {
+                name: transform for name, transform in transforms.items() if name not in names
+            }
         dim = self.reading.roles(self.ds).species
         if dim is None:
             kept = tuple(name for name in self.reading.names if name not in names)
@@ -153,11 +156,13 @@ class Request:
             warn_of_direction(name, {})
         if roles.time is None and len(roles.space) == 1 and "station" not in self.reading.dims:
             (dim,) = roles.space
-            along = [name for name, v in self.ds.variables.items() if v.dims == roles.space]
-            clocks = [name for name in along if is_a(self.ds, "time", name)]
-            if clocks and len(set(self.ds[clocks[0]].values.tolist())) > 1:
+            along = [
+                name for name, variable in self.ds.variables.items() if variable.dims == roles.space
+            ]
+            time_names = [name for name in along if is_a(self.ds, "time", name)]
+            if time_names and len(set(self.ds[time_names[0]].values.tolist())) > 1:
                 warn(
-                    f'Each entry of "{dim}" has its own "{clocks[0]}", as on a trajectory. '
+                    f'Each entry of "{dim}" has its own "{time_names[0]}", as on a trajectory. '
                     "They are fitted as stations seen at one time. To use the times, put the "
                     f'data on (station, time); to do without, pass dims={{"station": "{dim}"}}.'
                 )

@@ -21,13 +21,13 @@ def _std_attrs(layout: Layout, labels: Labels, k: int) -> dict[str, Any]:
     variable = labels.variables[k]
     kept = [key for key in ("units", "grid_mapping") if key in variable.attrs]
     attrs: dict[str, Any] = {key: variable.attrs[key] for key in kept}
-    subject = str(variable.name or "the data")
+    quantity = str(variable.name or "the data")
     if layout.reading.total:
-        subject = f"{subject} / {layout.reading.total}"
+        quantity = f"{quantity} / {layout.reading.total}"
         attrs["units"] = "1"
     transforms = layout.scaling.transforms
     used = sorted(set(filter(None, [transforms[k]] if labels.as_dataset else transforms)))
     if used:
-        subject = f"{' or '.join(used)}({subject})"
+        quantity = f"{' or '.join(used)}({quantity})"
         attrs |= {"units": "1", "pretransform": " ".join(used)}
-    return {"long_name": f"standard deviation of the error of {subject}", **attrs}
+    return {"long_name": f"standard deviation of the error of {quantity}", **attrs}

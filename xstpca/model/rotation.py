@@ -18,48 +18,60 @@ from xstpca.methods.modes import Modes
 from xstpca.model.state import ModelState
 from xstpca.model.varimax import varimax
 
+# Floors under a mode's variance, as a share of the largest and outright. They only keep the mixing
+# invertible where a mode, or every mode, has no variance.
+_RELATIVE_VARIANCE_FLOOR = 1e-12
+_ABSOLUTE_VARIANCE_FLOOR = 1e-200
 
-def as_sets(part: Part, apart: bool) -> np.ndarray:
-    """The values as (set, entry, mode). There is one set, or one per species if ``apart``."""
-    values = np.moveaxis(part.values, _set_and_mode(part, apart), (0, -1) if apart else -1)
-    return values.reshape(values.shape[0] if apart else 1, -1, values.shape[-1])
+
+def as_sets(part: Part, per_species: bool) -> np.ndarray:
+    """The values as (set, entry, mode). There is one set, or one per species if ``per_species``."""
+    values = np.moveaxis(part.values, *_axis_moves(part, per_species))
+    return values.reshape(values.shape[0] if per_species else 1, -1, values.shape[-1])
 
 
-def from_sets(sets: np.ndarray, like: Part, apart: bool) -> Part:
+def from_sets(sets: np.ndarray, like: Part, per_species: bool) -> Part:
     """The inverse of ``as_sets``."""
-    own, moved = _set_and_mode(like, apart), (0, -1) if apart else -1
-    values = sets.reshape(np.moveaxis(like.values, own, moved).shape)
-    return replace(like, values=np.moveaxis(values, moved, own))
+    source, destination = _axis_moves(like, per_species)
+    values = sets.reshape(np.moveaxis(like.values, source, destination).shape)
+    return replace(like, values=np.moveaxis(values, destination, source))
 
 
-def species_apart(variance: Part) -> bool:
+def is_per_species(variance: Part) -> bool:
     """Whether each species has modes of its own."""
     return "species" in variance.roles
 
 
-def _set_and_mode(part: Part, apart: bool) -> Any:
-    mode = part.roles.index("mode")
-    return (part.roles.index("species"), mode) if apart else mode
+def _axis_moves(part: Part, per_species: bool) -> tuple[Any, Any]:
+    """The source and destination for ``np.moveaxis`` that put sets first and modes last."""
+    mode_axis = part.roles.index("mode")
+    if per_species:
+        return (part.roles.index("species"), mode_axis), (0, -1)
+    return mode_axis, -1
 
 
-@stored("rotated")
-class Rotated(Modes):
+@stored("rotated", in_file={"per_species": "apart"})
+class RotatedModes(Modes):
     """``inner`` with its components times ``mixing`` (set, mode, mode), and scores to match."""
 
     inner: Modes
     mixing: np.ndarray
     variances: np.ndarray  # (set, mode)
-    apart: bool
+    per_species: bool
     converged: bool = True
 
     @classmethod
-    def of(cls, inner: Modes, axes: Axes, n_modes: int) -> Rotated:
+    def of(cls, inner: Modes, axes: Axes, n_modes: int) -> RotatedModes:
         variance = inner.variance(axes)[0]
-        apart = species_apart(variance)
-        pairs = zip(as_sets(inner.components(axes), apart), as_sets(variance, apart), strict=True)
-        found = [_rotate_set(components, own[0], n_modes) for components, own in pairs]
-        mixing, variances, converged = zip(*found, strict=True)
-        return cls(inner, np.stack(mixing), np.stack(variances), apart, all(converged))
+        per_species = is_per_species(variance)
+        component_sets = as_sets(inner.components(axes), per_species)
+        variance_sets = as_sets(variance, per_species)
+        rotations = [
+            _rotate_set(components, set_variances[0], n_modes)
+            for components, set_variances in zip(component_sets, variance_sets, strict=True)
+        ]
+        mixing, variances, converged = zip(*rotations, strict=True)
+        return cls(inner, np.stack(mixing), np.stack(variances), per_species, all(converged))
 
     @property
     def portable(self) -> bool:  # type: ignore[override]
@@ -73,21 +85,21 @@ class Rotated(Modes):
     def _unmixing(self) -> np.ndarray:
         return np.linalg.inv(self.mixing).mT
 
-    def _times(self, part: Part, matrices: np.ndarray) -> Part:
-        return from_sets(as_sets(part, self.apart) @ matrices, part, self.apart)
+    def _multiplied(self, part: Part, matrices: np.ndarray) -> Part:
+        return from_sets(as_sets(part, self.per_species) @ matrices, part, self.per_species)
 
     def components(self, axes: Axes) -> Part:
-        return self._times(self.inner.components(axes), self.mixing)
+        return self._multiplied(self.inner.components(axes), self.mixing)
 
     def scores(self, axes: Axes) -> Part:
-        return self._times(self.inner.scores(axes), self._unmixing)
+        return self._multiplied(self.inner.scores(axes), self._unmixing)
 
     def mean(self, axes: Axes) -> Part:
         return self.inner.mean(axes)
 
     def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:
         like, total = self.inner.variance(axes)
-        return from_sets(self.variances, like, self.apart), total
+        return from_sets(self.variances, like, self.per_species), total
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         return self.inner.values(axes, window)
@@ -109,7 +121,7 @@ class Rotated(Modes):
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
         like = self.inner.rescore(axes, []).scores(axes)
-        unrotated = self._times(replace(like, values=scores), self.mixing.mT)
+        unrotated = self._multiplied(replace(like, values=scores), self.mixing.mT)
         return replace(self, inner=self.inner.with_scores(axes, unrotated.values))
 
     def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
@@ -121,37 +133,41 @@ class Rotated(Modes):
     def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
         """Each unrotated mode is kriged on its own, so their errors count as independent."""
         scores, std = self.inner.predict_scores(axes, at)
-        variance = self._times(replace(std, values=std.values**2), self._unmixing**2)
-        return self._times(scores, self._unmixing), replace(std, values=np.sqrt(variance.values))
+        variance = self._multiplied(replace(std, values=std.values**2), self._unmixing**2)
+        rotated_scores = self._multiplied(scores, self._unmixing)
+        return rotated_scores, replace(std, values=np.sqrt(variance.values))
 
 
 def _rotate_set(
     components: np.ndarray, variances: np.ndarray, n_modes: int
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Loadings are components times the root of their variance; turning them keeps its sum."""
-    known = components[np.isfinite(components).all(axis=1), :n_modes]
-    roots = np.sqrt(np.maximum(variances[:n_modes], 1e-12 * variances.max() + 1e-200))
-    rotation, converged = varimax(known * roots)
-    turn = roots[:, None] * rotation
-    turned = known @ turn
-    lengths = np.linalg.norm(turned, axis=0)
+    """Loadings are components times the root of their variance; rotating them keeps its sum."""
+    finite_rows = components[np.isfinite(components).all(axis=1), :n_modes]
+    floor = _RELATIVE_VARIANCE_FLOOR * variances.max() + _ABSOLUTE_VARIANCE_FLOOR
+    stds = np.sqrt(np.maximum(variances[:n_modes], floor))
+    rotation, converged = varimax(finite_rows * stds)
+    to_loadings = stds[:, None] * rotation
+    rotated_loadings = finite_rows @ to_loadings
+    lengths = np.linalg.norm(rotated_loadings, axis=0)
     order = np.argsort(-lengths, kind="stable")
-    mixing, variances = np.eye(len(variances)), np.array(variances, float)
-    mixing[:n_modes, :n_modes] = (turn * positive_signs(turned) / lengths)[:, order]
+    mixing = np.eye(len(variances))
+    variances = np.array(variances, float)
+    to_components = to_loadings * positive_signs(rotated_loadings) / lengths
+    mixing[:n_modes, :n_modes] = to_components[:, order]
     variances[:n_modes] = lengths[order] ** 2
     return mixing, variances, converged
 
 
 def rotate(state: ModelState, n_modes: int | None) -> ModelState:
     """A rotated model is rotated afresh, from the modes that were fitted."""
-    fitted = state.params["n_modes"]
-    n_modes = fitted if n_modes is None else n_modes
-    if fitted < 2:
+    n_fitted = state.params["n_modes"]
+    n_modes = n_fitted if n_modes is None else n_modes
+    if n_fitted < 2:
         raise ValueError("A rotation needs two modes, and this model has one. Fit with n_modes=2.")
-    if not isinstance(n_modes, Integral) or not 2 <= int(n_modes) <= fitted:
-        raise ValueError(f"n_modes must be an integer from 2 to {fitted}, not {n_modes!r}.")
+    if not isinstance(n_modes, Integral) or not 2 <= int(n_modes) <= n_fitted:
+        raise ValueError(f"n_modes must be an integer from 2 to {n_fitted}, not {n_modes!r}.")
     with single_blas_thread():
-        modes = Rotated.of(state.modes.unrotated, state.axes, int(n_modes))
+        modes = RotatedModes.of(state.modes.unrotated, state.axes, int(n_modes))
     if not modes.converged:
         warn("The rotation did not converge. Rotate fewer modes.", RuntimeWarning)
     # Figures by mode describe the fitted modes, and would be taken for the rotated ones'.

@@ -13,7 +13,7 @@ import xarray as xr
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, read_scores
-from xstpca.layout.targets import at_own_times
+from xstpca.layout.targets import at_point_times
 from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.fts.seasons import Seasons
 from xstpca.methods.modes import Modes
@@ -85,9 +85,10 @@ class SingleModel(Model[Any]):
     def mean(self) -> xr.DataArray:
         state = self._state
         scaling = state.layout.scaling
-        part = state.modes.mean(state.axes)
-        shape = [-1 if role == "species" else 1 for role in part.roles]
-        mean = state.label(replace(part, values=part.values * scaling.scale.reshape(shape)), "mean")
+        scaled_mean = state.modes.mean(state.axes)
+        shape = [-1 if role == "species" else 1 for role in scaled_mean.roles]
+        scale = scaling.scale.reshape(shape)
+        mean = state.label(replace(scaled_mean, values=scaled_mean.values * scale), "mean")
         units = {str(variable.attrs.get("units", "")) for variable in state.labels.variables}
         if len(units) == 1 and all(units) and not any(scaling.transforms):
             mean.attrs["units"] = "1" if state.layout.reading.total else units.pop()
@@ -104,16 +105,16 @@ class SingleModel(Model[Any]):
 
     def reconstruct(self, n_modes: int | None = None) -> Data:
         state = self._state
-        fitted = state.params["n_modes"]
-        if n_modes is None or n_modes == fitted:
+        n_fitted = state.params["n_modes"]
+        if n_modes is None or n_modes == n_fitted:
             modes = state.modes.unrotated.reconstruction(state.axes)
-        elif isinstance(n_modes, Integral) and 0 <= n_modes <= fitted:
+        elif isinstance(n_modes, Integral) and 0 <= n_modes <= n_fitted:
             scores = state.modes.scores(state.axes)
             shape = [-1 if role == "mode" else 1 for role in scores.roles]
-            kept = (np.arange(fitted) < n_modes).reshape(shape)
-            modes = state.modes.with_scores(state.axes, scores.values * kept)
+            is_kept = (np.arange(n_fitted) < n_modes).reshape(shape)
+            modes = state.modes.with_scores(state.axes, scores.values * is_kept)
         else:
-            raise ValueError(f"n_modes must be an integer from 0 to {fitted}, not {n_modes!r}.")
+            raise ValueError(f"n_modes must be an integer from 0 to {n_fitted}, not {n_modes!r}.")
         cube = state.cube or blank_cube(state.layout, lazy=False)
         return self._values_of(modes, cube, state.labels)
 
@@ -132,8 +133,8 @@ class SingleModel(Model[Any]):
             raise ValueError("A saved model holds no copy of a grid. Pass it: model.fill(data).")
         context = state.context(cube.axes, return_std)
         is_new = data is not None
-        results = evaluate(cube, context, fill=True, rescore=is_new, progress=state.progress)
-        return labelled(state.layout, labels, *results)
+        arrays = evaluate(cube, context, fill=True, rescore=is_new, progress=state.progress)
+        return labelled(state.layout, labels, *arrays)
 
     def transform(self, data: Data) -> xr.DataArray:
         state = self._state
@@ -156,17 +157,17 @@ class SingleModel(Model[Any]):
         arrays = predict.predict(targets, context, state.cube, state.progress)
         results = labelled(state.layout, targets.labels, *arrays)
         if return_std:
-            return tuple(at_own_times(result, targets) for result in results)
-        return at_own_times(results, targets)
+            return tuple(at_point_times(result, targets) for result in results)
+        return at_point_times(results, targets)
 
     def _predict_scores(self, at: Data, return_std: bool) -> Any:
         state = self._state
         targets = state.targets(at)
         context = Context(state.axes, state.layout.scaling, state.modes)
-        parts = predict.predict_scores(targets, context, state.progress)
+        scores_and_std = predict.predict_scores(targets, context, state.progress)
         scores, std = (
-            at_own_times(state.label(part, name, targets.labels), targets)
-            for part, name in zip(parts, ("scores", "scores_std"), strict=True)
+            at_point_times(state.label(part, name, targets.labels), targets)
+            for part, name in zip(scores_and_std, ("scores", "scores_std"), strict=True)
         )
         return (scores, std) if return_std else scores
 

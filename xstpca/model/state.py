@@ -14,7 +14,7 @@ from xstpca.layout.axes import Axes, Part
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, NewData, read_like
-from xstpca.layout.places import Attached, as_covariate
+from xstpca.layout.places import TextWithArray, as_covariate
 from xstpca.layout.targets import Targets, read_targets
 from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
 from xstpca.methods.registry import family_of
@@ -69,8 +69,8 @@ class ModelState:
 
     def all_params(self) -> dict[str, Any]:
         """A copy, in which the text that stands for an array carries that array."""
-        local = self.remainder.get().params if self.is_local else {}
-        params = copy.deepcopy(self.params | local)
+        local_params = self.remainder.get().params if self.is_local else {}
+        params = copy.deepcopy(self.params | local_params)
         for name, values in (("mask", self.axes.inside), ("weights", self.axes.weights)):
             if params[name] == "DataArray":
                 params[name] = self._attached(params[name], values)
@@ -79,8 +79,8 @@ class ModelState:
                 params["covariates"][k] = self._attached(name, self.axes.covariates[name])
         return params
 
-    def _attached(self, text: str, values: Any) -> Attached:
-        return Attached.of(text, self.labels.label(Part(values.copy(), ("place",))))
+    def _attached(self, text: str, values: Any) -> TextWithArray:
+        return TextWithArray.of(text, self.labels.label(Part(values.copy(), ("place",))))
 
     def all_diagnostics(self) -> xr.Dataset:
         return xr.Dataset(self.diagnostics | self.remainder.get().diagnostics).copy(deep=True)
@@ -99,9 +99,8 @@ class ModelState:
         for name, column in zip(self.axes.covariates, targets.columns[2:], strict=True):
             # Of a lazy covariate only the type can be checked without computing it.
             is_lazy = not isinstance(column, np.ndarray)
-            covariates[name] = as_covariate(
-                np.zeros(0, column.dtype) if is_lazy else column.ravel()
-            )
+            values = np.zeros(0, column.dtype) if is_lazy else column.ravel()
+            covariates[name] = as_covariate(values)
         self.modes.check_covariates(covariates)
         return targets
 

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 from tests.reference import lowrank as reference
 from xstpca.blocks.reduce import Store
 from xstpca.methods.completion.imputation import Stopping
-from xstpca.methods.completion.scoring import Scoring
+from xstpca.methods.completion.scoring import RidgeScoring
 from xstpca.methods.completion.softimpute import soft_impute, unshrunk
 from xstpca.methods.completion.tiles import RowTile, TiledMatrix
 from xstpca.methods.lowrank.dineof import TimeFilter, dineof
@@ -85,7 +85,7 @@ def test_ppca_of_complete_data_is_the_closed_form():
     solution = ppca(tiled(values), 2, Stopping(1e-7, 5000))
     variances = np.linalg.eigvalsh(np.cov(values.T, bias=True))[::-1]
     noise = variances[2:].mean()
-    assert solution.figures["noise_variance"] == pytest.approx(noise, rel=1e-5)
+    assert solution.diagnostics["noise_variance"] == pytest.approx(noise, rel=1e-5)
     np.testing.assert_allclose(solution.scoring.ridge, noise / (variances[:2] - noise), rtol=1e-4)
 
 
@@ -93,7 +93,7 @@ def test_ppca_climbs_to_a_maximum_of_the_likelihood():
     values = table((40, 7))
     solution = ppca(tiled(values), 2, Stopping(1e-7, 5000))
     assert np.diff(solution.objective).max() < 1e-12
-    noise = solution.figures["noise_variance"]
+    noise = solution.diagnostics["noise_variance"]
     loadings = solution.components * np.sqrt(noise / solution.scoring.ridge)
 
     def likelihood(p):
@@ -119,7 +119,7 @@ def test_coupled_scores_solve_their_dense_system():
     chain = 0.3 * difference.T @ (difference / np.diff(at)[:, None])
     dense = np.einsum("ij,iab->iajb", np.eye(5), gram + 0.1 * np.eye(2)).reshape(10, 10)
     expected = np.linalg.solve(dense + np.kron(chain, np.eye(2)), rhs.ravel())
-    found = Scoring(np.full(2, 0.1), np.ones(2), 0.3).solve(gram, rhs, at)
+    found = RidgeScoring(np.full(2, 0.1), np.ones(2), 0.3).solve(gram, rhs, at)
     np.testing.assert_allclose(found.ravel(), expected)
 
 

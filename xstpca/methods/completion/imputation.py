@@ -13,14 +13,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstpca.methods.completion.scoring import Scoring, Solution
+from xstpca.methods.completion.scoring import LowRankSolution, RidgeScoring
 from xstpca.methods.completion.tiles import RowTile, TiledMatrix, with_mean
 
-_SPARE_VECTORS, _FIRST_STEPS = 8, 3
+# Subspace iteration finds the leading vectors sooner if it carries a few more than it needs.
+_SPARE_VECTORS = 8
+# Steps of it in the first round, whose basis is random.
+_FIRST_STEPS = 3
 # Squared moves are differences of inner products, so below this share they are noise.
 _ROUNDING = 1e-12
+# Guards against rounding. Each is the share of the largest below which a thing counts as zero.
+_NULL_SINGULAR_VALUE = 1e-7
+_NULL_SQUARED_LENGTH = 1e-24
+# Likewise for an eigenvalue of the Gram matrix of unit columns.
+_NULL_EIGENVALUE = 1e-11
 
-Factors = tuple[np.ndarray, np.ndarray]
+FactorPair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,8 @@ class Spectrum:
 
     def noise(self, rank: int) -> float:
         """The mean squared singular value beyond the first ``rank``."""
-        rest = self.total - float(np.sum(self.singular[:rank] ** 2))
-        return max(rest, 0.0) / (self.max_rank - rank) if rank < self.max_rank else 0.0
+        tail = self.total - float(np.sum(self.singular[:rank] ** 2))
+        return max(tail, 0.0) / (self.max_rank - rank) if rank < self.max_rank else 0.0
 
     def components(self, rank: int) -> np.ndarray:
         """Orthonormal even where the data have fewer than ``rank`` directions."""
@@ -56,7 +64,7 @@ class Stopping:
 class Imputation:
     """The estimate after some rounds, from which more can start."""
 
-    estimate: Factors
+    estimate: FactorPair
     spectrum: Spectrum | None = None
     converged: bool = False
     objective: tuple[float, ...] = ()
@@ -65,22 +73,25 @@ class Imputation:
     def of_means(cls, matrix: TiledMatrix) -> Imputation:
         return cls((np.ones((len(matrix.weights), 1)), matrix.mean[:, None]))
 
-    def solution(self, scoring: Scoring, **figures: float) -> Solution:
+    def solution(self, scoring: RidgeScoring, **diagnostics: float) -> LowRankSolution:
         assert self.spectrum is not None
-        mean, components = self.spectrum.mean, self.spectrum.components(len(scoring.ridge))
-        return Solution(mean, components, scoring, self.converged, self.objective, figures)
+        mean = self.spectrum.mean
+        components = self.spectrum.components(len(scoring.ridge))
+        return LowRankSolution(
+            mean, components, scoring, self.converged, self.objective, diagnostics
+        )
 
 
 @dataclass
 class Momentum:
     """Nesterov's acceleration, begun again whenever a move turns against the progress so far."""
 
-    run: int = 0
+    streak: int = 0
 
     def step(self, agreement: float) -> float:
         """How much of the last change to repeat, given its inner product with the last move."""
-        self.run = 0 if agreement < 0 else self.run + 1
-        return max(self.run - 1, 0) / (self.run + 2)
+        self.streak = 0 if agreement < 0 else self.streak + 1
+        return max(self.streak - 1, 0) / (self.streak + 2)
 
 
 def impute(
@@ -99,7 +110,7 @@ def impute(
     The objective is the root mean square of the residual.
     """
     start = start or Imputation.of_means(matrix)
-    current = ahead = start.estimate
+    current = extrapolated = start.estimate
     basis = _first_basis(matrix, rank, start.spectrum, seed)
     steps = _FIRST_STEPS if start.spectrum is None else 1
     total = matrix.total_variance() * (matrix.shape[0] - 1)
@@ -107,35 +118,39 @@ def impute(
     momentum = Momentum()
     converged = False
     while not converged and len(objective) < stopping.max_iter:
-        filled = _Filled(matrix, ahead)
+        filled = _FilledMatrix(matrix, extrapolated)
         for _ in range(steps):
             spectrum = filled.decompose(basis, smooth)
             basis = spectrum.right
         scores = spectrum.left[:, :rank] * shrink(spectrum, rank)
         new = with_mean(spectrum.mean, scores, basis[:, :rank])
-        moved, along = _progress(new, ahead, current, matrix.weights)
+        moved, agreement = _progress(new, extrapolated, current, matrix.weights)
         objective.append(float(np.sqrt(filled.error / matrix.count.sum())))
         limit = max(stopping.tolerance**2 * filled.error, _ROUNDING * total)
         converged = bool(moved <= limit or not total)
-        ahead = _extrapolate(new, current, momentum.step(along))
-        current, steps = new, 1
+        extrapolated = _extrapolate(new, current, momentum.step(agreement))
+        current = new
+        steps = 1
     return Imputation(current, spectrum, converged, tuple(objective))
 
 
-class _Filled:
+class _FilledMatrix:
     """The observed values, with an estimate in the gaps, about their column means."""
 
-    def __init__(self, matrix: TiledMatrix, estimate: Factors) -> None:
-        self.matrix, (left, self.right) = matrix, estimate
+    def __init__(self, matrix: TiledMatrix, estimate: FactorPair) -> None:
+        self.matrix = matrix
+        left, self.right = estimate
         self.residuals = matrix.tiles.map(_residual, *estimate)
         sums, self.error, self.cross = self.residuals.sum(_sums)
         self.offset = sums / matrix.weights.sum()
         centre = matrix.weights @ left / matrix.weights.sum()
-        self.mean, self.left = self.right @ centre + self.offset, left - centre
+        self.mean = self.right @ centre + self.offset
+        self.left = left - centre
 
     def decompose(
         self, basis: np.ndarray, smooth: Callable[[np.ndarray], np.ndarray] | None
     ) -> Spectrum:
+        """One step of subspace iteration: X·basis made orthonormal, then Xᵀ times that."""
         weights = self.matrix.weights[:, None]
         image = np.concatenate(self.residuals.gather(_times, basis)) - self.offset @ basis
         image += self.left @ (self.right.T @ basis)
@@ -145,26 +160,29 @@ class _Filled:
         probe = weights * (image if smooth is None else smooth(image))
         back = self.residuals.sum(_transposed_times, probe)
         back += self.right @ (self.left.T @ probe) - np.outer(self.offset, probe.sum(axis=0))
-        squares, turn = np.linalg.eigh(back.T @ back)
-        singular, turn = np.sqrt(np.maximum(squares[::-1], 0)), turn[:, ::-1]
-        real = singular > 1e-7 * singular[0]
-        right = back @ (turn / np.where(real, singular, np.inf))
-        right[:, ~real] = basis[:, ~real]
-        left = image @ turn
+        squares, rotation = np.linalg.eigh(back.T @ back)
+        singular = np.sqrt(np.maximum(squares[::-1], 0))
+        rotation = rotation[:, ::-1]
+        is_nonzero = singular > _NULL_SINGULAR_VALUE * singular[0]
+        right = back @ (rotation / np.where(is_nonzero, singular, np.inf))
+        right[:, ~is_nonzero] = basis[:, ~is_nonzero]
+        left = image @ rotation
         return Spectrum(
-            self.mean, left, singular * real, right, self._total(), self.matrix.max_rank
+            self.mean, left, singular * is_nonzero, right, self._total(), self.matrix.max_rank
         )
 
     def _total(self) -> float:
         """The sum of squares, from those of the estimate and the residual and their product."""
         weights = self.matrix.weights
-        own = np.vdot(self.left.T @ (weights[:, None] * self.left), self.right.T @ self.right)
+        left_gram = self.left.T @ (weights[:, None] * self.left)
+        estimate_squares = np.vdot(left_gram, self.right.T @ self.right)
         cross = self.cross - (self.mean - self.offset) @ self.offset * weights.sum()
-        return float(own + 2 * cross + self.error - self.offset @ self.offset * weights.sum())
+        offset_squares = self.offset @ self.offset * weights.sum()
+        return float(estimate_squares + 2 * cross + self.error - offset_squares)
 
 
 @dataclass(frozen=True)
-class _Residual:
+class _TileResidual:
     """A tile's residual, and its weighted products with ones, itself and the estimate."""
 
     rows: slice
@@ -172,57 +190,63 @@ class _Residual:
     sums: tuple[np.ndarray, float, float]
 
 
-def _residual(tile: RowTile, left: np.ndarray, right: np.ndarray) -> _Residual:
+def _residual(tile: RowTile, left: np.ndarray, right: np.ndarray) -> _TileResidual:
     residual = tile.residual(left, right)
     error = np.vecdot(residual, residual) @ tile.weights
     with_data = np.vecdot(residual, tile.values) @ tile.weights
-    return _Residual(tile.rows, residual, (tile.weights @ residual, error, with_data - error))
+    return _TileResidual(tile.rows, residual, (tile.weights @ residual, error, with_data - error))
 
 
-def _sums(residual: _Residual) -> tuple[np.ndarray, float, float]:
+def _sums(residual: _TileResidual) -> tuple[np.ndarray, float, float]:
     return residual.sums
 
 
-def _times(residual: _Residual, basis: np.ndarray) -> np.ndarray:
+def _times(residual: _TileResidual, basis: np.ndarray) -> np.ndarray:
     return np.asarray(residual.values @ basis)
 
 
-def _transposed_times(residual: _Residual, probe: np.ndarray) -> np.ndarray:
+def _transposed_times(residual: _TileResidual, probe: np.ndarray) -> np.ndarray:
     return np.asarray((probe[residual.rows].T @ residual.values).T)
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
     """What makes columns with this Gram matrix orthonormal; dependent ones become zero."""
     diagonal = gram.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-24 * diagonal.max(), diagonal, np.inf))
+    is_nonzero = diagonal > _NULL_SQUARED_LENGTH * diagonal.max()
+    scale = 1 / np.sqrt(np.where(is_nonzero, diagonal, np.inf))
     squares, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-    lengths = np.sqrt(np.where(squares > 1e-11, squares, np.inf))
+    lengths = np.sqrt(np.where(squares > _NULL_EIGENVALUE, squares, np.inf))
     return np.asarray(scale[:, None] * vectors / lengths)
 
 
 def _first_basis(matrix: TiledMatrix, rank: int, last: Spectrum | None, seed: int) -> np.ndarray:
     width = min(rank + _SPARE_VECTORS, matrix.max_rank)
-    known = np.empty((len(matrix.count), 0)) if last is None else last.right[:, :width]
+    inherited = np.empty((len(matrix.count), 0)) if last is None else last.right[:, :width]
     rng = np.random.default_rng([seed, rank])
-    fresh = rng.standard_normal((len(known), width - known.shape[1])) * (matrix.count > 0)[:, None]
-    return np.linalg.qr(np.hstack([known, fresh]))[0]
+    n_fresh = width - inherited.shape[1]
+    fresh = rng.standard_normal((len(inherited), n_fresh)) * (matrix.count > 0)[:, None]
+    return np.linalg.qr(np.hstack([inherited, fresh]))[0]
 
 
-def _extrapolate(new: Factors, old: Factors, step: float) -> Factors:
+def _extrapolate(new: FactorPair, old: FactorPair, step: float) -> FactorPair:
     if not step:
         return new
-    return np.hstack([(1 + step) * new[0], -step * old[0]]), np.hstack([new[1], old[1]])
+    left = np.hstack([(1 + step) * new[0], -step * old[0]])
+    right = np.hstack([new[1], old[1]])
+    return left, right
 
 
 def _progress(
-    new: Factors, ahead: Factors, current: Factors, weights: np.ndarray
+    new: FactorPair, extrapolated: FactorPair, current: FactorPair, weights: np.ndarray
 ) -> tuple[float, float]:
-    """‖new − ahead‖², and its inner product with new − current."""
+    """‖new − extrapolated‖², and its inner product with new − current."""
 
-    def inner(first: Factors, second: Factors) -> float:
+    def inner(first: FactorPair, second: FactorPair) -> float:
         rows = first[0].T @ (weights[:, None] * second[0])
         return float(np.vdot(rows, first[1].T @ second[1]))
 
-    own, cross = inner(new, new), inner(new, ahead)
-    along = own - cross - inner(new, current) + inner(current, ahead)
-    return own - 2 * cross + inner(ahead, ahead), along
+    new_squares = inner(new, new)
+    cross = inner(new, extrapolated)
+    agreement = new_squares - cross - inner(new, current) + inner(current, extrapolated)
+    moved = new_squares - 2 * cross + inner(extrapolated, extrapolated)
+    return moved, agreement

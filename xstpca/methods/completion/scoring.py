@@ -10,11 +10,18 @@ from scipy.linalg import solveh_banded
 from xstpca._stored import stored
 from xstpca.methods.completion.tiles import RowTile, TiledMatrix
 
+# Work goes in batches whose temporary arrays hold about this many values (16 MB).
 _BATCH_VALUES = 2**21
+# A squared singular value below this share of the largest is rounding.
+_NULL_SQUARE = 1e-12
+# Neither noise nor signal is taken as less than this share of the other.
+_LEAST_RATIO = 1e-6
+# Keeps the normal equations regular for a row with fewer values than modes.
+_TINY_RIDGE = 1e-12
 
 
 @stored("scoring")
-class Scoring:
+class RidgeScoring:
     """Scores are ``gain`` times the minimiser of ‖observed − components @ s‖² + Σ ridge·s².
 
     With a ``coupling``, neighbouring rows add coupling·‖s − s'‖² / (their distance in steps).
@@ -25,7 +32,7 @@ class Scoring:
     coupling: float = 0.0
 
     @classmethod
-    def projecting(cls, squares: np.ndarray, noise: float, coupling: float = 0.0) -> Scoring:
+    def projecting(cls, squares: np.ndarray, noise: float, coupling: float = 0.0) -> RidgeScoring:
         """Scores that project a complete row exactly, and a gappy one as it is expected to be.
 
         ``squares`` and ``noise`` are squared singular values: of the modes, and a typical other.
@@ -33,11 +40,13 @@ class Scoring:
         ridge = ridge_for(squares, noise)
         return cls(ridge, 1 + ridge, coupling)
 
-    def solve(self, gram: np.ndarray, rhs: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
-        """From ``normal_equations``. Coupled rows lie ``at`` these positions, in usual steps."""
+    def solve(
+        self, gram: np.ndarray, rhs: np.ndarray, positions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """From ``normal_equations``. Coupled rows lie at ``positions``, in usual time steps."""
         gram = gram + np.diag(self.ridge)
-        if self.coupling and at is not None and len(rhs) > 1:
-            links = self.coupling / np.maximum(np.diff(at), 1)
+        if self.coupling and positions is not None and len(rhs) > 1:
+            links = self.coupling / np.maximum(np.diff(positions), 1)
             return self.gain * _solve_chain(gram, rhs, links)
         return self.gain * np.linalg.solve(gram, rhs[..., None])[..., 0]
 
@@ -54,33 +63,35 @@ class Scoring:
 
 
 @dataclass(frozen=True)
-class Solution:
+class LowRankSolution:
     """What every low-rank solver returns. ``components`` (column, mode) are orthonormal."""
 
     mean: np.ndarray
     components: np.ndarray
-    scoring: Scoring
+    scoring: RidgeScoring
     converged: bool = True
     objective: tuple[float, ...] = ()
-    figures: dict[str, float] = field(default_factory=dict)
+    diagnostics: dict[str, float] = field(default_factory=dict)
 
-    def reordered(self, order: np.ndarray) -> Solution:
-        ridge, gain = self.scoring.ridge[order], self.scoring.gain[order]
+    def reordered(self, order: np.ndarray) -> LowRankSolution:
+        ridge = self.scoring.ridge[order]
+        gain = self.scoring.gain[order]
         scoring = replace(self.scoring, ridge=ridge, gain=gain)
         return replace(self, components=self.components[:, order], scoring=scoring)
 
-    def scores(self, matrix: TiledMatrix, at: np.ndarray | None = None) -> np.ndarray:
+    def scores(self, matrix: TiledMatrix, positions: np.ndarray | None = None) -> np.ndarray:
         if not self.scoring.coupling:
             return np.concatenate(matrix.tiles.gather(_tile_scores, self))
         grams, sides = zip(*matrix.tiles.gather(_tile_equations, self), strict=True)
-        return self.scoring.solve(np.concatenate(grams), np.concatenate(sides), at)
+        return self.scoring.solve(np.concatenate(grams), np.concatenate(sides), positions)
 
 
 def ridge_for(squares: np.ndarray, noise: float) -> np.ndarray:
     """Noise over signal for each mode, kept within what a linear solve can take."""
-    present = squares[squares > 1e-12 * squares.max()]
-    noise = max(noise, 1e-6 * present.min()) if present.size else 1.0
-    return np.asarray(np.maximum(noise / np.maximum(squares - noise, 1e-6 * noise), 1e-12))
+    nonzero = squares[squares > _NULL_SQUARE * squares.max()]
+    noise = max(noise, _LEAST_RATIO * nonzero.min()) if nonzero.size else 1.0
+    signal = np.maximum(squares - noise, _LEAST_RATIO * noise)
+    return np.asarray(np.maximum(noise / signal, _TINY_RIDGE))
 
 
 def masked_grams(observed: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -89,8 +100,8 @@ def masked_grams(observed: np.ndarray, basis: np.ndarray) -> np.ndarray:
     packed = np.zeros((len(observed), len(first)))
     batch = max(1, _BATCH_VALUES // len(first))
     for start in range(0, len(basis), batch):
-        part = np.ascontiguousarray(basis[start : start + batch].T)
-        packed += observed[:, start : start + batch] @ (part[first] * part[second]).T
+        vectors = np.ascontiguousarray(basis[start : start + batch].T)
+        packed += observed[:, start : start + batch] @ (vectors[first] * vectors[second]).T
     return unpack(packed, basis.shape[1])
 
 
@@ -119,15 +130,16 @@ def normal_equations(
     return masked_grams(observed, basis), centred @ basis
 
 
-def _tile_scores(tile: RowTile, solution: Solution) -> np.ndarray:
+def _tile_scores(tile: RowTile, solution: LowRankSolution) -> np.ndarray:
     return solution.scoring.rows(tile.centred(solution.mean), tile.observed, solution.components)
 
 
-def _tile_equations(tile: RowTile, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+def _tile_equations(tile: RowTile, solution: LowRankSolution) -> tuple[np.ndarray, np.ndarray]:
     return normal_equations(tile.centred(solution.mean), tile.observed, solution.components)
 
 
 def _solve_chain(gram: np.ndarray, rhs: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Solve all rows' equations as one banded system, in which ``links`` tie each to the next."""
     n_rows, size = rhs.shape
     bands = np.zeros((size + 1, n_rows, size))
     for offset in range(size):
@@ -156,5 +168,5 @@ def ridge_scores(
         weight = observed * (1.0 if weights is None else weights[rows])
         gram = (weight @ products.T).reshape(len(weight), n_modes, n_modes)
         rhs = (weight * np.where(observed, values[rows], 0)) @ components.T
-        scores[rows] = np.linalg.solve(gram + np.diag(ridge + 1e-12), rhs[..., None])[..., 0]
+        scores[rows] = np.linalg.solve(gram + np.diag(ridge + _TINY_RIDGE), rhs[..., None])[..., 0]
     return scores

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from xstpca.methods.completion.imputation import Imputation, Spectrum, Stopping, impute
-from xstpca.methods.completion.scoring import Scoring, Solution, ridge_for
+from xstpca.methods.completion.scoring import LowRankSolution, RidgeScoring, ridge_for
 from xstpca.methods.completion.tiles import TiledMatrix
 
 # With as many modes as columns there is no next singular value to set λ at. A small share of
@@ -32,7 +32,7 @@ def soft_impute(
     stopping: Stopping,
     start: Imputation | None = None,
     seed: int = 0,
-) -> tuple[Imputation, Solution]:
+) -> tuple[Imputation, LowRankSolution]:
     """At most ``rank`` modes and free column means. By default λ is `penalty_for_rank`."""
 
     def threshold(singular_values: np.ndarray) -> float:
@@ -44,13 +44,15 @@ def soft_impute(
     state = impute(matrix, rank, shrink, stopping, start, seed=seed)
     assert state.spectrum is not None
     singular_values = state.spectrum.singular
-    used = threshold(singular_values)
-    n_kept = rank if penalty is None else max(1, int(np.sum(singular_values[:rank] > used)))
-    scoring = Scoring(ridge_for(singular_values[:n_kept], used), np.ones(n_kept))
+    final_penalty = threshold(singular_values)
+    n_kept = rank
+    if penalty is not None:
+        n_kept = max(1, int(np.sum(singular_values[:rank] > final_penalty)))
+    scoring = RidgeScoring(ridge_for(singular_values[:n_kept], final_penalty), np.ones(n_kept))
     largest = float(singular_values[0])
-    return state, state.solution(scoring, penalty=used, first_singular_value=largest)
+    return state, state.solution(scoring, penalty=final_penalty, first_singular_value=largest)
 
 
-def unshrunk(solution: Solution) -> Solution:
+def unshrunk(solution: LowRankSolution) -> LowRankSolution:
     """The plain PCA of the matrix that a shrinking method has filled: it has the same vectors."""
     return replace(solution, scoring=replace(solution.scoring, gain=1 + solution.scoring.ridge))

@@ -20,13 +20,13 @@ class Pool(Protocol):
 
 
 @dataclass(frozen=True)
-class _Single:
+class _SingleItemPool:
     """A `Pool` of one item."""
 
     item: Any
 
     def map(self, function: Callable[..., Any], *shared: Any) -> Pool:
-        return _Single(function(self.item, *shared))
+        return _SingleItemPool(function(self.item, *shared))
 
     def gather(self, function: Callable[..., Any], *shared: Any) -> list[Any]:
         return [function(self.item, *shared)]
@@ -88,7 +88,7 @@ class TiledMatrix:
         """From an array (row, column) with NaN in its gaps."""
         observed = ~np.isnan(values)
         weights = observed.any(axis=1).astype(float)
-        return cls.of(_Single(RowTile(np.where(observed, values, 0.0), observed, weights)))
+        return cls.of(_SingleItemPool(RowTile(np.where(observed, values, 0.0), observed, weights)))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstpca.methods.completion.imputation import Imputation, Spectrum, Stopping, impute
-from xstpca.methods.completion.scoring import Scoring, Solution
+from xstpca.methods.completion.scoring import LowRankSolution, RidgeScoring
 from xstpca.methods.completion.tiles import TiledMatrix
 
+# The number of passes is fixed, so that one number, the strength, sets the filter.
 _FILTER_PASSES = 3
 
 
@@ -21,14 +22,14 @@ _FILTER_PASSES = 3
 class TimeFilter:
     """Three passes in which a row takes ``strength`` of its difference to each neighbour.
 
-    Rows lie ``at`` positions counted in usual steps. One further off gives less in proportion.
+    Rows lie at ``positions``, in usual time steps. One further off gives less in proportion.
     """
 
     strength: float
-    at: np.ndarray
+    positions: np.ndarray
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rate = (self.strength / np.maximum(np.diff(self.at), 1))[:, None]
+        rate = (self.strength / np.maximum(np.diff(self.positions), 1))[:, None]
         rows = rows.copy()
         for _ in range(_FILTER_PASSES):
             flux = rate * np.diff(rows, axis=0)
@@ -53,13 +54,14 @@ def dineof(
     start: Imputation | None = None,
     seed: int = 0,
     time_filter: TimeFilter | None = None,
-) -> tuple[Imputation, Solution]:
+) -> tuple[Imputation, LowRankSolution]:
     """Add modes to those of ``start`` until there are ``rank``."""
     state = start or Imputation.of_means(matrix)
-    reached = state.estimate[0].shape[1] - 1
-    for count in range(min(reached + 1, rank), rank + 1):
-        state = impute(matrix, count, _truncate, stopping, state, seed=seed, smooth=time_filter)
+    start_rank = state.estimate[0].shape[1] - 1  # the first column carries the mean
+    for n_modes in range(min(start_rank + 1, rank), rank + 1):
+        state = impute(matrix, n_modes, _truncate, stopping, state, seed=seed, smooth=time_filter)
     assert state.spectrum is not None
-    squares, noise = state.spectrum.singular[:rank] ** 2, state.spectrum.noise(rank)
+    squares = state.spectrum.singular[:rank] ** 2
+    noise = state.spectrum.noise(rank)
     coupling = time_filter.coupling if time_filter else 0.0
-    return state, state.solution(Scoring.projecting(squares, noise, coupling))
+    return state, state.solution(RidgeScoring.projecting(squares, noise, coupling))

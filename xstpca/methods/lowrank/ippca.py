@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from xstpca.methods.completion.imputation import Imputation, Spectrum, Stopping, impute
-from xstpca.methods.completion.scoring import Scoring, Solution, ridge_for
+from xstpca.methods.completion.scoring import LowRankSolution, RidgeScoring, ridge_for
 from xstpca.methods.completion.tiles import TiledMatrix
 
 
@@ -24,8 +24,8 @@ def ippca(
     stopping: Stopping,
     start: Imputation | None = None,
     seed: int = 0,
-) -> tuple[Imputation, Solution]:
+) -> tuple[Imputation, LowRankSolution]:
     state = impute(matrix, rank, _shrink, stopping, start, seed=seed)
     assert state.spectrum is not None
     ridge = ridge_for(state.spectrum.singular[:rank] ** 2, state.spectrum.noise(rank))
-    return state, state.solution(Scoring(ridge, np.ones(rank)))
+    return state, state.solution(RidgeScoring(ridge, np.ones(rank)))

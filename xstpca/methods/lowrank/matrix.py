@@ -13,10 +13,17 @@ from xstpca._machine import require_memory
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
-from xstpca.methods.completion.scoring import Solution
+from xstpca.methods.completion.scoring import LowRankSolution
 from xstpca.methods.lowrank.modes import ModesByPlace, ModesBySpecies, inverse_distance, place_scale
 from xstpca.methods.lowrank.pca import positive_signs
 from xstpca.validation.survey import Survey
+
+# With fewer places than this, and more steps than places, a bootstrap draws steps: a judgement.
+_FEWEST_BOOTSTRAP_PLACES = 10
+# A rough allowance for the scores and components: three float64 copies.
+_BYTES_PER_ENTRY = 24.0
+# Guards a division.
+_TINY = 1e-150
 
 
 def is_by_species(axes: Axes) -> bool:
@@ -40,7 +47,8 @@ class Unfolding:
 
     @classmethod
     def of(cls, axes: Axes, survey: Survey, by_species: bool) -> Unfolding:
-        seen, time = survey.by_place.sum(axis=0) > 0, axes.time
+        seen = survey.by_place.sum(axis=0) > 0
+        time = axes.time
         samples = None if time is None else time.sample
         n_phases = 1 if samples is None else int(np.sum(samples == samples[0]))
         offset = np.broadcast_to(survey.mean[:, None], survey.by_place.shape)
@@ -101,9 +109,8 @@ class Unfolding:
         if self.by_species:
             return np.arange(self.shape[1])
         places = window.places[self.seen[window.places]]
-        return np.ravel(
-            np.arange(0, self.shape[1], self.seen.sum())[:, None] + self._position[places]
-        )
+        map_starts = np.arange(0, self.shape[1], self.seen.sum())  # one for each phase and species
+        return np.ravel(map_starts[:, None] + self._position[places])
 
     def row_weights(self, rows: np.ndarray) -> np.ndarray:
         """Weights go by place, so they weigh rows where those are places. Their mean is 1."""
@@ -116,7 +123,8 @@ class Unfolding:
     def n_members(self) -> int:
         """How many things a bootstrap by species draws from: places, or steps if those are few."""
         n_places = int(self.seen.sum())
-        return n_places if n_places >= min(10, self.axes.shape[0]) else self.axes.shape[0]
+        n_steps = self.axes.shape[0]
+        return n_places if n_places >= min(_FEWEST_BOOTSTRAP_PLACES, n_steps) else n_steps
 
     def members(self, rows: np.ndarray) -> np.ndarray:
         step, place = np.divmod(rows, self.axes.space.size)
@@ -125,18 +133,24 @@ class Unfolding:
 
 @dataclass(frozen=True)
 class Folding:
-    """Turns solutions into modes. Columns that are not ``known`` follow their neighbours."""
+    """Turns solutions into modes. Columns outside ``observed_columns`` follow their neighbours."""
 
     unfolding: Unfolding
-    known: np.ndarray
+    observed_columns: np.ndarray
     encoder: CovariateEncoder
 
     def modes(
-        self, solution: Solution, scores: np.ndarray | None, variances: np.ndarray, total: float
+        self,
+        solution: LowRankSolution,
+        scores: np.ndarray | None,
+        variances: np.ndarray,
+        total: float,
     ) -> ModesBySpecies | ModesByPlace:
         """``scores`` has a row for each of the unfolding's. Without them no unit is scored."""
-        unfolding, axes = self.unfolding, self.unfolding.axes
-        rank, width = len(variances), solution.components.shape[1]
+        unfolding = self.unfolding
+        axes = unfolding.axes
+        rank = len(variances)
+        width = solution.components.shape[1]
         scores = np.empty((0, rank)) if scores is None else scores
         if unfolding.by_species:
             signs = positive_signs(solution.components)
@@ -151,21 +165,22 @@ class Folding:
             )
         scale = place_scale(axes)[:, None]
         shape = (unfolding.n_phases, *axes.shape[1:], -1)
-        both = np.zeros((*shape[:3], 1 + width))
-        found = np.column_stack([solution.mean, solution.components])
-        both[:, :, unfolding.seen] = found.reshape(*shape[:2], -1, both.shape[-1])
-        both /= scale
-        both[..., 0] += unfolding.offset
+        # Along the last axis lie the mean, then the components.
+        maps = np.zeros((*shape[:3], 1 + width))
+        by_column = np.column_stack([solution.mean, solution.components])
+        maps[:, :, unfolding.seen] = by_column.reshape(*shape[:2], -1, maps.shape[-1])
+        maps /= scale
+        maps[..., 0] += unfolding.offset
         if self._neighbours is not None:
-            both = (self._neighbours @ both.reshape(-1, both.shape[-1])).reshape(shape)
-        components = (both[..., 1:] * scale).reshape(-1, width)
-        lengths = np.maximum(np.linalg.norm(components, axis=0), 1e-150)
+            maps = (self._neighbours @ maps.reshape(-1, maps.shape[-1])).reshape(shape)
+        components = (maps[..., 1:] * scale).reshape(-1, width)
+        lengths = np.maximum(np.linalg.norm(components, axis=0), _TINY)
         factor = lengths * positive_signs(components)
         time = axes.time
         assert time is not None
         return ModesByPlace(
-            both[..., 0].copy(),
-            both[..., 1:] / factor,
+            maps[..., 0].copy(),
+            maps[..., 1:] / factor,
             scores * factor[:rank],
             replace(solution.scoring, ridge=solution.scoring.ridge / lengths**2),
             variances * lengths[:rank] ** 2,
@@ -178,22 +193,25 @@ class Folding:
     def _neighbours(self) -> sparse.csr_array | None:
         """What fills each (phase, species, place) from those that were observed."""
         axes = self.unfolding.axes
-        known = np.zeros((self.unfolding.n_phases, *axes.shape[1:]), bool)
-        known[..., self.unfolding.seen] = self.known.reshape(*known.shape[:2], -1)
-        if known[..., axes.inside].all():
+        observed = np.zeros((self.unfolding.n_phases, *axes.shape[1:]), bool)
+        observed[..., self.unfolding.seen] = self.observed_columns.reshape(*observed.shape[:2], -1)
+        if observed[..., axes.inside].all():
             return None
-        size, filled = known.size, np.flatnonzero(known)
-        entries = [(np.ones(len(filled)), filled, filled)]
-        for phase, species in np.ndindex(known.shape[:2]):
-            targets = np.flatnonzero(axes.inside & ~known[phase, species])
-            phases = np.flatnonzero(known[:, species].any(axis=1))
+        size = observed.size
+        unchanged = np.flatnonzero(observed)
+        entries = [(np.ones(len(unchanged)), unchanged, unchanged)]
+        for phase, species in np.ndindex(observed.shape[:2]):
+            targets = np.flatnonzero(axes.inside & ~observed[phase, species])
+            phases = np.flatnonzero(observed[:, species].any(axis=1))
             donor = phases[np.argmin(np.abs(phases - phase))]
-            sources = np.flatnonzero(known[donor, species])
+            sources = np.flatnonzero(observed[donor, species])
             if targets.size:
                 tree = KDTree(axes.space.points(sources))
                 weights = inverse_distance(tree, axes.space.points(targets)).tocoo()
-                rows = np.ravel_multi_index((phase, species, targets[weights.row]), known.shape)
-                columns = np.ravel_multi_index((donor, species, sources[weights.col]), known.shape)
+                rows = np.ravel_multi_index((phase, species, targets[weights.row]), observed.shape)
+                columns = np.ravel_multi_index(
+                    (donor, species, sources[weights.col]), observed.shape
+                )
                 entries.append((weights.data, rows, columns))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), (size, size))
@@ -202,7 +220,7 @@ class Folding:
 def require_room_for_modes(unfolding: Unfolding, rank: int) -> None:
     n_rows, n_columns = unfolding.shape
     require_memory(
-        24.0 * rank * (n_rows + n_columns),
+        _BYTES_PER_ENTRY * rank * (n_rows + n_columns),
         f"Holding {rank} modes of {n_rows:,} units by {n_columns:,} features",
         'Ask for fewer modes, or use method="smc" for species and "fpca" for a single variable.',
     )

@@ -16,20 +16,29 @@ from xstpca._stored import stored
 from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import Axes, Part, Time, Window
 from xstpca.layout.cube import Block
-from xstpca.methods.completion.scoring import Scoring, normal_equations
+from xstpca.methods.completion.scoring import RidgeScoring, normal_equations
 from xstpca.methods.modes import Modes
 from xstpca.methods.score_kriging import ScoreKriging
 
+# The places that an inverse-distance interpolation draws on: a judgement.
 _NEIGHBOURS = 6
+# Guards against dividing by zero: the least weight as a share of the largest, and the least
+# distance, as a share of the furthest neighbour's and outright.
+_LEAST_WEIGHT = 1e-16
+_LEAST_RELATIVE_DISTANCE = 1e-9
+_LEAST_DISTANCE = 1e-100
+# Phases that differ by less than this differ by rounding.
+_PHASE_TOLERANCE = 1e-9
 _BY_ROW = ("time", "place", "mode")
-_ONE_FIT = threading.Lock()
+# Chunks of a lazy prediction run in threads, and only the first should fit the kriging.
+_KRIGING_LOCK = threading.Lock()
 
 
 def place_scale(axes: Axes) -> np.ndarray:
     """The root of each place's weight, kept above zero so that it can be undone."""
     if axes.weights is None:
         return np.ones(axes.space.size)
-    return np.sqrt(np.maximum(axes.weights, 1e-16 * axes.weights.max()))
+    return np.sqrt(np.maximum(axes.weights, _LEAST_WEIGHT * axes.weights.max()))
 
 
 def step_positions(time: Time, spacing: float) -> np.ndarray:
@@ -40,7 +49,7 @@ def inverse_distance(tree: KDTree, targets: np.ndarray) -> sparse.csr_array:
     """Weights (target, source) that fall with the squared distance to the nearest sources."""
     count = min(_NEIGHBOURS, tree.n)
     distance, nearest = tree.query(targets, k=list(range(1, count + 1)))
-    distance = np.maximum(distance, 1e-9 * distance[:, -1:] + 1e-100)
+    distance = np.maximum(distance, _LEAST_RELATIVE_DISTANCE * distance[:, -1:] + _LEAST_DISTANCE)
     weights = (distance[:, :1] / distance) ** 2
     weights /= weights.sum(axis=1, keepdims=True)
     starts = np.arange(len(targets) + 1) * count
@@ -59,21 +68,21 @@ class ModesBySpecies(Modes):
     centre: np.ndarray
     patterns: np.ndarray  # (species, mode)
     amplitudes: np.ndarray
-    scoring: Scoring
+    scoring: RidgeScoring
     variances: np.ndarray
     total: float
     encoder: CovariateEncoder
 
     @property
-    def _shown(self) -> np.ndarray:
+    def _mode_patterns(self) -> np.ndarray:
         return self.patterns[:, : len(self.variances)]
 
     def components(self, axes: Axes) -> Part:
-        return Part(self._shown.T, ("mode", "species"))
+        return Part(self._mode_patterns.T, ("mode", "species"))
 
     def scores(self, axes: Axes) -> Part:
-        shown = np.where(axes.inside[:, None], self.amplitudes, np.nan)
-        return Part(shown, _BY_ROW)
+        scores = np.where(axes.inside[:, None], self.amplitudes, np.nan)
+        return Part(scores, _BY_ROW)
 
     def mean(self, axes: Axes) -> Part:
         return Part(self.centre, ("species",))
@@ -85,7 +94,7 @@ class ModesBySpecies(Modes):
         return self._expand(self.amplitudes[window.steps][:, window.places])
 
     def _expand(self, scores: np.ndarray) -> np.ndarray:
-        return np.asarray(self.centre[:, None] + self._shown @ scores.transpose(0, 2, 1))
+        return np.asarray(self.centre[:, None] + self._mode_patterns @ scores.transpose(0, 2, 1))
 
     def summarise(self, axes: Axes, block: Block) -> np.ndarray:
         rows = (block.values.transpose(0, 2, 1) - self.centre).reshape(-1, len(self.centre))
@@ -95,8 +104,8 @@ class ModesBySpecies(Modes):
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> ModesBySpecies:
         scores = np.zeros((axes.shape[0], axes.shape[2], len(self.variances)))
-        for window, own in summaries:
-            scores[window.steps, window.places] = own
+        for window, block_scores in summaries:
+            scores[window.steps, window.places] = block_scores
         return self.with_scores(axes, scores)
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
@@ -110,7 +119,7 @@ class ModesBySpecies(Modes):
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
         scores, variance = self._kriged(axes, at)
-        return self._expand(scores), self._shown**2 @ variance.transpose(0, 2, 1)
+        return self._expand(scores), self._mode_patterns**2 @ variance.transpose(0, 2, 1)
 
     def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
         scores, variance = self._kriged(axes, at)
@@ -122,7 +131,7 @@ class ModesBySpecies(Modes):
         return []
 
     def _kriged(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
-        with _ONE_FIT:
+        with _KRIGING_LOCK:
             if not self._kriging:
                 # A row without values has scores of exactly zero, and says nothing of its place.
                 observed = self.amplitudes.any(axis=2, keepdims=True) | (not self.amplitudes.any())
@@ -144,14 +153,14 @@ class ModesByPlace(Modes):
     centre: np.ndarray
     patterns: np.ndarray  # (phase, species, place, mode)
     amplitudes: np.ndarray
-    scoring: Scoring
+    scoring: RidgeScoring
     variances: np.ndarray
     total: float
     spacing: float
     phases: np.ndarray | None = None
 
     @property
-    def _shown(self) -> np.ndarray:
+    def _mode_patterns(self) -> np.ndarray:
         return self.patterns[..., : len(self.variances)]
 
     def _by_phase(self, values: np.ndarray, axes: Axes, *before: str) -> Part:
@@ -161,7 +170,8 @@ class ModesByPlace(Modes):
         return Part(values, (*before, "phase", "species", "place"), {"phase": self.phases})
 
     def components(self, axes: Axes) -> Part:
-        return self._by_phase(np.moveaxis(self._shown, -1, 0) * place_scale(axes), axes, "mode")
+        patterns = np.moveaxis(self._mode_patterns, -1, 0)
+        return self._by_phase(patterns * place_scale(axes), axes, "mode")
 
     def scores(self, axes: Axes) -> Part:
         return Part(self.amplitudes, ("time" if self.phases is None else "sample", "mode"))
@@ -180,8 +190,9 @@ class ModesByPlace(Modes):
         assert time is not None
         assert time.sample is not None
         assert time.within is not None
-        phase = np.searchsorted(self.phases, time.within - 1e-9).clip(max=len(self.phases) - 1)
-        if not np.allclose(self.phases[phase], time.within, rtol=0, atol=1e-9):
+        phase = np.searchsorted(self.phases, time.within - _PHASE_TOLERANCE)
+        phase = phase.clip(max=len(self.phases) - 1)
+        if not np.allclose(self.phases[phase], time.within, rtol=0, atol=_PHASE_TOLERANCE):
             raise ValueError(
                 f"Each sample must have the {len(self.phases)} time steps that the model was "
                 'fitted on. Put the data there with reindex, or use method="fpca".'
@@ -191,51 +202,59 @@ class ModesByPlace(Modes):
     def _expand(self, scores: np.ndarray, phase: np.ndarray, select: Any) -> np.ndarray:
         """Values from each step's ``scores``; ``select`` takes (place, ...) to the places meant."""
         values = None
-        for own in np.unique(phase):
-            centre = select(self.centre[own].T).T
+        for k in np.unique(phase):
+            centre = select(self.centre[k].T).T
             if values is None:
                 values = np.empty((len(phase), *centre.shape))
-            for species, patterns in enumerate(self._shown[own]):
-                steps = phase == own
+            for species, patterns in enumerate(self._mode_patterns[k]):
+                steps = phase == k
                 values[steps, species] = centre[species] + scores[steps] @ select(patterns).T
         assert values is not None
         return values
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
-        unit, phase = (own[window.steps] for own in self._units(axes.time))
-        return self._expand(self.amplitudes[unit], phase, lambda own: own[window.places])
+        unit, phase = self._units(axes.time)
+        scores = self.amplitudes[unit[window.steps]]
+        return self._expand(scores, phase[window.steps], lambda maps: maps[window.places])
 
     def summarise(self, axes: Axes, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        window, rank = block.window, self.patterns.shape[-1]
+        window = block.window
+        rank = self.patterns.shape[-1]
         phase = self._units(axes.time)[1][window.steps]
         inside = axes.inside[window.places]
         places = window.places[inside]
         scale = place_scale(axes)[places]
-        gram, rhs = np.empty((len(phase), rank, rank)), np.empty((len(phase), rank))
-        for own in np.unique(phase):
-            steps = phase == own
-            rows = (block.values[steps][..., inside] - self.centre[own][:, places]) * scale
+        gram = np.empty((len(phase), rank, rank))
+        rhs = np.empty((len(phase), rank))
+        for k in np.unique(phase):
+            steps = phase == k
+            rows = (block.values[steps][..., inside] - self.centre[k][:, places]) * scale
             rows = rows.reshape(len(rows), -1)
             observed = ~np.isnan(rows)
-            basis = (self.patterns[own][:, places] * scale[:, None]).reshape(-1, rank)
+            basis = (self.patterns[k][:, places] * scale[:, None]).reshape(-1, rank)
             gram[steps], rhs[steps] = normal_equations(np.where(observed, rows, 0), observed, basis)
         return gram, rhs
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> ModesByPlace:
-        unit, rank = self._units(axes.time)[0], self.patterns.shape[-1]
-        gram, rhs = np.zeros((unit[-1] + 1, rank, rank)), np.zeros((unit[-1] + 1, rank))
-        for window, (own_gram, own_rhs) in summaries:
-            np.add.at(gram, unit[window.steps], own_gram)
-            np.add.at(rhs, unit[window.steps], own_rhs)
-        at = None if axes.time is None else step_positions(axes.time, self.spacing)
-        return self.with_scores(axes, self.scoring.solve(gram, rhs, at)[:, : len(self.variances)])
+        unit = self._units(axes.time)[0]
+        n_units = unit[-1] + 1
+        rank = self.patterns.shape[-1]
+        gram = np.zeros((n_units, rank, rank))
+        rhs = np.zeros((n_units, rank))
+        for window, (block_gram, block_rhs) in summaries:
+            np.add.at(gram, unit[window.steps], block_gram)
+            np.add.at(rhs, unit[window.steps], block_rhs)
+        positions = None if axes.time is None else step_positions(axes.time, self.spacing)
+        scores = self.scoring.solve(gram, rhs, positions)
+        return self.with_scores(axes, scores[:, : len(self.variances)])
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
         if self.scoring.coupling:
             return axes.whole().steps
         unit = self._units(axes.time)[0]
         first = np.searchsorted(unit, unit[steps.start])
-        return slice(int(first), int(np.searchsorted(unit, unit[steps.stop - 1], side="right")))
+        stop = np.searchsorted(unit, unit[steps.stop - 1], side="right")
+        return slice(int(first), int(stop))
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> ModesByPlace:
         return replace(self, amplitudes=scores)
@@ -252,14 +271,17 @@ class ModesByPlace(Modes):
             self._trees[key] = KDTree(axes.space.points(sources))
         weights = inverse_distance(self._trees[key], at.space.points())
         unit, phase = self._units(at.time)
-        scores = self._between(axes, at) if self.phases is None else self.amplitudes[unit]
-        return self._expand(scores, phase, lambda own: weights @ own[sources]), None
+        if self.phases is None:
+            scores = self._interpolated_scores(axes, at)
+        else:
+            scores = self.amplitudes[unit]
+        return self._expand(scores, phase, lambda maps: weights @ maps[sources]), None
 
-    def _between(self, axes: Axes, at: Axes) -> np.ndarray:
+    def _interpolated_scores(self, axes: Axes, at: Axes) -> np.ndarray:
         """Scores at other times. They fade to zero within one step of the record's ends."""
         assert axes.time is not None
         assert at.time is not None
         days = np.r_[axes.time.days[0] - self.spacing, axes.time.days, axes.time.days[-1]]
         days[-1] += self.spacing
         padded = np.pad(self.amplitudes, ((1, 1), (0, 0)))
-        return np.column_stack([np.interp(at.time.days, days, own) for own in padded.T])
+        return np.column_stack([np.interp(at.time.days, days, series) for series in padded.T])

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from xstpca.methods.completion.imputation import Stopping
 from xstpca.methods.lowrank.exact import MOST_MODES
 
+# Beyond this, a pass of the filter would reverse the fastest oscillation, not just damp it.
 _STRONGEST_FILTER = 0.25
 # Held-out errors settle long before the modes do.
 _SEARCH_TOLERANCE = 1e-2
@@ -103,6 +104,7 @@ class SoftImputeOptions(LowRankOptions):
 class DineofOptions(LowRankOptions):
     """Those of ``ippca``, and ``time_filter``: from 0 (none) to 0.25, or "auto" by validation."""
 
+    # Without shrinkage, iterating to the end fits noise.
     tol: float = 2e-2
     time_filter: float | str = "auto"
 

@@ -14,6 +14,14 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import linear_sum_assignment
 
+# Guards against rounding. Each is the share of the largest below which a thing counts as zero.
+_NULL_LENGTH = 1e-7
+_NULL_SQUARE = 1e-12
+# Entries within this share of each other tie, so that rounding does not decide a sign.
+_TIE = 1e-9
+# Guards a division.
+_TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Strip:
@@ -50,13 +58,13 @@ class GroupSums:
 
     def modes(self, counts: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """Mean squares and components (column, mode), with each group taken ``counts`` times."""
-        weight = max(counts @ self.weight, 1e-300)
+        weight = max(counts @ self.weight, _TINY)
         mean = counts @ self.sums / weight
         return leading(np.tensordot(counts, self.cross, 1) / weight - np.outer(mean, mean), rank)
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class ProjectedRows:
     """The rows (row, q) in an orthonormal ``basis`` (column, q). Each row is a group."""
 
     rows: np.ndarray
@@ -101,26 +109,27 @@ def project_columns(strips: Strips, basis: np.ndarray, n_columns: int) -> np.nda
 def unit_columns(columns: np.ndarray, rank: int) -> np.ndarray:
     """Scale orthogonal columns to unit length. Null ones in the first ``rank`` are replaced."""
     lengths = np.linalg.norm(columns, axis=0)
-    real = lengths > 1e-7 * lengths.max()
-    columns /= np.where(real, lengths, np.inf)
-    if not real[:rank].all():
-        spare = np.flatnonzero(~real[:rank])
-        columns[:, spare] = np.linalg.qr(columns[:, :rank])[0][:, spare]
+    is_nonzero = lengths > _NULL_LENGTH * lengths.max()
+    columns /= np.where(is_nonzero, lengths, np.inf)
+    if not is_nonzero[:rank].all():
+        null = np.flatnonzero(~is_nonzero[:rank])
+        columns[:, null] = np.linalg.qr(columns[:, :rank])[0][:, null]
     return columns
 
 
 def rank_above_noise(squares: np.ndarray, shape: tuple[int, int]) -> int:
     """The hard threshold of Gavish and Donoho (2014) on all squared singular values."""
     aspect = min(shape) / max(shape)
+    # Their cubic approximation of ω(β), the threshold over the median singular value.
     factor = 0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43
-    threshold = max(factor**2 * float(np.median(squares)), 1e-12 * squares[0])
+    threshold = max(factor**2 * float(np.median(squares)), _NULL_SQUARE * squares[0])
     return max(1, int(np.sum(squares > threshold)))
 
 
 def positive_signs(components: np.ndarray) -> np.ndarray:
     """What makes the largest entry of each column positive. Of near ties, the first counts."""
     sizes = np.abs(components)
-    largest = np.argmax(sizes >= (1 - 1e-9) * sizes.max(axis=0), axis=0)
+    largest = np.argmax(sizes >= (1 - _TIE) * sizes.max(axis=0), axis=0)
     return np.where(components[largest, np.arange(components.shape[1])] < 0, -1.0, 1.0)
 
 
@@ -134,14 +143,16 @@ def align(components: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np
 def _group_sums(strip: Strip, n_groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assert strip.weights is not None
     size = strip.values.shape[1]
-    sums, cross = np.zeros((n_groups, size)), np.zeros((n_groups, size, size))
+    sums = np.zeros((n_groups, size))
+    cross = np.zeros((n_groups, size, size))
     groups = np.zeros(len(strip.index), int) if strip.groups is None else strip.groups % n_groups
     order = np.argsort(groups, kind="stable")
     present, starts = np.unique(groups[order], return_index=True)
     for group, rows in zip(present, np.split(order, starts[1:]), strict=False):
         root = np.sqrt(strip.weights[rows])
         scaled = strip.values[rows] * root[:, None]
-        sums[group], cross[group] = root @ scaled, scaled.T @ scaled
+        sums[group] = root @ scaled
+        cross[group] = scaled.T @ scaled
     return np.bincount(groups, strip.weights, n_groups), sums, cross
 
 
@@ -157,9 +168,9 @@ def _project_columns(strip: Strip, basis: np.ndarray) -> tuple:
     return strip.index, strip.values.T @ basis
 
 
-def _assemble(parts: list[tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
-    whole = np.zeros((size, parts[0][1].shape[1]))
-    while parts:
-        index, values = parts.pop()
-        whole[index] = values
-    return whole
+def _assemble(projections: list[tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
+    matrix = np.zeros((size, projections[0][1].shape[1]))
+    while projections:  # each is freed as soon as it is copied
+        index, values = projections.pop()
+        matrix[index] = values
+    return matrix

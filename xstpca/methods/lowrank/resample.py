@@ -8,16 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from xstpca.methods.completion.scoring import Solution
+from xstpca.methods.completion.scoring import LowRankSolution
 from xstpca.methods.completion.tiles import RowTile, with_mean
 from xstpca.methods.lowrank import pca
 from xstpca.methods.lowrank.exact import decompose, n_groups, require_room, wants_whole_rows
 from xstpca.methods.lowrank.matrix import Folding, Unfolding
-from xstpca.methods.lowrank.strips import Piece, Regrouped
+from xstpca.methods.lowrank.strips import RegroupedStrips, Submatrix
 from xstpca.methods.lowrank.working_copy import WorkingCopy
 from xstpca.methods.modes import Modes
 
-Sums = pca.GroupSums | pca.Coordinates
+Sums = pca.GroupSums | pca.ProjectedRows
+
+# Guards against dividing by zero.
+_TINY_LENGTH = 1e-150
+_TINY_SQUARE = 1e-300
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Resampler:
     """
 
     folding: Folding
-    solution: Solution
+    solution: LowRankSolution
     variances: np.ndarray
     total: float
     sums: Sums | Callable[[], Sums]
@@ -48,28 +52,34 @@ class Resampler:
 
     def __call__(self, rng: np.random.Generator) -> Modes:
         size = self._sums.n_groups
-        squares, components = self._modes(np.bincount(rng.integers(size, size=size), None, size))
-        components += self.solution.components - self._as_fitted[1]
-        components /= np.maximum(np.linalg.norm(components, axis=0), 1e-150)
-        variances = self.variances * squares / np.maximum(self._as_fitted[0], 1e-300)
+        counts = np.bincount(rng.integers(size, size=size), minlength=size)
+        squares, components = self._modes(counts)
+        fitted_squares, fitted_components = self._as_fitted
+        components += self.solution.components - fitted_components
+        components /= np.maximum(np.linalg.norm(components, axis=0), _TINY_LENGTH)
+        variances = self.variances * squares / np.maximum(fitted_squares, _TINY_SQUARE)
         solution = replace(self.solution, components=components)
         return self.folding.modes(solution, None, variances, self.total)
 
 
-def sums_of_copy(copy: WorkingCopy, solution: Solution, scores: np.ndarray) -> Sums:
+def sums_of_copy(copy: WorkingCopy, solution: LowRankSolution, scores: np.ndarray) -> Sums:
     """The sums of the fit plus its residuals, scaled up by the share that is missing.
 
     A column that is seen half of the time then moves as much as its fewer values would make it.
     """
-    unfolding, matrix = copy.unfolding, copy.matrix
+    unfolding = copy.unfolding
+    matrix = copy.matrix
     fit = with_mean(solution.mean, scores, solution.components)
     if unfolding.by_species:
         strips = matrix.tiles.map(_strip, unfolding, fit, matrix.coverage)
         return pca.group_sums(strips, n_groups(unfolding))
     require_room(unfolding.shape)
-    pieces, filled = matrix.tiles.map(_piece, fit, matrix.coverage), matrix.weights > 0
-    regrouped = Regrouped(pieces, unfolding.shape, wants_whole_rows(unfolding), matrix.weights)
-    return decompose(regrouped, unfolding, filled, lambda _: scores.shape[1]).sums
+    submatrices = matrix.tiles.map(_submatrix, fit, matrix.coverage)
+    has_values = matrix.weights > 0
+    regrouped = RegroupedStrips(
+        submatrices, unfolding.shape, wants_whole_rows(unfolding), matrix.weights
+    )
+    return decompose(regrouped, unfolding, has_values, lambda _: scores.shape[1]).sums
 
 
 def _completed(
@@ -83,5 +93,5 @@ def _strip(tile: RowTile, unfolding: Unfolding, fit: tuple, coverage: np.ndarray
     return pca.Strip(rows, _completed(tile, fit, coverage), tile.weights, unfolding.members(rows))
 
 
-def _piece(tile: RowTile, fit: tuple, coverage: np.ndarray) -> Piece:
-    return Piece(tile.origin.rows, np.arange(len(coverage)), _completed(tile, fit, coverage))
+def _submatrix(tile: RowTile, fit: tuple, coverage: np.ndarray) -> Submatrix:
+    return Submatrix(tile.origin.rows, np.arange(len(coverage)), _completed(tile, fit, coverage))

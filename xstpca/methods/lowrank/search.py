@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import progress_bar
-from xstpca.methods.completion.scoring import Solution
+from xstpca.methods.completion.scoring import LowRankSolution
 from xstpca.methods.completion.tiles import TiledMatrix, with_mean
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.lowrank.exact import MOST_MODES
@@ -17,12 +17,17 @@ from xstpca.methods.lowrank.working_copy import WorkingCopy
 from xstpca.validation.search import Patience, climb
 
 # (matrix, rank, what the fit at the rank before returned) -> (what to start from next, solution)
-Solver = Callable[[TiledMatrix, int, Any], tuple[Any, Solution]]
+Solver = Callable[[TiledMatrix, int, Any], tuple[Any, LowRankSolution]]
 
+# The ranks to try. Their steps widen, since one more mode matters less among many.
 _RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 26, 32, 40, MOST_MODES)
 # A further mode must take 0.2% off the error. The error may rise once and fall again.
 _PATIENCE = Patience(gain=0.002, misses=2)
-_ENOUGH_HIDDEN, _MOST_FOLDS, _FOLD_VALUES = 5000, 5, 2_000_000
+# So many hidden values are judged enough to tell ranks apart.
+_ENOUGH_HIDDEN = 5000
+# Each fold costs a fit at every rank. These bound their number, and the values in all of them.
+_MOST_FOLDS = 5
+_FOLD_VALUES = 2_000_000
 
 
 @dataclass
@@ -30,17 +35,18 @@ class RankSearch:
     """Folds to try solvers on, and the table of what was tried."""
 
     folds: list[tuple[TiledMatrix, TiledMatrix]]
-    at: np.ndarray | None
+    positions: np.ndarray | None
     progress: bool | None
     trials: list[dict[str, float]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, fit_data: FitData, copy: WorkingCopy, at: np.ndarray | None) -> RankSearch:
+    def of(cls, fit_data: FitData, copy: WorkingCopy, positions: np.ndarray | None) -> RankSearch:
         # Clouds hide all species of a pixel at once, and such a row says nothing of the rank.
         has_clouds = fit_data.axes.space.gap_shape == "clouds"
-        scheme = (
-            "random" if has_clouds and copy.unfolding.by_species else fit_data.settings.validation
-        )
+        if has_clouds and copy.unfolding.by_species:
+            scheme = "random"
+        else:
+            scheme = fit_data.settings.validation
         # Gaps of the real shape may miss a small domain altogether.
         folds = _folds(fit_data, copy, scheme) or _folds(fit_data, copy, "random")
         if not folds:
@@ -48,7 +54,7 @@ class RankSearch:
                 "There are too few values to validate on. Pass numbers for n_modes and for the "
                 'other options that are "auto".'
             )
-        return cls(folds, at, fit_data.settings.progress)
+        return cls(folds, positions, fit_data.settings.progress)
 
     def ranks(self, limit: int = MOST_MODES) -> list[int]:
         """Those worth trying: at the full rank nothing is left to tell signal from noise."""
@@ -58,20 +64,20 @@ class RankSearch:
     def best(self, solver: Solver, ranks: Sequence[int], **setting: float) -> tuple[float, int]:
         """The least error and its rank, going up until the error has stopped falling."""
         with progress_bar(self.progress, "choosing the modes", len(ranks)) as bar:
-            result = climb(self._errors(solver, ranks, bar), _PATIENCE)
-        for rank, error in zip(ranks, result.losses, strict=False):
+            search = climb(self._errors(solver, ranks, bar), _PATIENCE)
+        for rank, error in zip(ranks, search.losses, strict=False):
             self.trials.append({"rmse": error, "n_modes": rank, **setting})
-        return result.choice(result.losses, np.inf), result.choice(ranks, ranks[0])
+        return search.choice(search.losses, np.inf), search.choice(ranks, ranks[0])
 
     def _errors(self, solver: Solver, ranks: Sequence[int], bar: Any) -> Iterator[float]:
         states: list[Any] = [None] * len(self.folds)
         for rank in ranks:
             squares = count = 0.0
-            for k, (kept, held) in enumerate(self.folds):
+            for k, (kept, hidden) in enumerate(self.folds):
                 states[k], solution = solver(kept, min(rank, kept.max_rank), states[k])
-                scores = solution.scores(kept, self.at)
-                squares += held.error(*with_mean(solution.mean, scores, solution.components))
-                count += held.count.sum()
+                scores = solution.scores(kept, self.positions)
+                squares += hidden.error(*with_mean(solution.mean, scores, solution.components))
+                count += hidden.count.sum()
             bar.update()
             yield float(np.sqrt(squares / count))
 
@@ -93,17 +99,17 @@ def _folds(
     folds = []
     n_hidden = 0.0
     for holdout in fit_data.folds(scheme):
-        kept, held = copy.split(holdout)
-        if held.count.any() and kept.max_rank >= 1:
-            folds.append((kept, held))
-            n_hidden += held.count.sum()
+        kept, hidden = copy.split(holdout)
+        if hidden.count.any() and kept.max_rank >= 1:
+            folds.append((kept, hidden))
+            n_hidden += hidden.count.sum()
         if n_hidden >= enough or len(folds) == affordable:
             break
     return folds
 
 
-def explained(
-    matrix: TiledMatrix, solution: Solution, scores: np.ndarray
+def explained_variance(
+    matrix: TiledMatrix, solution: LowRankSolution, scores: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The variance of each mode's scores, and the total.
 
@@ -113,17 +119,20 @@ def explained(
     n_rows, n_columns = matrix.shape
     variances = matrix.weights @ scores**2 / matrix.weights.sum() * n_rows / (n_rows - 1)
     error = matrix.error(*with_mean(solution.mean, scores, solution.components))
-    left_over = error * n_columns / matrix.count.sum()
+    residual_variance = error * n_columns / matrix.count.sum()
     least = matrix.total_variance() if np.all(solution.scoring.gain == 1) else 0.0
-    return variances, max(least, float(variances.sum()) + left_over)
+    return variances, max(least, float(variances.sum()) + residual_variance)
 
 
-def rank_for_share(solver: Solver, matrix: TiledMatrix, share: float, at: np.ndarray | None) -> int:
+def rank_for_share(
+    solver: Solver, matrix: TiledMatrix, share: float, positions: np.ndarray | None
+) -> int:
     """The fewest modes that explain ``share`` of the variance, or all there are."""
-    state, most = None, min(matrix.max_rank, MOST_MODES)
+    state = None
+    most = min(matrix.max_rank, MOST_MODES)
     for rank in range(1, most + 1):
         state, solution = solver(matrix, rank, state)
-        variances, total = explained(matrix, solution, solution.scores(matrix, at))
+        variances, total = explained_variance(matrix, solution, solution.scores(matrix, positions))
         if variances.sum() >= share * total or rank == matrix.max_rank:
             return rank
     raise ValueError(

@@ -28,10 +28,12 @@ from xstpca.methods.lowrank.pca import Strip, Strips
 
 # Chunks that run across the strips are all in memory at once. Larger data go by way of a disk.
 REGROUP_BYTES = 256_000_000
+# The copy may take this share of the free space, so that it does not fill the disk.
+_USABLE_DISK = 0.9
 
 
 @dataclass(frozen=True)
-class Piece:
+class Submatrix:
     """Ascending rows and columns of the matrix, with their values or the file that holds them."""
 
     rows: np.ndarray
@@ -40,10 +42,10 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Regrouped:
-    """Strips of whole rows, or of whole columns, put together from pieces of any shape."""
+class RegroupedStrips:
+    """Strips of whole rows, or of whole columns, put together from submatrices of any shape."""
 
-    pieces: Pool
+    submatrices: Pool
     shape: tuple[int, int]
     whole_rows: bool
     weights: np.ndarray | None = None
@@ -53,8 +55,8 @@ class Regrouped:
         across = self.shape[1 - axis]
         for start, stop in pairwise(even_edges(0, self.shape[axis], BLOCK_VALUES // across)):
             values = np.zeros((stop - start, across) if self.whole_rows else (across, stop - start))
-            for piece in filter(None, self.pieces.gather(_cut, axis, start, stop)):
-                values[_box(piece.rows, piece.columns)] = piece.values
+            for submatrix in filter(None, self.submatrices.gather(_cut, axis, start, stop)):
+                values[_box(submatrix.rows, submatrix.columns)] = submatrix.values
             weights = None if self.weights is None else self.weights[start:stop]
             yield Strip(np.arange(start, stop), values, weights)
 
@@ -66,7 +68,7 @@ class Regrouped:
 
 
 @dataclass(frozen=True)
-class _Streamed:
+class _StreamedStrips:
     """Strips cut from the input as it is read: each call is one pass."""
 
     fit_data: FitData
@@ -94,10 +96,11 @@ def strips_of(
 ) -> Iterator[Strips]:
     """Two calls on the strips take at most two reads. ``weights`` are those of the rows."""
     if not _needs_disk(fit_data, unfolding, whole_rows):
-        yield _Streamed(fit_data, unfolding, whole_rows)
+        yield _StreamedStrips(fit_data, unfolding, whole_rows)
         return
-    size, root = 8.0 * np.prod(unfolding.shape, dtype=float), tempfile.gettempdir()
-    if size > 0.9 * shutil.disk_usage(root).free:
+    size = 8.0 * np.prod(unfolding.shape, dtype=float)
+    root = tempfile.gettempdir()
+    if size > _USABLE_DISK * shutil.disk_usage(root).free:
         along = "time alone" if whole_rows else "space alone"
         raise OSError(
             f"Exact PCA of these chunks needs a working copy of {size / 1e9:,.1f} GB, and {root} "
@@ -105,16 +108,16 @@ def strips_of(
         )
     with tempfile.TemporaryDirectory(prefix="xstpca-") as folder:
         job = Job(_spill, (unfolding, folder), keep=True)
-        (pieces,) = fit_data.read(job, step_edges=_unit_edges(fit_data, unfolding, False))
-        yield Regrouped(pieces, unfolding.shape, whole_rows, weights)
+        (submatrices,) = fit_data.read(job, step_edges=_unit_edges(fit_data, unfolding, False))
+        yield RegroupedStrips(submatrices, unfolding.shape, whole_rows, weights)
 
 
 def _needs_disk(fit_data: FitData, unfolding: Unfolding, whole_rows: bool) -> bool:
     values = fit_data.cube.values
     if not fit_data.cube.is_lazy or unfolding.by_species or values.nbytes <= REGROUP_BYTES:
         return False
-    steps, _, rows, columns = (len(edges) - 1 for edges in edges_of(values))
-    aligned = rows == columns == 1 if whole_rows else steps == 1
+    time_chunks, _, y_chunks, x_chunks = (len(edges) - 1 for edges in edges_of(values))
+    aligned = y_chunks == x_chunks == 1 if whole_rows else time_chunks == 1
     # Workers move chunks among themselves, and spill them to their own disks.
     return not aligned and active_client() is None
 
@@ -136,10 +139,10 @@ def _on_strip(
     return function(Strip(rows, values, weights, groups), *shared)
 
 
-def _spill(block: Block, unfolding: Unfolding, folder: str) -> Piece:
+def _spill(block: Block, unfolding: Unfolding, folder: str) -> Submatrix:
     path = os.path.join(folder, f"{uuid.uuid4().hex}.npy")
     np.save(path, unfolding.values(block)[0])
-    return Piece(unfolding.rows(block.window), _compact(unfolding.columns(block.window)), path)
+    return Submatrix(unfolding.rows(block.window), _compact(unfolding.columns(block.window)), path)
 
 
 def _compact(index: np.ndarray) -> Any:
@@ -151,17 +154,19 @@ def _is_run(index: Any) -> bool:
     return bool(len(index) and index[-1] - index[0] == len(index) - 1)
 
 
-def _cut(piece: Piece, axis: int, start: int, stop: int) -> Piece | None:
+def _cut(submatrix: Submatrix, axis: int, start: int, stop: int) -> Submatrix | None:
     """The part from ``start`` to ``stop`` along ``axis``, counted from ``start``."""
-    index = (piece.rows, piece.columns)[axis]
+    index = (submatrix.rows, submatrix.columns)[axis]
     span = slice(bisect_left(index, start), bisect_left(index, stop))
     if span.start == span.stop:
         return None
-    whole = np.load(piece.values, mmap_mode="r") if isinstance(piece.values, str) else piece.values
-    own = np.asarray(index[span]) - start
+    values = submatrix.values
+    if isinstance(values, str):
+        values = np.load(values, mmap_mode="r")
+    shifted = np.asarray(index[span]) - start
     if axis == 0:
-        return replace(piece, rows=own, values=np.array(whole[span]))
-    return replace(piece, columns=own, values=np.array(whole[:, span]))
+        return replace(submatrix, rows=shifted, values=np.array(values[span]))
+    return replace(submatrix, columns=shifted, values=np.array(values[:, span]))
 
 
 def _box(rows: np.ndarray, columns: np.ndarray) -> tuple:

@@ -49,9 +49,9 @@ class TwoWayModes(Modes):
 
     def scores(self, axes: Axes) -> Part:
         """A row without values is scored on its estimate by place."""
-        whole = axes.whole()
-        estimate = self.by_species.summarise(axes, Block(self._by_place(axes, whole), whole))
-        scores = np.where(self._is_empty(whole)[..., None], estimate, self.by_species.amplitudes)
+        window = axes.whole()
+        estimate = self.by_species.summarise(axes, Block(self._by_place(axes, window), window))
+        scores = np.where(self._is_empty(window)[..., None], estimate, self.by_species.amplitudes)
         return self.by_species.with_scores(axes, scores).scores(axes)
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
@@ -82,23 +82,25 @@ class TwoWayModes(Modes):
         """Rows (time, place) without values, whose scores are exactly zero."""
         return np.logical_not(self.by_species.amplitudes[window.steps][:, window.places].any(2))
 
-    def _is_at_home(self, axes: Axes) -> bool:
+    def _has_fitted_places(self, axes: Axes) -> bool:
         """Data on the fitted places are given the fitted positions, to the last bit."""
         pairs = (axes.space.x, self.space.x), (axes.space.y, self.space.y)
         return all(np.array_equal(new, fitted, equal_nan=True) for new, fitted in pairs)
 
     def summarise(self, axes: Axes, block: Block) -> tuple[Any, Any]:
         by_place = None
-        if self._is_at_home(axes):
+        if self._has_fitted_places(axes):
             scaled = Block(block.values / self.scale[:, None], block.window)
             by_place = self.by_place.summarise(axes, scaled)
         return self.by_species.summarise(axes, block), by_place
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
-        by_species = self.by_species.rescore(axes, [(w, pair[0]) for w, pair in summaries])
-        if not self._is_at_home(axes):
+        species_summaries = [(window, summary) for window, (summary, _) in summaries]
+        by_species = self.by_species.rescore(axes, species_summaries)
+        if not self._has_fitted_places(axes):
             return by_species
-        by_place = self.by_place.rescore(axes, [(w, pair[1]) for w, pair in summaries])
+        place_summaries = [(window, summary) for window, (_, summary) in summaries]
+        by_place = self.by_place.rescore(axes, place_summaries)
         return replace(self, by_species=by_species, by_place=by_place)
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:

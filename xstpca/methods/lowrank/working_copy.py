@@ -20,11 +20,16 @@ from xstpca.validation.holdout import Holdout
 
 # A value, its residual of this round and the last, and the masks of a validation fold.
 _BYTES_PER_VALUE = 27
-_TILE_VALUES, _LEAST_UNITS = 1_000_000, 32
+# The size of a tile, which is the work of one task: a judgement.
+_TILE_VALUES = 1_000_000
+# Each tile returns sums for every column, so a tile of long rows holds at least this many.
+_LEAST_UNITS = 32
+# The copy may take this share of the workers' memory, which leaves them room to compute.
+_USABLE_MEMORY = 0.8
 
 
 @dataclass(frozen=True)
-class _Origin:
+class _TileOrigin:
     """A tile's steps, and which rows of the unfolding it kept."""
 
     steps: slice
@@ -51,15 +56,16 @@ class WorkingCopy:
             Job(_tile, (unfolding,), keep=True), step_edges=edges, whole_space=True
         )
         rows = tiles.gather(_rows)
-        firsts = dict(zip(edges, np.cumsum([0, *map(len, rows)]).tolist(), strict=True))
-        return cls(unfolding, TiledMatrix.of(tiles.map(_placed, firsts)), np.concatenate(rows))
+        row_edges = np.cumsum([0, *map(len, rows)]).tolist()
+        first_row_by_step = dict(zip(edges, row_edges, strict=True))
+        matrix = TiledMatrix.of(tiles.map(_placed, first_row_by_step))
+        return cls(unfolding, matrix, np.concatenate(rows))
 
     def split(self, holdout: Holdout) -> tuple[TiledMatrix, TiledMatrix]:
         """The values that a fold leaves, and those it hides."""
-        kept, hidden = (
-            TiledMatrix.of(self.matrix.tiles.map(_part, self.unfolding, holdout, own))
-            for own in (False, True)
-        )
+        tiles = self.matrix.tiles
+        kept = TiledMatrix.of(tiles.map(_masked, self.unfolding, holdout, False))
+        hidden = TiledMatrix.of(tiles.map(_masked, self.unfolding, holdout, True))
         return kept, hidden
 
 
@@ -73,11 +79,11 @@ def require_room_for_copy(cube: Cube, method: str) -> None:
     client = active_client() if cube.is_lazy else None
     if client is None:
         return require_memory(size, what, remedy)
-    workers = client.run(_worker_memory).values()
-    if workers and all(workers) and size > 0.8 * sum(workers):
+    limits = client.run(_worker_memory).values()
+    if limits and all(limits) and size > _USABLE_MEMORY * sum(limits):
         raise MemoryError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and the workers have "
-            f"{sum(workers) / 1e9:,.1f} GB. {remedy}"
+            f"{sum(limits) / 1e9:,.1f} GB. {remedy}"
         )
 
 
@@ -88,22 +94,28 @@ def _worker_memory(dask_worker: Any) -> int | None:
 
 def _tile(block: Block, unfolding: Unfolding) -> RowTile:
     values, observed = unfolding.values(block)
-    rows, filled = unfolding.rows(block.window), np.asarray(observed.any(axis=1))
-    if unfolding.by_species and not filled.all():
-        values, observed, rows, filled = (own[filled] for own in (values, observed, rows, filled))
-    weights = unfolding.row_weights(rows) * filled
-    return RowTile(values, observed, weights, origin=_Origin(block.window.steps, rows))
+    rows = unfolding.rows(block.window)
+    has_values = np.asarray(observed.any(axis=1))
+    if unfolding.by_species and not has_values.all():
+        values = values[has_values]
+        observed = observed[has_values]
+        rows = rows[has_values]
+        has_values = has_values[has_values]
+    weights = unfolding.row_weights(rows) * has_values
+    return RowTile(values, observed, weights, origin=_TileOrigin(block.window.steps, rows))
 
 
 def _rows(tile: RowTile) -> np.ndarray:
     return np.asarray(tile.origin.rows)
 
 
-def _placed(tile: RowTile, firsts: dict[int, int]) -> RowTile:
-    return replace(tile, first=firsts[tile.origin.steps.start])
+def _placed(tile: RowTile, first_row_by_step: dict[int, int]) -> RowTile:
+    return replace(tile, first=first_row_by_step[tile.origin.steps.start])
 
 
-def _part(tile: RowTile, unfolding: Unfolding, holdout: Holdout, hidden: bool) -> RowTile:
+def _masked(tile: RowTile, unfolding: Unfolding, holdout: Holdout, hidden: bool) -> RowTile:
+    """The tile with only the values that the fold hides or, unless ``hidden``, those it leaves."""
     window: Window = replace(unfolding.axes.whole(), steps=tile.origin.steps)
     cells = unfolding.arrange(holdout.hidden(unfolding.axes, window), window)
-    return tile.keeping(cells[np.searchsorted(unfolding.rows(window), tile.origin.rows)] == hidden)
+    tile_rows = np.searchsorted(unfolding.rows(window), tile.origin.rows)
+    return tile.keeping(cells[tile_rows] == hidden)

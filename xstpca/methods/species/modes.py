@@ -21,11 +21,13 @@ from xstpca.methods.completion.scoring import ridge_scores
 from xstpca.methods.modes import Modes
 from xstpca.methods.score_kriging import ScoreKriging, days_of, encoded
 from xstpca.methods.species.proprpca_krige import KrigeMode, impute
-from xstpca.methods.species.trend import Trend, expand
+from xstpca.methods.species.trend import SpeciesTrend, expand
 
 #: A cube of more values keeps no scores of its own, and reports those of its trend.
 SCORED_VALUES = 50_000_000
 
+# The trend's scores, and their copy with the projections put in, in float64.
+_BYTES_PER_SCORE = 16.0
 _ROLES = ("time", "place", "mode")
 
 
@@ -55,19 +57,21 @@ class LatentImputer:
     modes: tuple[KrigeMode, ...]
     zero_filled: bool
 
-    def values(self, block: Block, axes: Axes, trend: Trend) -> np.ndarray:
+    def values(self, block: Block, axes: Axes, trend: SpeciesTrend) -> np.ndarray:
         places = block.window.places
         inside = axes.inside[places]
-        points, drift = axes.space.points(places), encoded(trend.basis.encoder, axes, places)
+        points = axes.space.points(places)
+        drift = encoded(trend.basis.encoder, axes, places)
         latent = np.full((len(block.values), len(places), len(self.modes)), np.nan)
         for step, table in enumerate(block.values):
-            where = points[inside], drift[inside]
-            latent[step, inside] = impute(self.modes, table.T[inside], *where, self.zero_filled)
+            latent[step, inside] = impute(
+                self.modes, table.T[inside], points[inside], drift[inside], self.zero_filled
+            )
         mean = np.sum([mode.mean for mode in self.modes], axis=0)
         return expand(mean, np.array([mode.loading for mode in self.modes]), latent)
 
 
-@stored("species_modes")
+@stored("species_modes", in_file={"residual_variances": "scatter"})
 class SpeciesModes(Modes):
     """The modes of smc, predpca and both forms of proprpca.
 
@@ -79,11 +83,13 @@ class SpeciesModes(Modes):
         What fills a row before it is projected; None for the trend.
     local
         Whether a local field follows. It is then added to the trend, here and at new places.
+    form
+        The covariance function of the kriging, such as "exponential".
     projected : (time, place, mode)
         NaN in rows without data. None if the cube is too large.
     filling : (time, place, mode)
         The scores that ``values`` expands, where that is not the trend.
-    scatter : (mode,)
+    residual_variances : (mode,)
         The mean square of the projected scores about the trend's.
     """
 
@@ -92,13 +98,13 @@ class SpeciesModes(Modes):
     centre: np.ndarray
     loadings: np.ndarray
     projector: np.ndarray
-    trend: Trend
+    trend: SpeciesTrend
     imputer: RowImputer | LatentImputer | None
     local: bool
     form: str
     variances: np.ndarray
     total_variance: float
-    scatter: np.ndarray
+    residual_variances: np.ndarray
     projected: np.ndarray | None = None
     filling: np.ndarray | None = None
     kriging: ScoreKriging | None = None
@@ -113,7 +119,7 @@ class SpeciesModes(Modes):
         return Part(self.variances, ("mode",)), self.total_variance
 
     def scores(self, axes: Axes) -> Part:
-        size = 16.0 * axes.shape[0] * axes.space.size * len(self.loadings)
+        size = _BYTES_PER_SCORE * axes.shape[0] * axes.space.size * len(self.loadings)
         require_memory(size, "The scores", "Use transform on a part of the record.")
         scores = self._trend_scores(axes, axes) if self.filling is None else self.filling
         if self.projected is not None:
@@ -137,8 +143,8 @@ class SpeciesModes(Modes):
         trend = self.trend
         if trend.series is not None:
             sums = np.zeros((2, *axes.shape[:2]))
-            for window, (own, _) in summaries:
-                sums[:, window.steps] += own
+            for window, (block_sums, _) in summaries:
+                sums[:, window.steps] += block_sums
             trend = trend.with_steps(*sums)
         modes = replace(self, trend=trend, projected=None, filling=None, kriging=None)
         blocks = [Block(values, window) for window, (_, values) in summaries if values is not None]
@@ -148,18 +154,18 @@ class SpeciesModes(Modes):
             blocks = [paste(axes, blocks)]
         return modes.with_projections(axes, [project(block, axes, modes) for block in blocks])
 
-    def with_projections(self, axes: Axes, pieces: Sequence[Projection]) -> SpeciesModes:
+    def with_projections(self, axes: Axes, projections: Sequence[Projection]) -> SpeciesModes:
         """These modes with the scores that ``project`` gave."""
         projected = np.full((axes.shape[0], axes.space.size, len(self.loadings)), np.nan)
         filling = None
         if self.imputer is not None and not self.local:
             filling = self._trend_scores(axes, axes)
-        for window, scores, imputed in pieces:
+        for window, scores, imputed in projections:
             cells = window.steps, window.places
             projected[cells] = scores
             if filling is not None:
-                own = scores if imputed is None else imputed
-                filling[cells] = np.where(np.isnan(own), filling[cells], own)
+                fill_scores = scores if imputed is None else imputed
+                filling[cells] = np.where(np.isnan(fill_scores), filling[cells], fill_scores)
         return replace(self, projected=projected, filling=filling)
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
@@ -197,7 +203,7 @@ class SpeciesModes(Modes):
         kriging = self.kriging or self.fit_kriging(axes)
         if kriging is None or self.projected is None:
             scores = self._trend_scores(axes, at)
-            return scores, np.where(np.isnan(scores), np.nan, self.scatter)
+            return scores, np.where(np.isnan(scores), np.nan, self.residual_variances)
         return kriging.predict(axes, self.projected, at)
 
     def _trend_scores(self, axes: Axes, at: Axes) -> np.ndarray:
@@ -213,7 +219,8 @@ Projection = tuple[Window, np.ndarray, np.ndarray | None]
 
 def project(block: Block, axes: Axes, modes: SpeciesModes) -> Projection:
     """The scores of a block's rows, after imputing their gaps."""
-    imputer, latent = modes.imputer, None
+    imputer = modes.imputer
+    latent = None
     if isinstance(imputer, LatentImputer):
         imputed = imputer.values(block, axes, modes.trend)
         latent = (imputed.transpose(0, 2, 1) - modes.centre) @ np.linalg.pinv(modes.loadings)
@@ -229,7 +236,7 @@ def project(block: Block, axes: Axes, modes: SpeciesModes) -> Projection:
 
 
 def paste(axes: Axes, blocks: Sequence[Block]) -> Block:
-    """One block of all the data; NaN where ``blocks`` don't reach."""
+    """One block of all the data; NaN outside ``blocks``."""
     values = np.full(axes.shape, np.nan)
     for block in blocks:
         values[block.window.steps, :, block.window.places] = block.values

@@ -49,8 +49,8 @@ class SmcOptions(SpeciesOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < float("inf")
-        if not (number or self.penalty in ("auto", "validation")):
+        is_number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < float("inf")
+        if not (is_number or self.penalty in ("auto", "validation")):
             raise ValueError(
                 f'penalty must be a number from 0, "auto" or "validation", not {self.penalty!r}.'
             )

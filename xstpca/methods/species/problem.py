@@ -16,20 +16,29 @@ from xstpca.methods.score_kriging import encoded, in_fixed_order, time_terms
 from xstpca.methods.species.modes import paste
 from xstpca.methods.species.options import SpeciesOptions
 from xstpca.methods.species.sums import SpeciesSums
-from xstpca.methods.species.trend import SpaceTimeBasis, gather
+from xstpca.methods.species.trend import SpaceTimeBasis, gather_sums
 
+# The usual five-fold cross-validation.
 _FOLDS = 5
 # With more observations than this, one fold tells the settings apart.
 _MANY_VALUES = 100_000
+# A judgement: fewer stations are no network.
 _FEWEST_PLACES = 3
+# With time, every spline is multiplied by each temporal term, so there are fewer by default.
+_MOST_SPLINES_WITH_TIME = 15
+# A rough allowance for the design and its sums: four float64 copies, and a few more columns.
+_BYTES_PER_ENTRY = 32.0
+_EXTRA_COLUMNS = 4
+# A species that varies by less than this share of its mean is constant but for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class SpeciesProblem:
     """``sums`` and ``folds`` are of the data less ``offset``, the observed means.
 
-    ``spatial`` is the basis at every place, and ``places`` are those with data. ``sample`` is in
-    memory, and ``is_whole`` if it is all the data, as it is for every table.
+    ``spatial`` is the basis at every place, and ``places`` are those with data. ``is_in_memory``
+    says that ``sample`` is all the data, as it is for every table.
     """
 
     axes: Axes
@@ -41,7 +50,7 @@ class SpeciesProblem:
     sums: SpeciesSums
     folds: list[SpeciesSums]
     sample: list[Block]
-    is_whole: bool
+    is_in_memory: bool
     seed: int
 
     @property
@@ -66,29 +75,41 @@ def require_table(axes: Axes, needed_by: str) -> None:
 def prepare(fit_data: FitData, options: SpeciesOptions, validate: bool) -> SpeciesProblem:
     """Read the data for their survey and, unless they are small, once more for the sums."""
     _check_axes(fit_data.cube.axes)
-    survey, axes = fit_data.survey, fit_data.axes
+    survey = fit_data.survey
+    axes = fit_data.axes
     places = in_fixed_order(axes, survey.by_place.sum(axis=0) > 0)
     _check_values(fit_data, len(places))
-    n_splines = _splines(options, fit_data.settings.n_modes, len(places), axes.shape[0])
+    n_splines = _spline_count(options, fit_data.settings.n_modes, len(places), axes.shape[0])
     basis, spatial = _basis(fit_data, places, options, n_splines)
     holdouts = fit_data.folds(n_folds=_FOLDS) if validate else []
     if survey.by_step.sum() > _MANY_VALUES:
         holdouts = holdouts[:1]
     shared = axes, spatial, basis, survey.mean, holdouts
-    is_whole = fit_data.is_small or axes.shape[0] == 1
-    if is_whole:
-        sample = (
-            fit_data.sample if fit_data.is_small else [paste(axes, fit_data.read(Job(_itself))[0])]
-        )
-        partials = gather(sample[0], *shared)
+    is_in_memory = fit_data.is_small or axes.shape[0] == 1
+    if is_in_memory:
+        if fit_data.is_small:
+            sample = fit_data.sample
+        else:
+            sample = [paste(axes, fit_data.read(Job(_itself))[0])]
+        accumulators = gather_sums(sample[0], *shared)
     else:
-        (partials,) = fit_data.read(Job(gather, shared, add))
+        (accumulators,) = fit_data.read(Job(gather_sums, shared, add))
         sample = fit_data.sample
     temporal = basis.temporal(axes, slice(None))
-    sums, *folds = (partial.whole(temporal, len(places)) for partial in partials)
+    sums, *folds = (accumulator.assemble(temporal, len(places)) for accumulator in accumulators)
     seed = int(fit_data.settings.random_state)
     return SpeciesProblem(
-        axes, basis, n_splines, places, spatial, survey.mean, sums, folds, sample, is_whole, seed
+        axes,
+        basis,
+        n_splines,
+        places,
+        spatial,
+        survey.mean,
+        sums,
+        folds,
+        sample,
+        is_in_memory,
+        seed,
     )
 
 
@@ -96,14 +117,13 @@ def _itself(block: Block) -> Block:
     return block
 
 
-def _splines(
+def _spline_count(
     options: SpeciesOptions, n_modes: int | float | str, n_places: int, n_steps: int
 ) -> int:
     if not isinstance(options.n_splines, str):
         return int(options.n_splines)
     if n_steps > 1:
-        # Every spline is multiplied by each term of time.
-        return min(default_splines(n_places), 15)
+        return min(default_splines(n_places), _MOST_SPLINES_WITH_TIME)
     return max(default_splines(n_places), n_modes + 1 if isinstance(n_modes, int) else 0)
 
 
@@ -114,7 +134,7 @@ def _basis(
     n_steps, n_species, n_places = axes.shape
     width = min(n_splines + len(axes.covariates), len(places))
     require_memory(
-        32.0 * (width + 4) * (n_places + n_steps * n_species),
+        _BYTES_PER_ENTRY * (width + _EXTRA_COLUMNS) * (n_places + n_steps * n_species),
         "The design",
         "Lower n_splines, or average the data in space or time.",
     )
@@ -161,5 +181,5 @@ def _check_values(fit_data: FitData, n_places: int) -> None:
             f"Only {n_places} stations have data, and this method needs {_FEWEST_PLACES}. "
             'Use method="softimpute" or "ppca", which need no network.'
         )
-    if np.all(survey.std <= 1e-12 * np.abs(survey.mean)):
+    if np.all(survey.std <= _ROUNDING * np.abs(survey.mean)):
         raise ValueError("Every species is constant, so there are no modes. Check the variable.")

@@ -29,6 +29,28 @@ from xstpca.methods.species.sums import table_sums
 #: Larger networks have their parameters estimated from this many stations.
 LIKELIHOOD_STATIONS = 1000
 
+# A station whose d is below this says nothing of its u. It guards a division.
+_LEAST_INFORMATION = 1e-12
+# Directions of the drift that are collinear but for rounding are dropped from β.
+_COLLINEAR = 1e-12
+# Keeps the logarithms finite for constant data.
+_TINY_VARIANCE = 1e-100
+# L-BFGS-B's limit on iterations, and how many of them it remembers: both by judgement.
+_MOST_ITERATIONS = 300
+_REMEMBERED_STEPS = 30
+
+# The rest are judgements about where the search starts and how far it may go.
+_START_TOLERANCE = 1e-4  # of the spline model, which only supplies a first loading
+_START_INFORMATION = 0.2  # the least d, so that a station with few species gets no wild score
+_START_NUGGET = 1e-4  # the least, as a share of the data's mean square
+_START_SILL = 0.1  # the least, as a share of the nugget
+_START_RANGE = 0.1  # as a share of the network's extent
+_LOG_STEP = 4  # the scale of a step in the logs of the sill and the range
+_NUGGET_BOUNDS = (1e-6, 1e2)  # times the data's mean square
+_LEAST_SILL = 1e-8  # times the data's mean square
+_MOST_SILL_PER_SPECIES = 1e3  # likewise; a score gathers the variance of all species
+_RANGE_BOUNDS = (1e-4, 10)  # times the network's extent
+
 
 @stored("krige_mode")
 class KrigeMode:
@@ -45,7 +67,7 @@ class KrigeMode:
         """E(u | observed cells of `values`), at its stations."""
         trend = drift @ self.coefficients
         information = ~np.isnan(values) @ self.loading**2
-        seen = information > 1e-12
+        seen = information > _LEAST_INFORMATION
         if not seen.any():
             return trend
         estimate = np.nan_to_num(values[seen] - self.mean) @ self.loading / information[seen]
@@ -91,8 +113,8 @@ def proprpca_krige(
         if modes:
             latent = modes[-1].latent(values, coordinates, drift)
             values = modes[-1].deflate(values, latent, zero_filled)
-        start = leading_mode(table_sums(values, spatial), center=center, tolerance=1e-4)
-        likelihood = _Likelihood(values[rows], coordinates[rows], drift[rows], form, center)
+        start = leading_mode(table_sums(values, spatial), center=center, tolerance=_START_TOLERANCE)
+        likelihood = _ModeLikelihood(values[rows], coordinates[rows], drift[rows], form, center)
         modes.append(likelihood.maximise(start.components[0], start.mean, tolerance))
     return tuple(modes)
 
@@ -112,7 +134,7 @@ def impute(
     return np.column_stack(latents)
 
 
-class _Likelihood:
+class _ModeLikelihood:
     """The observed likelihood of one mode, with β profiled out.
 
     A point is v (of any length), μ, then the logs of γ², the sill and the range.
@@ -130,7 +152,9 @@ class _Likelihood:
         self.data = np.nan_to_num(values)
         self.lags = Lags.among(coordinates)
         self.extent = extent(coordinates)
-        self.drift, self.form, self.center = drift, form, center
+        self.drift = drift
+        self.form = form
+        self.center = center
 
     def maximise(self, loading: np.ndarray, mean: np.ndarray, tolerance: float) -> KrigeMode:
         start, scale, bounds = self._start(loading, mean)
@@ -145,27 +169,35 @@ class _Likelihood:
         def record(intermediate_result: OptimizeResult) -> None:
             history.append(-intermediate_result.fun * n)
 
-        result = minimize(
+        optimum = minimize(
             objective,
             np.zeros_like(start),
             jac=True,
             method="L-BFGS-B",
             bounds=(bounds - start[:, None]) / scale[:, None],
             callback=record,
-            options={"ftol": tolerance, "gtol": tolerance**0.5, "maxiter": 300, "maxcor": 30},
+            options={
+                "ftol": tolerance,
+                "gtol": tolerance**0.5,
+                "maxiter": _MOST_ITERATIONS,
+                "maxcor": _REMEMBERED_STEPS,
+            },
         )
-        point = start + result.x * scale
+        point = start + optimum.x * scale
         value, _, coefficients = self.evaluate(point)
         loading, mean, covariance = self._unpack(point)
         trace = np.array(history or [value])
-        return KrigeMode(mean, loading, coefficients, covariance, trace, bool(result.success))
+        return KrigeMode(mean, loading, coefficients, covariance, trace, bool(optimum.success))
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, its gradient, and β."""
         loading, mean, covariance = self._unpack(point)
-        noise, n, cells = covariance.nugget, len(self.data), self.weight.sum()
+        noise = covariance.nugget
+        n = len(self.data)
+        n_values = self.weight.sum()
         centred = self.data - self.weight * mean
-        root = np.sqrt(np.maximum(self.weight @ loading**2, 1e-12))
+        # A row splits into t/√d along its observed loadings, and pure noise across them.
+        root = np.sqrt(np.maximum(self.weight @ loading**2, _LEAST_INFORMATION))
         along = centred @ loading / root
         scaling = np.outer(root, root)
         signal = covariance.at(self.lags) * scaling
@@ -174,48 +206,63 @@ class _Likelihood:
 
         drift = self.drift * root[:, None]
         weighted = inverse @ drift
-        beta = np.linalg.lstsq(drift.T @ weighted, weighted.T @ along, rcond=1e-12)[0]
+        beta = np.linalg.lstsq(drift.T @ weighted, weighted.T @ along, rcond=_COLLINEAR)[0]
         residual = along - drift @ beta
         alpha = inverse @ residual
         across = np.vdot(centred, centred) - along @ along
-        value = cells * np.log(2 * np.pi) + (cells - n) * np.log(noise) + across / noise
+        value = n_values * np.log(2 * np.pi) + (n_values - n) * np.log(noise) + across / noise
         value += factor.log_determinant + residual @ alpha
 
         # The E-step: the mean and variance of each u given the data.
         latent = (along - noise * alpha) / root
-        spread = noise * (1 - noise * inverse.diagonal()) / root**2
-        by_loading = (latent @ centred - loading * ((latent**2 + spread) @ self.weight)) / noise
-        by_loading -= loading * (loading @ by_loading)
-        by_loading /= np.linalg.norm(point[: len(loading)])
-        by_mean = (centred.sum(axis=0) - loading * (latent @ self.weight)) / noise * self.center
-        by_noise = across / noise - (cells - n) + noise * (alpha @ alpha - inverse.trace())
-        by_sill = alpha @ signal @ alpha - np.vdot(inverse, signal)
+        latent_variance = noise * (1 - noise * inverse.diagonal()) / root**2
+
+        # The gradient. Only the direction of v matters, so its radial part is removed.
+        loading_gradient = (
+            latent @ centred - loading * ((latent**2 + latent_variance) @ self.weight)
+        ) / noise
+        loading_gradient -= loading * (loading @ loading_gradient)
+        loading_gradient /= np.linalg.norm(point[: len(loading)])
+        mean_gradient = (
+            (centred.sum(axis=0) - loading * (latent @ self.weight)) / noise * self.center
+        )
+        noise_gradient = across / noise - (n_values - n) + noise * (alpha @ alpha - inverse.trace())
+        sill_gradient = alpha @ signal @ alpha - np.vdot(inverse, signal)
         slope = correlation_derivative(self.lags, self.form, covariance.range) * scaling
-        by_range = covariance.sill * (alpha @ slope @ alpha - np.vdot(inverse, slope))
-        by_variances = np.array([by_noise, by_sill, by_range]) / 2
-        return -value / 2, np.concatenate([by_loading, by_mean, by_variances]), beta
+        range_gradient = covariance.sill * (alpha @ slope @ alpha - np.vdot(inverse, slope))
+        variances_gradient = np.array([noise_gradient, sill_gradient, range_gradient]) / 2
+        return (
+            -value / 2,
+            np.concatenate([loading_gradient, mean_gradient, variances_gradient]),
+            beta,
+        )
 
     def _unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, Covariance]:
         loading, mean = np.split(point[:-3], 2)
-        noise, sill, reach = (float(value) for value in np.exp(point[-3:]))
-        return loading / np.linalg.norm(loading), mean, Covariance(self.form, sill, reach, noise)
+        nugget, sill, range_ = (float(value) for value in np.exp(point[-3:]))
+        return loading / np.linalg.norm(loading), mean, Covariance(self.form, sill, range_, nugget)
 
     def _start(
         self, loading: np.ndarray, mean: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A first point, rough standard errors that precondition the search, and bounds."""
         centred = self.data - self.weight * mean
-        p = len(loading)
-        total = max(np.vdot(centred, centred) / self.weight.sum(), 1e-100)
-        score = centred @ loading / np.maximum(self.weight @ loading**2, 0.2)
-        left = centred - self.weight * np.outer(score, loading)
-        noise = max(np.vdot(left, left) / self.weight.sum(), 1e-4 * total)
+        n_species = len(loading)
+        mean_square = max(np.vdot(centred, centred) / self.weight.sum(), _TINY_VARIANCE)
+        score = centred @ loading / np.maximum(self.weight @ loading**2, _START_INFORMATION)
+        residuals = centred - self.weight * np.outer(score, loading)
+        noise = max(np.vdot(residuals, residuals) / self.weight.sum(), _START_NUGGET * mean_square)
         unexplained = score - self.drift @ np.linalg.lstsq(self.drift, score)[0]
-        sill = max(np.mean(unexplained**2) - noise, 0.1 * noise)
-        start = np.concatenate([loading, mean, np.log([noise, sill, 0.1 * self.extent])])
-        by_loading = np.sqrt(noise / (np.mean(score**2) + noise))
-        scale = np.r_[np.full(p, by_loading), np.full(p, np.sqrt(noise)), np.sqrt(2 / p), 4, 4]
+        sill = max(np.mean(unexplained**2) - noise, _START_SILL * noise)
+        start = np.concatenate([loading, mean, np.log([noise, sill, _START_RANGE * self.extent])])
+
+        loading_scale = np.full(n_species, np.sqrt(noise / (np.mean(score**2) + noise)))
+        mean_scale = np.full(n_species, np.sqrt(noise))
+        nugget_scale = np.sqrt(2 / n_species)
+        scale = np.r_[loading_scale, mean_scale, nugget_scale, _LOG_STEP, _LOG_STEP]
+
+        sill_bounds = (_LEAST_SILL, _MOST_SILL_PER_SPECIES * n_species)
         bounds = np.tile([-np.inf, np.inf], (len(start), 1))
-        bounds[-3:-1] = np.log(total * np.array([[1e-6, 1e2], [1e-8, 1e3 * p]]))
-        bounds[-1] = np.log(self.extent * np.array([1e-4, 10]))
+        bounds[-3:-1] = np.log(mean_square * np.array([_NUGGET_BOUNDS, sill_bounds]))
+        bounds[-1] = np.log(self.extent * np.array(_RANGE_BOUNDS))
         return start, scale, bounds

@@ -13,6 +13,8 @@ from xstpca.methods.species.sums import SpeciesSums, table_sums
 
 #: Just enough to solve for columns of Q that no observation touches.
 TINY_RIDGE = 1e-10
+# Backfitting stops once a sweep moves the coefficients by less than this share: a judgement.
+_BACKFITTING_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -64,24 +66,28 @@ def leading_mode(
     max_iterations: int = 1000,
 ) -> SplineModes:
     """The best single mode, starting from the predictive loading of the mean-filled data."""
-    share = center / np.maximum(sums.count, 1)
-    mean = sums.total * share
+    # Zero without centring, which switches off every term of the intercept.
+    inverse_count = center / np.maximum(sums.count, 1)
+    mean = sums.total * inverse_count
     centred = sums.rhs - sums.ones * mean
     loading = predpca(centred, 1)[0]
-    iteration, change = 0, np.inf
+    iteration = 0
+    change = np.inf
     while change > tolerance and iteration < max_iterations:
         beta = sums.solve(loading**2, (sums.rhs - sums.ones * mean) @ loading, ridge)
         if center:
             beta -= sums.constant * (sums.constant @ beta) / (sums.constant @ sums.constant)
         # Regress each species on the field Qβ and, if centring, an intercept.
         field_total = beta @ sums.ones
-        spread = beta @ sums.apply(np.broadcast_to(beta[:, None], centred.shape))
-        spread += ridge * (beta @ beta) - field_total**2 * share
-        slope = np.divide(beta @ centred, spread, out=np.zeros_like(spread), where=spread > 0)
-        mean = (sums.total - slope * field_total) * share
+        squares = beta @ sums.apply(np.broadcast_to(beta[:, None], centred.shape))
+        squares += ridge * (beta @ beta) - field_total**2 * inverse_count
+        slope = np.divide(beta @ centred, squares, out=np.zeros_like(squares), where=squares > 0)
+        mean = (sums.total - slope * field_total) * inverse_count
         length = np.linalg.norm(slope)
-        new = slope / length if length > 0 else loading
-        change, loading, beta = float(np.abs(new - loading).max()), new, beta * length
+        new_loading = slope / length if length > 0 else loading
+        change = float(np.abs(new_loading - loading).max())
+        loading = new_loading
+        beta = beta * length
         iteration += 1
     return SplineModes(mean, beta[:, None], loading[None], iteration, change <= tolerance)
 
@@ -97,11 +103,12 @@ def fit_coefficients(
             coefficients[:, mode] = 0
             others = coefficients @ components
             mean = sums.mean(others + np.outer(before[:, mode], loading))
-            rest = sums.rhs - sums.apply(others) - sums.ones * mean
-            beta = sums.solve(loading**2, rest @ loading, ridge)
-            level = (sums.constant @ beta) / (sums.constant @ sums.constant)
-            coefficients[:, mode] = beta - level * sums.constant
-        if np.linalg.norm(coefficients - before) <= 1e-4 * np.linalg.norm(coefficients):
+            residual_rhs = sums.rhs - sums.apply(others) - sums.ones * mean
+            beta = sums.solve(loading**2, residual_rhs @ loading, ridge)
+            intercept = (sums.constant @ beta) / (sums.constant @ sums.constant)
+            coefficients[:, mode] = beta - intercept * sums.constant
+        change = np.linalg.norm(coefficients - before)
+        if change <= _BACKFITTING_TOLERANCE * np.linalg.norm(coefficients):
             break
     return sums.mean(coefficients @ components), coefficients
 

@@ -14,9 +14,14 @@ from xstpca.methods.completion.imputation import Momentum
 from xstpca.methods.completion.softimpute import penalty_for_rank
 from xstpca.methods.species.sums import SpeciesSums
 
+# Singular values come from their squares, so below this share of the first they are rounding.
+_NULL_SINGULAR_VALUE = 1e-7
+# Guards a division.
+_TINY = 1e-150
+
 
 @dataclass(frozen=True)
-class LowRank:
+class ThresholdedSvd:
     """The matrix `scores @ components`, with how it was reached."""
 
     scores: np.ndarray  # (rows, mode): orthogonal, with lengths `singular_values`
@@ -31,18 +36,18 @@ class LowRank:
 
 
 @dataclass(frozen=True)
-class Completion:
+class SmcSolution:
     """Column means and the low-rank part that is added to them."""
 
     mean: np.ndarray
-    low_rank: LowRank
+    low_rank: ThresholdedSvd
 
     def ridge(self) -> np.ndarray:
         """The penalty (mode,) under which `ridge_scores` returns the fitted scores."""
-        return self.low_rank.penalty / np.maximum(self.low_rank.singular_values, 1e-150)
+        return self.low_rank.penalty / np.maximum(self.low_rank.singular_values, _TINY)
 
 
-def soft_threshold(matrix: np.ndarray, penalty: float | None, rank: int | None) -> LowRank:
+def soft_threshold(matrix: np.ndarray, penalty: float | None, rank: int | None) -> ThresholdedSvd:
     """Subtract `penalty` from the singular values and keep at most `rank` of them.
 
     Without a penalty, use the smallest that leaves `rank`: the next singular value.
@@ -50,14 +55,16 @@ def soft_threshold(matrix: np.ndarray, penalty: float | None, rank: int | None) 
     wide = matrix.shape[0] < matrix.shape[1]
     tall = matrix.T if wide else matrix
     squares, vectors = np.linalg.eigh(tall.T @ tall)
-    sigma, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+    sigma = np.sqrt(np.maximum(squares[::-1], 0))
+    vectors = vectors[:, ::-1]
     if penalty is None:
         penalty = penalty_for_rank(sigma, rank)
-    kept = int(np.sum(sigma[:rank] > max(penalty, 1e-7 * sigma[0])))
-    sigma, short = sigma[:kept], vectors[:, :kept]
-    long = tall @ (short / sigma)
-    left, right = (short, long) if wide else (long, short)
-    return LowRank(left * (sigma - penalty), right.T, sigma - penalty, float(penalty))
+    kept = int(np.sum(sigma[:rank] > max(penalty, _NULL_SINGULAR_VALUE * sigma[0])))
+    sigma = sigma[:kept]
+    short_vectors = vectors[:, :kept]
+    long_vectors = tall @ (short_vectors / sigma)
+    left, right = (short_vectors, long_vectors) if wide else (long_vectors, short_vectors)
+    return ThresholdedSvd(left * (sigma - penalty), right.T, sigma - penalty, float(penalty))
 
 
 def proximal_descent(
@@ -67,23 +74,24 @@ def proximal_descent(
     rank: int | None,
     tolerance: float,
     max_iterations: int,
-) -> LowRank:
+) -> ThresholdedSvd:
     """Alternate the gradient `step` and `soft_threshold`, with momentum and restarts."""
     if penalty is None and rank is None:
         raise ValueError("Matrix completion needs a rank, a penalty, or both.")
-    current = ahead = start
+    current = extrapolated = start
     momentum = Momentum()
     iteration = 0
     converged = False
     while not converged and iteration < max(max_iterations, 1):
-        fit = soft_threshold(step(ahead), penalty, rank)
+        fit = soft_threshold(step(extrapolated), penalty, rank)
         new = fit.matrix()
-        move, progress = new - ahead, new - current
+        move = new - extrapolated
+        progress = new - current
         converged = bool(np.vdot(move, move) <= tolerance**2 * np.vdot(new, new))
-        ahead = new + progress * momentum.step(np.vdot(move, progress))
+        extrapolated = new + progress * momentum.step(np.vdot(move, progress))
         current = new
         iteration += 1
-    return LowRank(
+    return ThresholdedSvd(
         fit.scores, fit.components, fit.singular_values, fit.penalty, iteration, converged
     )
 
@@ -97,7 +105,7 @@ def smc(
     start: np.ndarray | None = None,
     tolerance: float = 1e-7,
     max_iterations: int = 2000,
-) -> Completion:
+) -> SmcSolution:
     """Solve for M, returned as `low_rank`, and μ, which is zero unless `center`.
 
     Give `rank` for the smallest penalty that leaves that many modes, `penalty`, or both (the
@@ -118,10 +126,10 @@ def smc(
     else:
         first = zero if start is None else start
         fit = proximal_descent(step, first, penalty, rank, tolerance, max_iterations)
-    return Completion(mean(fit.matrix()), fit)
+    return SmcSolution(mean(fit.matrix()), fit)
 
 
-def rank_path(sums: SpeciesSums, largest: int, tolerance: float = 1e-4) -> Iterator[Completion]:
+def rank_path(sums: SpeciesSums, largest: int, tolerance: float = 1e-4) -> Iterator[SmcSolution]:
     """Warm-started fits of rank 1 to `largest`, each at the smallest λ that gives its rank."""
     start = None
     for rank in range(1, largest + 1):
@@ -132,7 +140,7 @@ def rank_path(sums: SpeciesSums, largest: int, tolerance: float = 1e-4) -> Itera
 
 def penalty_path(
     sums: SpeciesSums, penalties: np.ndarray, rank: int | None = None, tolerance: float = 1e-4
-) -> Iterator[Completion]:
+) -> Iterator[SmcSolution]:
     """Warm-started fits at falling `penalties`, with at most `rank` modes."""
     start = None
     for penalty in penalties:

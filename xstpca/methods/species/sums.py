@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+# Places are taken in batches, so that their rows of the basis stay in the processor's cache.
 _CACHED_PLACES = 2048
 
 
@@ -55,12 +56,15 @@ class SpeciesSums:
 
     def apply(self, coefficients: np.ndarray) -> np.ndarray:
         """G_j times column j, for every species."""
-        steps, smooth = coefficients[: self.n_steps], coefficients[self.n_steps :].T
-        n_species, m, k = len(smooth), self.temporal.shape[1], self.cross.shape[2]
+        steps = coefficients[: self.n_steps]
+        smooth = coefficients[self.n_steps :].T
+        n_species = len(smooth)
+        m = self.temporal.shape[1]
+        k = self.cross.shape[2]
         by_term = self.cross @ smooth.reshape(n_species, m, k).transpose(0, 2, 1)
         top = self.diagonal * steps + np.einsum("jtm,tm->tj", by_term, self.temporal)
-        back = (self.temporal.T * steps.T[:, None, :]) @ self.cross
-        bottom = (self.gram @ smooth[..., None])[..., 0] + back.reshape(n_species, m * k)
+        from_steps = (self.temporal.T * steps.T[:, None, :]) @ self.cross
+        bottom = (self.gram @ smooth[..., None])[..., 0] + from_steps.reshape(n_species, m * k)
         return np.concatenate([top, bottom.T])
 
     def solve(self, weights: np.ndarray, rhs: np.ndarray, ridge: float) -> np.ndarray:
@@ -91,10 +95,11 @@ class SpeciesSums:
         squares = self.error(coefficients, np.zeros(len(self.squares)))
         return replace(self, rhs=self.rhs - self.apply(coefficients), squares=squares)
 
-    def without(self, part: "SpeciesSums") -> "SpeciesSums":
-        """The sums of the cells that are not in `part`."""
+    def without(self, fold: "SpeciesSums") -> "SpeciesSums":
+        """The sums of the cells that are not in `fold`."""
         names = ("diagonal", "cross", "gram", "rhs", "squares")
-        return replace(self, **{name: getattr(self, name) - getattr(part, name) for name in names})
+        differences = {name: getattr(self, name) - getattr(fold, name) for name in names}
+        return replace(self, **differences)
 
 
 def block_sums(
@@ -102,11 +107,14 @@ def block_sums(
 ) -> SpeciesSums:
     """Sums of a block (time, species, place), given its rows of the two bases."""
     n_steps, n_species, _ = values.shape
-    m, k = temporal.shape[1], spatial.shape[1]
+    m = temporal.shape[1]
+    k = spatial.shape[1]
     pairs = (temporal[:, :, None] * temporal[:, None, :]).reshape(n_steps, m * m)
     root = np.sqrt(n_places)
-    diagonal, squares = np.empty((n_steps, n_species)), np.empty(n_species)
-    cross, gram = np.empty((n_species, n_steps, k)), np.empty((n_species, m * k, m * k))
+    diagonal = np.empty((n_steps, n_species))
+    squares = np.empty(n_species)
+    cross = np.empty((n_species, n_steps, k))
+    gram = np.empty((n_species, m * k, m * k))
     rhs = np.empty((n_steps + m * k, n_species))
     for j in range(n_species):
         data = np.array(values[:, j], dtype=float)

@@ -36,7 +36,7 @@ class SpaceTimeBasis:
 
 
 @stored("species_trend")
-class Trend:
+class SpeciesTrend:
     """The field ``mean`` + (``steps`` + Z·``coefficients``)·``components``.
 
     ``coefficients`` has shape (temporal term, spatial term, mode). ``steps`` (time, mode) is what
@@ -57,15 +57,16 @@ class Trend:
         at = at or axes
         scores = self._smooth(at, window)
         if self.series is not None and self.steps is not None:
-            wanted = days_of(at)[window.steps]
-            scores += self.series.bridge(days_of(axes), self.steps, wanted)[0][:, None]
+            target_days = days_of(at)[window.steps]
+            time_effects, _ = self.series.bridge(days_of(axes), self.steps, target_days)
+            scores += time_effects[:, None]
         return scores
 
     def values(self, axes: Axes, window: Window, at: Axes | None = None) -> np.ndarray:
         return expand(self.mean, self.components, self.scores(axes, window, at))
 
     def unseen_variance(self, axes: Axes, days: np.ndarray) -> np.ndarray | float:
-        """What is unknown (time, species, 1) at times when no station measured anything."""
+        """The error variance (time, species, 1) at times when no station measured anything."""
         if self.series is None or self.steps is None:
             return 0.0
         variance = self.series.bridge(days_of(axes), self.steps, days)[1]
@@ -73,10 +74,12 @@ class Trend:
 
     def step_sums(self, axes: Axes, block: Block) -> np.ndarray:
         """Counts, then sums of what the smooth terms leave: shape (2, time, species)."""
-        left = block.values - expand(self.mean, self.components, self._smooth(axes, block.window))
-        return np.stack([np.sum(~np.isnan(left), axis=2), np.nansum(left, axis=2)])
+        residuals = block.values - expand(
+            self.mean, self.components, self._smooth(axes, block.window)
+        )
+        return np.stack([np.sum(~np.isnan(residuals), axis=2), np.nansum(residuals, axis=2)])
 
-    def with_steps(self, counts: np.ndarray, totals: np.ndarray) -> Trend:
+    def with_steps(self, counts: np.ndarray, totals: np.ndarray) -> SpeciesTrend:
         """The trend with ``steps`` fitted to the ``step_sums`` of a whole record."""
         averages = totals / np.where(counts > 0, counts, np.nan)
         steps = ridge_scores(averages, self.components, self.ridge, counts)
@@ -98,14 +101,16 @@ def trend_from_sums(
     basis: SpaceTimeBasis,
     axes: Axes,
     sums: SpeciesSums,
-    solution: TrendSolution,
+    solution: TrendCoefficients,
     offset: np.ndarray,
-) -> Trend:
+) -> SpeciesTrend:
     """The trend of a ``solution`` to ``sums`` of the data less ``offset``."""
-    n_steps, n, components = sums.n_steps, basis.n_places, solution.components
+    n_steps = sums.n_steps
+    n = basis.n_places
+    components = solution.components
     shape = sums.temporal.shape[1], sums.cross.shape[2], len(components)
     smooth = solution.coefficients[n_steps:].reshape(shape)
-    trend = Trend(basis, offset + solution.mean, components, smooth, n * solution.ridge)
+    trend = SpeciesTrend(basis, offset + solution.mean, components, smooth, n * solution.ridge)
     if n_steps == 1:
         return replace(trend, mean=trend.mean + solution.coefficients[0] @ components / np.sqrt(n))
     field = solution.coefficients @ components
@@ -117,7 +122,7 @@ def trend_from_sums(
 
 
 @dataclass(frozen=True)
-class TrendSolution:
+class TrendCoefficients:
     """A solver's field: ``mean`` + Q·``coefficients``·``components``, under ``ridge`` (mode,)."""
 
     mean: np.ndarray
@@ -127,46 +132,47 @@ class TrendSolution:
 
 
 @dataclass(frozen=True)
-class Partial:
+class SumsAccumulator:
     """The sums of some blocks: those by step under their first step, and the rest added up."""
 
     by_step: dict[int, tuple[np.ndarray, ...]]
     overall: tuple[np.ndarray, ...]
 
-    def __add__(self, other: Partial) -> Partial:
+    def __add__(self, other: SumsAccumulator) -> SumsAccumulator:
         by_step = self.by_step | other.by_step
         for first in self.by_step.keys() & other.by_step.keys():
             by_step[first] = tuple(map(np.add, self.by_step[first], other.by_step[first]))
-        return Partial(by_step, tuple(map(np.add, self.overall, other.overall)))
+        return SumsAccumulator(by_step, tuple(map(np.add, self.overall, other.overall)))
 
-    def whole(self, temporal: np.ndarray, n_places: int) -> SpeciesSums:
-        diagonals, crosses, tops = zip(
-            *(self.by_step[k] for k in sorted(self.by_step)), strict=True
-        )
+    def assemble(self, temporal: np.ndarray, n_places: int) -> SpeciesSums:
+        in_order = [self.by_step[first] for first in sorted(self.by_step)]
+        diagonals, crosses, tops = zip(*in_order, strict=True)
         gram, bottom, squares = self.overall
-        diagonal, cross = np.concatenate(diagonals), np.concatenate(crosses, axis=1)
+        diagonal = np.concatenate(diagonals)
+        cross = np.concatenate(crosses, axis=1)
         rhs = np.concatenate([*tops, bottom])
         return SpeciesSums(diagonal, cross, gram, rhs, squares, temporal, n_places)
 
 
-def gather(
+def gather_sums(
     block: Block,
     axes: Axes,
     spatial: np.ndarray,
     basis: SpaceTimeBasis,
     offset: np.ndarray,
     holdouts: Sequence[Holdout],
-) -> tuple[Partial, ...]:
+) -> tuple[SumsAccumulator, ...]:
     """The sums of a block less ``offset``, then those of the cells that each holdout hides."""
     window = block.window
-    rows = spatial[window.places], basis.temporal(axes, window.steps)
+    spatial_rows = spatial[window.places]
+    temporal_rows = basis.temporal(axes, window.steps)
 
-    def partial(values: np.ndarray) -> Partial:
-        sums = block_sums(values, *rows, basis.n_places)
+    def sums_of(values: np.ndarray) -> SumsAccumulator:
+        sums = block_sums(values, spatial_rows, temporal_rows, basis.n_places)
         top, bottom = np.split(sums.rhs, [sums.n_steps])
         by_step = sums.diagonal, sums.cross, top
-        return Partial({window.steps.start: by_step}, (sums.gram, bottom, sums.squares))
+        return SumsAccumulator({window.steps.start: by_step}, (sums.gram, bottom, sums.squares))
 
     values = block.values - offset[:, None]
-    hidden = (np.where(own.hidden(axes, window), values, np.nan) for own in holdouts)
-    return partial(values), *map(partial, hidden)
+    hidden = (np.where(holdout.hidden(axes, window), values, np.nan) for holdout in holdouts)
+    return sums_of(values), *map(sums_of, hidden)

@@ -15,73 +15,79 @@ from xstpca.methods.species.options import ProPrOptions, SmcOptions, SpeciesOpti
 from xstpca.methods.species.predpca import predpca
 from xstpca.methods.species.problem import SpeciesProblem
 from xstpca.methods.species.proprpca_krige import proprpca_krige
-from xstpca.methods.species.selection import Selection, choose_penalty, tuned_softimpute
+from xstpca.methods.species.selection import ValidatedChoice, choose_penalty, tuned_softimpute
 from xstpca.methods.species.smc import rank_path, smc
-from xstpca.methods.species.trend import TrendSolution
+from xstpca.methods.species.trend import TrendCoefficients
 
 # A step with few observations is shrunk as if this much of a station had shown the mean.
 _PRIOR_STATIONS = 0.25
+# The fits of lower rank only supply a warm start, so they may be rough.
+_WARM_START_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a method found. ``centre`` is None where the scores are taken about the trend's mean."""
+class SpeciesSolution:
+    """What each solver returns. ``centre`` is None where scores are about the trend's mean."""
 
-    solution: TrendSolution
+    trend: TrendCoefficients
     options: SpeciesOptions
     diagnostics: Diagnostics
     imputer: RowImputer | LatentImputer | None = None
     centre: np.ndarray | None = None
 
 
-def trials(choice: Selection, setting: str) -> Diagnostics:
+def trial_diagnostics(choice: ValidatedChoice, setting: str) -> Diagnostics:
     return {"trial_rmse": ("trial", choice.rmse), f"trial_{setting}": ("trial", choice.tried)}
 
 
-def solve_smc(problem: SpeciesProblem, n_modes: int, options: SmcOptions) -> Outcome:
-    sums, found = problem.sums, {}
+def solve_smc(problem: SpeciesProblem, n_modes: int, options: SmcOptions) -> SpeciesSolution:
+    sums = problem.sums
+    trials: Diagnostics = {}
     if options.penalty == "auto":
-        *_, rough = rank_path(sums, n_modes, tolerance=1e-3)
+        *_, rough = rank_path(sums, n_modes, tolerance=_WARM_START_TOLERANCE)
         fit = smc(sums, n_modes, start=rough.low_rank.matrix())
     elif options.penalty == "validation":
         choice = choose_penalty(sums, problem.folds, n_modes)
-        fit, found = smc(sums, n_modes, choice.best), trials(choice, "penalty")
+        fit = smc(sums, n_modes, choice.best)
+        trials = trial_diagnostics(choice, "penalty")
     else:
         fit = smc(sums, n_modes, float(options.penalty))
-    low = fit.low_rank
-    if not len(low.components):
+    low_rank = fit.low_rank
+    if not len(low_rank.components):
         raise ValueError(
-            f"penalty={low.penalty:g} leaves no mode: the covariates and splines explain less than "
-            'that. Lower it, or use penalty="auto".'
+            f"penalty={low_rank.penalty:g} leaves no mode: the covariates and splines explain "
+            'less than that. Lower it, or use penalty="auto".'
         )
-    return Outcome(
-        TrendSolution(fit.mean, low.scores, low.components, fit.ridge()),
-        replace(options, penalty=low.penalty),
-        found | {"converged": low.converged, "n_iterations": low.iterations},
+    return SpeciesSolution(
+        TrendCoefficients(fit.mean, low_rank.scores, low_rank.components, fit.ridge()),
+        replace(options, penalty=low_rank.penalty),
+        trials | {"converged": low_rank.converged, "n_iterations": low_rank.iterations},
     )
 
 
-def solve_spline(problem: SpeciesProblem, n_modes: int, options: ProPrOptions) -> Outcome:
+def solve_spline(problem: SpeciesProblem, n_modes: int, options: ProPrOptions) -> SpeciesSolution:
     if options.deflation == "zero":
         table = problem.table('deflation="zero"') - problem.offset
         fit = spline.proprpca_spline_zero_filled(table, problem.spatial[problem.places], n_modes)
     else:
         fit = spline.proprpca_spline(problem.sums, n_modes, ridge=_ridge(problem))
     ridge = np.full(n_modes, _ridge(problem))
-    return Outcome(
-        TrendSolution(fit.mean, fit.coefficients, fit.components, ridge),
+    return SpeciesSolution(
+        TrendCoefficients(fit.mean, fit.coefficients, fit.components, ridge),
         options,
         {"converged": fit.converged, "n_iterations": fit.iterations},
     )
 
 
-def solve_predpca(problem: SpeciesProblem, n_modes: int, options: SpeciesOptions) -> Outcome:
+def solve_predpca(
+    problem: SpeciesProblem, n_modes: int, options: SpeciesOptions
+) -> SpeciesSolution:
     rows = np.vstack([_rows(problem, block) for block in problem.sample])
     completion = tuned_softimpute(rows - problem.offset, problem.seed)
     mean = problem.offset + completion.mean
     imputer = RowImputer(mean, completion.components.T, completion.scoring.ridge)
     projected = np.vstack([_on_design(problem, block, imputer) for block in problem.sample])
-    return Outcome(
+    return SpeciesSolution(
         _trend_along(problem, predpca(projected, n_modes)),
         options,
         {"converged": completion.converged, "n_iterations": len(completion.objective)},
@@ -90,8 +96,10 @@ def solve_predpca(problem: SpeciesProblem, n_modes: int, options: SpeciesOptions
     )
 
 
-def solve_krige(problem: SpeciesProblem, n_modes: int, options: ProPrOptions) -> Outcome:
-    axes, places, zero_filled = problem.axes, problem.places, options.deflation == "zero"
+def solve_krige(problem: SpeciesProblem, n_modes: int, options: ProPrOptions) -> SpeciesSolution:
+    axes = problem.axes
+    places = problem.places
+    zero_filled = options.deflation == "zero"
     modes = proprpca_krige(
         problem.table("proprpca-krige"),
         axes.space.points(places),
@@ -106,7 +114,7 @@ def solve_krige(problem: SpeciesProblem, n_modes: int, options: ProPrOptions) ->
         "n_iterations": sum(len(mode.log_likelihood) for mode in modes),
         "objective": ("iteration", -modes[0].log_likelihood),
     }
-    return Outcome(
+    return SpeciesSolution(
         _trend_along(problem, np.array([mode.loading for mode in modes])),
         options,
         diagnostics,
@@ -119,9 +127,9 @@ def _ridge(problem: SpeciesProblem) -> float:
     return spline.TINY_RIDGE if problem.sums.n_steps == 1 else _PRIOR_STATIONS / len(problem.places)
 
 
-def _trend_along(problem: SpeciesProblem, loadings: np.ndarray) -> TrendSolution:
+def _trend_along(problem: SpeciesProblem, loadings: np.ndarray) -> TrendCoefficients:
     mean, coefficients = spline.fit_coefficients(problem.sums, loadings, _ridge(problem))
-    return TrendSolution(mean, coefficients, loadings, np.full(len(loadings), _ridge(problem)))
+    return TrendCoefficients(mean, coefficients, loadings, np.full(len(loadings), _ridge(problem)))
 
 
 def _rows(problem: SpeciesProblem, block: Block) -> np.ndarray:

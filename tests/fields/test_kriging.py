@@ -5,7 +5,7 @@ from scipy.stats import multivariate_normal
 from xstpca.fields import kriging
 from xstpca.fields.covariance import FORMS, Covariance, Lags
 from xstpca.fields.kriging import fit_kriging
-from xstpca.fields.neighbours import Factors, predecessors
+from xstpca.fields.neighbours import VecchiaFactors, predecessors
 
 TRUE = Covariance("exponential", 2.0, 0.2, 0.3)
 
@@ -63,7 +63,9 @@ def test_stations_at_one_position_and_constant_values():
 
 def test_vecchia_with_every_predecessor_is_exact():
     position, values, _ = simulate(20)
-    white, log_det = Factors.of(position, predecessors(position)).whiten(values[:, None], TRUE)
+    white, log_det = VecchiaFactors.of(position, predecessors(position)).whiten(
+        values[:, None], TRUE
+    )
     matrix = TRUE.at(Lags.among(position)) + TRUE.nugget * np.eye(20)
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert np.sum(white**2) == pytest.approx(values @ np.linalg.solve(matrix, values))
@@ -74,9 +76,9 @@ def test_neighbours_come_close_to_the_dense_answer(monkeypatch):
     dense = fit_kriging(position[:500], values[:500], drift[:500])
     expected = dense.predict(position[500:], drift[500:])
     monkeypatch.setattr(kriging, "DENSE_LIMIT", 100)
-    found = fit_kriging(position[:500], values[:500], drift[:500]).covariance
+    fitted = fit_kriging(position[:500], values[:500], drift[:500]).covariance
     for name in ("sill", "range", "nugget"):
-        assert getattr(found, name) == pytest.approx(getattr(dense.covariance, name), rel=0.2)
+        assert getattr(fitted, name) == pytest.approx(getattr(dense.covariance, name), rel=0.2)
     sparse = fit_kriging(position[:500], values[:500], drift[:500], covariance=dense.covariance)
     estimate, variance = sparse.predict(position[500:], drift[500:])
     assert 0 < np.std(estimate - expected[0]) < 0.05

@@ -5,7 +5,7 @@ import pytest
 
 from xstpca.fields.covariance import Lags, correlation
 from xstpca.fields.gaussian import Observations, PointSupport
-from xstpca.fields.mixture import Mixture, fit_in_space, fit_in_time
+from xstpca.fields.mixture import CovarianceMixture, fit_in_space, fit_in_time
 from xstpca.fields.stations import StationField
 from xstpca.geometry.networks import coinciding, compact_groups, nearest
 
@@ -47,18 +47,28 @@ def fitted():
 def test_two_passes_are_exact_for_a_separable_field():
     values, times, position, factors = separable(7, 8)
     field = fit_station_field(values, times, position)
-    time = Mixture(np.array([4.0]), np.array([False]), np.tile([0.0, 1.0], (3, 1)))
-    space = Mixture(np.array([0.5]), np.array([False]), np.tile([0.2, 0.8], (3, 1)))
-    known = {"correlation": SPECIES, "typical": np.ones(3), "bends": np.zeros((3, 3))}
-    layer = replace(field.anomalies, space=space, time=time, alone=time, given=time, **known)
+    time = CovarianceMixture(np.array([4.0]), np.array([False]), np.tile([0.0, 1.0], (3, 1)))
+    space = CovarianceMixture(np.array([0.5]), np.array([False]), np.tile([0.2, 0.8], (3, 1)))
+    exact = replace(
+        field.anomalies,
+        space=space,
+        time=time,
+        departure_time=time,
+        unexplained_time=time,
+        species_correlation=SPECIES,
+        departure_std=np.ones(3),
+        bend_shares=np.zeros((3, 3)),
+    )
     gaps = np.zeros(values.shape, bool)
     gaps[2:5, 0, 5] = True
-    found = kriged(replace(field, anomalies=layer), np.where(gaps, np.nan, values), times, position)
+    predicted = kriged(
+        replace(field, anomalies=exact), np.where(gaps, np.nan, values), times, position
+    )
     matrix, lost = np.kron(np.kron(*factors[:2]), factors[2]), gaps.ravel()
     weights = np.linalg.solve(matrix[~lost][:, ~lost], matrix[~lost][:, lost])
-    np.testing.assert_allclose(found[0][gaps], values[~gaps] @ weights, atol=1e-9)
+    np.testing.assert_allclose(predicted[0][gaps], values[~gaps] @ weights, atol=1e-9)
     variance = np.diag(matrix[lost][:, lost] - matrix[lost][:, ~lost] @ weights)
-    np.testing.assert_allclose(found[1][gaps], variance, atol=1e-9)
+    np.testing.assert_allclose(predicted[1][gaps], variance, atol=1e-9)
 
 
 def test_mixtures_recover_the_covariances():
@@ -106,10 +116,10 @@ def test_station_order_and_units_do_not_matter(fitted):
     field, values, _, times, position = fitted
     order = np.random.default_rng(3).permutation(25)
     other = 1e-6 * values[..., order], 24 * times + 1e5, 1000 * position[order] + 5e6
-    found = kriged(fit_station_field(*other), *other)
+    predicted = kriged(fit_station_field(*other), *other)
     mean, variance = kriged(field, values, times, position)
-    np.testing.assert_allclose(found[0] * 1e6, mean[..., order], atol=1e-5)
-    np.testing.assert_allclose(found[1] * 1e12, variance[..., order], atol=1e-5)
+    np.testing.assert_allclose(predicted[0] * 1e6, mean[..., order], atol=1e-5)
+    np.testing.assert_allclose(predicted[1] * 1e12, variance[..., order], atol=1e-5)
 
 
 def test_points_on_near_and_far_from_stations(fitted):
@@ -118,8 +128,8 @@ def test_points_on_near_and_far_from_stations(fitted):
     mean, variance = kriged(
         field, values, times, position, PointSupport(points, times[120] + np.array([0, 0.5]))
     )
-    own = kriged(field, values, times, position)
-    assert mean[0, 0, 0] == pytest.approx(own[0][120, 0, 3])
+    at_stations = kriged(field, values, times, position)
+    assert mean[0, 0, 0] == pytest.approx(at_stations[0][120, 0, 3])
     assert variance[0, 2, 1] < variance[1, 2, 1] < variance[0, 2, 2]
     np.testing.assert_allclose(mean[..., 2], 0, atol=1e-12)
 
@@ -158,5 +168,5 @@ def test_ties_on_a_lattice_are_settled_alike_in_any_unit():
     other = 0.3048 * lattice + 1000.1
     np.testing.assert_array_equal(nearest(lattice, lattice, 7), nearest(other, other, 7))
     groups = compact_groups(lattice, 12)
-    assert [list(own) for own in groups] == [list(own) for own in compact_groups(other, 12)]
+    assert [list(group) for group in groups] == [list(group) for group in compact_groups(other, 12)]
     np.testing.assert_array_equal(np.sort(np.concatenate(groups)), np.arange(81))

@@ -10,7 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from xstpca.fields.covariance import Lags, correlation, correlation_derivative
 from xstpca.fields.gaussian import Observations, PointSupport
-from xstpca.fields.stationary import StationaryField, about_drift, most_likely, unit_covariance
+from xstpca.fields.stationary import SpatialField, about_drift, most_likely, unit_covariance
 from xstpca.geometry.networks import extent
 
 # Covariances between targets and places that are formed at one time.
@@ -57,7 +57,7 @@ class Cholesky:
         return inverse
 
 
-class DenseField(StationaryField):
+class DenseField(SpatialField):
     @classmethod
     def fit(
         cls,
@@ -68,31 +68,36 @@ class DenseField(StationaryField):
         """By maximum likelihood, to a single map about any ``drift`` (place, term)."""
         (values,) = observations.values.reshape(-1, observations.values.shape[-1])
         seen = ~np.isnan(values)
-        columns = (values[:, None] if drift is None else np.column_stack([values, drift]))[seen]
+        columns = values[:, None] if drift is None else np.column_stack([values, drift])
+        columns = columns[seen]
         points = observations.support.points[seen]
         lags = Lags.among(points)
-        size = extent(points)
+        network_extent = extent(points)
 
-        def factorised(logs: np.ndarray) -> tuple[float, float, Cholesky, np.ndarray]:
-            unit = unit_covariance(form, size, logs)
-            factor = Cholesky.of(correlation(lags, form, unit.range).T, unit.nugget)
+        def factorised(log_parameters: np.ndarray) -> tuple[float, float, Cholesky, np.ndarray]:
+            unit_sill = unit_covariance(form, network_extent, log_parameters)
+            factor = Cholesky.of(correlation(lags, form, unit_sill.range).T, unit_sill.nugget)
             residual, sill = about_drift(factor.whiten(columns))
-            return np.log(sill) + factor.log_determinant / len(points), sill, factor, residual
+            deviance = np.log(sill) + factor.log_determinant / len(points)
+            return deviance, sill, factor, residual
 
-        def with_gradient(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            deviance, sill, factor, residual = factorised(logs)
-            unit = unit_covariance(form, size, logs)
+        def profile(log_parameters: np.ndarray) -> tuple[float, float]:
+            return factorised(log_parameters)[:2]
+
+        def with_gradient(log_parameters: np.ndarray) -> tuple[float, np.ndarray]:
+            deviance, sill, factor, residual = factorised(log_parameters)
+            unit_sill = unit_covariance(form, network_extent, log_parameters)
             weights = solve_triangular(
                 factor.lower, residual, lower=True, trans="T", check_finite=False
             )
             # One triangle of the inverse is enough, since the derivative has a zero diagonal.
             triangle = factor.lower_inverse()
-            slope = correlation_derivative(lags, form, unit.range)
+            slope = correlation_derivative(lags, form, unit_sill.range)
             by_range = 2 * np.vdot(triangle.T, slope) - weights @ slope @ weights / sill
-            by_nugget = unit.nugget * (triangle.trace() - weights @ weights / sill)
+            by_nugget = unit_sill.nugget * (triangle.trace() - weights @ weights / sill)
             return deviance, np.array([by_range, by_nugget]) / len(points)
 
-        return cls(most_likely(form, size, lambda logs: factorised(logs)[:2], with_gradient))
+        return cls(most_likely(form, network_extent, profile, with_gradient))
 
     def _factor(self, points: np.ndarray, noise_variance: np.ndarray | float) -> Cholesky:
         # The transpose is the same matrix in the order that LAPACK takes without a copy.
@@ -110,13 +115,13 @@ class DenseField(StationaryField):
         weights = factor.solve(columns)
         estimate = np.empty((len(targets), columns.shape[1]))
         explained = np.zeros(len(targets))
-        batch = max(1, _BATCH_CELLS // len(points))
-        for first in range(0, len(targets), batch):
-            rows = slice(first, first + batch)
-            towards = self.covariance.at(Lags(targets[rows], points))
-            estimate[rows] = towards @ weights
+        batch_size = max(1, _BATCH_CELLS // len(points))
+        for first in range(0, len(targets), batch_size):
+            rows = slice(first, first + batch_size)
+            to_targets = self.covariance.at(Lags(targets[rows], points))
+            estimate[rows] = to_targets @ weights
             if with_variance:
-                white = factor.whiten(towards.T)
+                white = factor.whiten(to_targets.T)
                 explained[rows] = np.einsum("st,st->t", white, white)
         return estimate, explained
 

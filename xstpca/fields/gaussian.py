@@ -102,7 +102,8 @@ def conditioned_by_kriging(
     That draw is ``simulated`` where the observations lie, and ``simulated_at`` at the targets.
     """
     gaps = np.isnan(observations.values)
-    twin = replace(observations, values=np.where(gaps, np.nan, simulated))
+    simulated_observations = replace(observations, values=np.where(gaps, np.nan, simulated))
     mean = gaussian_field.condition(observations, at, with_variance=False).mean
-    draw = mean + simulated_at - gaussian_field.condition(twin, at, with_variance=False).mean
+    draw = mean + simulated_at
+    draw -= gaussian_field.condition(simulated_observations, at, with_variance=False).mean
     return draw if at is not None else np.where(gaps, draw, observations.values)

@@ -11,8 +11,9 @@ from xstpca.fields.covariance import Covariance, check_form
 from xstpca.fields.dense import DenseField
 from xstpca.fields.gaussian import Observations, PointSupport
 from xstpca.fields.neighbours import NeighbourField
+from xstpca.fields.stationary import DRIFT_RCOND
 
-#: Networks with more stations use nearest neighbours.
+#: Networks with more stations use nearest neighbours, since a dense factor costs their cube.
 DENSE_LIMIT = 2000
 
 
@@ -45,8 +46,8 @@ class Kriging:
         estimate = drift @ self.coefficients + kriged.mean[0, 0]
         if kriged.variance is None:
             return estimate, np.full(len(estimate), np.nan)
-        missed = drift - kriged.mean[0, 1:].T
-        from_drift = np.einsum("tr,tr->t", missed @ self.coefficient_covariance, missed)
+        drift_error = drift - kriged.mean[0, 1:].T
+        from_drift = np.einsum("tr,tr->t", drift_error @ self.coefficient_covariance, drift_error)
         return estimate, kriged.variance[0, 0] + from_drift
 
 
@@ -68,13 +69,15 @@ def fit_kriging(
     seen = ~np.isnan(values)
     if not seen.any():
         raise ValueError("Kriging needs at least one station with a value.")
-    coordinates, values, drift = coordinates[seen], values[seen].astype(float), drift[seen]
-    kind = back_end(len(values))
+    coordinates = coordinates[seen]
+    values = values[seen].astype(float)
+    drift = drift[seen]
+    field_class = back_end(len(values))
     if covariance is None:
         observations = Observations(values[None, None], PointSupport(coordinates))
-        covariance = kind.fit(observations, form, drift).covariance
-    white = kind(covariance).whiten(coordinates, np.column_stack([values, drift]))
-    inverse = np.linalg.pinv(white[:, 1:], rcond=1e-9)
-    return Kriging(
-        coordinates, values, drift, covariance, inverse @ white[:, 0], inverse @ inverse.T
-    )
+        covariance = field_class.fit(observations, form, drift).covariance
+    white = field_class(covariance).whiten(coordinates, np.column_stack([values, drift]))
+    drift_inverse = np.linalg.pinv(white[:, 1:], rcond=DRIFT_RCOND)
+    coefficients = drift_inverse @ white[:, 0]
+    coefficient_covariance = drift_inverse @ drift_inverse.T
+    return Kriging(coordinates, values, drift, covariance, coefficients, coefficient_covariance)

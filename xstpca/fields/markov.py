@@ -26,9 +26,21 @@ from xstpca.fields.gaussian import (
 from xstpca.geometry.lattice import Lattice
 from xstpca.validation.search import CLEAR_GAIN, Ladder, descend
 
+# A safety limit. A solve that reaches it is reported as not converged.
 _MAX_ITERATIONS = 60
 # The solver's error, as a share of the values: far below the error of any fill.
 _TOLERANCE = 1.5e-2
+# A judgement: by default one cell in so many is held out to fit the settings.
+_HOLDOUT_PERIOD = 5
+# The settings interact, so each is visited again once the others have moved.
+_SEARCH_ROUNDS = 2
+# Against the link at the usual spacing. The cap keeps the link of nearly equal times finite.
+_STRONGEST_TIME_LINK = 8
+# A judgement: steps so far apart that their link is weaker than this are independent.
+_WEAKEST_TIME_LINK = 1e-3
+# The cycle takes L M⁻¹ L as this multiple of L on the pixels, and a quarter as much on each coarser
+# level. It is a judgement, and only shapes the preconditioner.
+_BENDING_STIFFNESS = 2
 
 # Neighbouring values differ by a factor that held-out errors can just tell apart.
 LADDERS = {
@@ -65,15 +77,15 @@ class MarkovField(GaussianField[LatticeSupport]):
         """
         values = observations.values
         if hidden is None:
-            hidden = np.arange(values.size).reshape(values.shape) % 5 == 0
-        kept = replace(observations, values=np.where(hidden, np.nan, values))
+            hidden = np.arange(values.size).reshape(values.shape) % _HOLDOUT_PERIOD == 0
+        training = replace(observations, values=np.where(hidden, np.nan, values))
 
         def loss(settings: dict[str, float]) -> float:
-            errors = (cls(**settings).condition(kept).mean - values)[hidden]
+            errors = (cls(**settings).condition(training).mean - values)[hidden]
             return float(np.sqrt(np.nanmean(errors**2)))
 
         start = {name: ladder.first for name, ladder in LADDERS.items()}
-        return cls(**descend(loss, start, LADDERS, 2, CLEAR_GAIN))
+        return cls(**descend(loss, start, LADDERS, _SEARCH_ROUNDS, CLEAR_GAIN))
 
     def condition(
         self,
@@ -106,21 +118,24 @@ class MarkovField(GaussianField[LatticeSupport]):
 
         if isinstance(at, LatticeSupport) and at is not observations.support:
             raise ValueError("A Markov field has values on its own lattice only.")
-        lattice, links = observations.support.lattice, observations.support.time_links
+        lattice = observations.support.lattice
+        links = observations.support.time_links
         pixels = np.flatnonzero(lattice.inside).astype(np.uint32)
         noise = _noise_of(observations)[pixels].astype(np.float32)
         by_species = observations.values.swapaxes(0, 1)
         means = np.zeros(by_species.shape, np.float32)
         all_converged = True
         for maps, mean in zip(by_species, means, strict=True):
-            values, seen = (np.empty((len(pixels), len(maps)), np.float32) for _ in range(2))
+            values = np.empty((len(pixels), len(maps)), np.float32)
+            seen = np.empty_like(values)
             markov_kernels.gather(
                 np.ascontiguousarray(maps, np.float32), pixels, noise, values, seen
             )
-            squares, count = (markov_kernels.dots(a.ravel(), a.ravel())[1] for a in (values, seen))
+            squares = markov_kernels.dots(values.ravel(), values.ravel())[1]
+            count = markov_kernels.dots(seen.ravel(), seen.ravel())[1]
             if squares == 0 and rng is None:
                 continue
-            system = _System(self, lattice, links, seen)
+            system = _MultigridSystem(self, lattice, links, seen)
             # A draw's error is set against the noise, which is all that it has to be true to.
             mean_square = squares / count if rng is None else 1.0
             if rng is not None:
@@ -138,14 +153,18 @@ class MarkovField(GaussianField[LatticeSupport]):
 
 def time_links(days: np.ndarray, spacing: float) -> np.ndarray:
     """The link from each step to the one before, and a last zero; 1 at the usual ``spacing``."""
-    links = spacing / np.maximum(np.diff(days), spacing / 8)
-    return np.pad(np.where(links < 1e-3, 0, links), 1)
+    links = spacing / np.maximum(np.diff(days), spacing / _STRONGEST_TIME_LINK)
+    return np.pad(np.where(links < _WEAKEST_TIME_LINK, 0, links), 1)
 
 
-class _System:
-    """The linear system of one tile on all levels of its lattice."""
+class _MultigridSystem:
+    """The linear system of one tile on all levels of its lattice.
 
-    def __init__(self, field: MarkovField, lattice: Lattice, links: np.ndarray, data: np.ndarray):
+    It is the field's precision plus the diagonal ``seen`` (pixel, time), which is 1 at an
+    observation and 0 in a gap. ``u`` is the unknown, and ``k`` counts levels from the finest.
+    """
+
+    def __init__(self, field: MarkovField, lattice: Lattice, links: np.ndarray, seen: np.ndarray):
         from xstpca.fields import markov_kernels
 
         self.kernels = markov_kernels
@@ -156,17 +175,19 @@ class _System:
         self.bands = self._bands(field, links, 1.0)
         # The cycle knows no bending; on the fine levels a stiffer Laplacian stands in for it.
         self.cycle_bands = [
-            self._bands(field, links, 1 + 2 * field.bending / 4**k) for k in range(len(self.levels))
+            self._bands(field, links, 1 + _BENDING_STIFFNESS * field.bending / 4**k)
+            for k in range(len(self.levels))
         ]
-        self.data, self.pivots = [data], []
-        self.every = [np.arange(len(level.mass), dtype=np.uint32) for level in self.levels]
+        self.seen = [seen]
+        self.pivots = []
+        self.all_pixels = [np.arange(len(level.mass), dtype=np.uint32) for level in self.levels]
         for k, level in enumerate(self.levels):
-            self.pivots.append(np.empty_like(self.data[k]))
+            self.pivots.append(np.empty_like(self.seen[k]))
             bands = self.cycle_bands[k]
-            markov_kernels.factor(self.data[k], level.mass, level.links, bands, self.pivots[k])
+            markov_kernels.factor(self.seen[k], level.mass, level.links, bands, self.pivots[k])
             if k + 1 < len(self.levels):
-                self.data.append(self._restricted(k, self.data[k], self.every[k]))
-        self.rough = np.empty_like(data) if self.bending else data[:0]
+                self.seen.append(self._restricted(k, self.seen[k], self.all_pixels[k]))
+        self.roughness = np.empty_like(seen) if self.bending else seen[:0]
 
     @staticmethod
     def _bands(field: MarkovField, links: np.ndarray, stiffness: float) -> np.ndarray:
@@ -186,13 +207,15 @@ class _System:
 
     def perturbation(self, rng: np.random.Generator) -> np.ndarray:
         """Noise (pixel, time) whose covariance is the system, from a square root of each term."""
-        field, level, shape = self.field, self.levels[0], self.data[0].shape
+        field = self.field
+        level = self.levels[0]
+        shape = self.seen[0].shape
 
-        def in_time(own_step: float, between_steps: float) -> np.ndarray:
-            """Independent for each pixel, with the covariance own_step·I + between_steps·D."""
+        def in_time(within_step: float, between_steps: float) -> np.ndarray:
+            """Independent for each pixel, with the covariance within_step·I + between_steps·D."""
             changes = rng.standard_normal((shape[0], shape[1] + 1)) * np.sqrt(self.time_links)
             independent = rng.standard_normal(shape)
-            return own_step**0.5 * independent + between_steps**0.5 * np.diff(changes)
+            return within_step**0.5 * independent + between_steps**0.5 * np.diff(changes)
 
         mass = level.mass[:, None]
         prior = np.sqrt(mass) * in_time(field.range**-2, field.persistence)
@@ -200,26 +223,29 @@ class _System:
             flow = np.sqrt(level.links[:, side, None]) * in_time(1.0, field.texture)
             prior += flow
             np.subtract.at(prior, level.neighbours[:, side], flow)
-        bends = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
+        curvature = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
         for side in range(4):
-            prior += level.links[:, side, None] * (bends - bends[level.neighbours[:, side]])
-        total = field.smoothing**0.5 * prior + self.data[0] * rng.standard_normal(shape)
+            prior += level.links[:, side, None] * (curvature - curvature[level.neighbours[:, side]])
+        total = field.smoothing**0.5 * prior + self.seen[0] * rng.standard_normal(shape)
         return total.astype(np.float32)
 
-    def negated(self, u: np.ndarray, out: np.ndarray) -> None:
+    def negated_product(self, u: np.ndarray, out: np.ndarray) -> None:
         """Minus the system times ``u``, into ``out``."""
-        level, every = self.levels[0], self.every[0]
+        level = self.levels[0]
+        pixels = self.all_pixels[0]
         graph = level.neighbours, level.links
         out[...] = 0
-        self.kernels.multiply(u, self.data[0], level.mass, *graph, self.bands, every, every, out)
+        self.kernels.multiply(u, self.seen[0], level.mass, *graph, self.bands, pixels, pixels, out)
         if self.bending:
-            self.rough[...] = 0
-            self.kernels.add_roughness(u, np.float32(self.bending) / level.mass, *graph, self.rough)
-            self.kernels.add_roughness(self.rough, -np.ones_like(level.mass), *graph, out)
+            self.roughness[...] = 0
+            scale = np.float32(self.bending) / level.mass
+            self.kernels.add_roughness(u, scale, *graph, self.roughness)
+            self.kernels.add_roughness(self.roughness, -np.ones_like(level.mass), *graph, out)
 
     def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> np.ndarray:
         """One symmetric V-cycle from zero, into ``u``."""
-        level, kernels = self.levels[k], self.kernels
+        kernels = self.kernels
+        level = self.levels[k]
         graph = level.mass, level.neighbours, level.links, self.cycle_bands[k]
         u[...] = 0
         for colour in level.colours:
@@ -227,31 +253,35 @@ class _System:
         if k + 1 < len(self.levels):
             # The colour that was swept last has no residual.
             coarse = self._restricted(k, rhs, level.colours[0])
-            kernels.multiply(u, self.data[k], *graph, level.colours[0], level.parent, coarse)
+            kernels.multiply(u, self.seen[k], *graph, level.colours[0], level.parent, coarse)
             kernels.prolong(self.cycle(coarse, np.empty_like(coarse), k + 1), level.parent, u)
             for colour in reversed(level.colours):
                 kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
         return u
 
-    def solve(self, left: np.ndarray, enough: float) -> tuple[np.ndarray, bool]:
-        """Conjugate gradients, and whether a cycle's squared size fell to ``enough``.
+    def solve(self, residual: np.ndarray, squared_tolerance: float) -> tuple[np.ndarray, bool]:
+        """Conjugate gradients, and whether a cycle's correction fell within the tolerance.
 
-        It uses up ``left``.
+        ``residual`` comes in as the right-hand side, and is overwritten.
         """
-        kernels, one = self.kernels, np.float32(1)
-        u, direction, work = (np.zeros(left.size, np.float32) for _ in range(3))
-        previous, shape, flat = np.inf, left.shape, left.ravel()
+        kernels = self.kernels
+        unscaled = np.float32(1)
+        shape = residual.shape
+        flat_residual = residual.ravel()
+        u, direction, work = (np.zeros(residual.size, np.float32) for _ in range(3))
+        previous_energy = np.inf
         for _ in range(_MAX_ITERATIONS):
-            self.cycle(left, work.reshape(shape))
-            energy, size = kernels.dots(flat, work)
-            if size <= enough:
-                kernels.combine(one, u, one, work)
+            self.cycle(residual, work.reshape(shape))
+            energy, squared_correction = kernels.dots(flat_residual, work)
+            if squared_correction <= squared_tolerance:
+                kernels.combine(unscaled, u, unscaled, work)
                 return u.reshape(shape), True
-            kernels.combine(np.float32(energy / previous), direction, one, work)
-            self.negated(direction.reshape(shape), work.reshape(shape))
-            length, previous = np.float32(-energy / kernels.dots(direction, work)[0]), energy
-            kernels.combine(one, flat, length, work)
-            kernels.combine(one, u, length, direction)
+            kernels.combine(np.float32(energy / previous_energy), direction, unscaled, work)
+            self.negated_product(direction.reshape(shape), work.reshape(shape))
+            step_length = np.float32(-energy / kernels.dots(direction, work)[0])
+            previous_energy = energy
+            kernels.combine(unscaled, flat_residual, step_length, work)
+            kernels.combine(unscaled, u, step_length, direction)
         return u.reshape(shape), False
 
 

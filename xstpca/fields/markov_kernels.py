@@ -1,8 +1,9 @@
 """Compiled loops of the local field's multigrid. Imported late, since numba is slow to load.
 
-Fields have shape (pixel, time). The system is diag(data) + I ⊗ diag(mass)·C + L ⊗ B, with L the
+Fields have shape (pixel, time). The system is diag(seen) + I ⊗ diag(mass)·C + L ⊗ B, with L the
 graph Laplacian of the pixels. ``bands`` holds the tridiagonal B and C over time: B's diagonal, B's
-link from each step to the one before, then the same for C.
+link from each step to the one before, then the same for C. In the loops, p is a pixel, a to d
+are its four neighbours, and wa to wd the weights of its links to them.
 """
 
 import numpy as np
@@ -15,16 +16,17 @@ _STRIP = 64  # pixels transposed at a time, which fit the first cache
 
 @_compile
 def factor(
-    data: np.ndarray, mass: np.ndarray, links: np.ndarray, bands: np.ndarray, pivots: np.ndarray
+    seen: np.ndarray, mass: np.ndarray, links: np.ndarray, bands: np.ndarray, pivots: np.ndarray
 ) -> None:
-    """The inverse pivots of each pixel's own tridiagonal system."""
-    for p in range(data.shape[0]):
+    """The inverse pivots of each pixel's tridiagonal system in time."""
+    for p in range(seen.shape[0]):
         degree = links[p, 0] + links[p, 1] + links[p, 2] + links[p, 3]
         previous = 0.0
-        for t in range(data.shape[1]):
+        for t in range(seen.shape[1]):
             link = np.float64(degree) * bands[1, t] + np.float64(mass[p]) * bands[3, t]
-            own = data[p, t] + np.float64(degree) * bands[0, t] + np.float64(mass[p]) * bands[2, t]
-            previous = 1 / (own - link * link * previous)
+            diagonal = seen[p, t] + np.float64(degree) * bands[0, t]
+            diagonal += np.float64(mass[p]) * bands[2, t]
+            previous = 1 / (diagonal - link * link * previous)
             pivots[p, t] = previous
 
 
@@ -41,17 +43,19 @@ def sweep(
 ) -> None:
     """Gauss-Seidel over the pixels in ``order``, solving each one's whole series at once."""
     n = u.shape[1]
-    pull, work = np.zeros(n + 2, u.dtype), np.zeros(n, u.dtype)
+    neighbour_sum = np.zeros(n + 2, u.dtype)  # padded by a step at either end
+    work = np.zeros(n, u.dtype)
     ratio = np.zeros(n + 1, u.dtype)
     for p in order:
         a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
         wa, wb, wc, wd = links[p, 0], links[p, 1], links[p, 2], links[p, 3]
-        degree, area = wa + wb + wc + wd, mass[p]
+        degree = wa + wb + wc + wd
+        area = mass[p]
         for t in range(n):
-            pull[t + 1] = wa * u[a, t] + wb * u[b, t] + wc * u[c, t] + wd * u[d, t]
+            neighbour_sum[t + 1] = wa * u[a, t] + wb * u[b, t] + wc * u[c, t] + wd * u[d, t]
         for t in range(n):
-            coupled = bands[1, t] * pull[t] + bands[1, t + 1] * pull[t + 2]
-            work[t] = (rhs[p, t] + bands[0, t] * pull[t + 1] - coupled) * pivots[p, t]
+            coupled = bands[1, t] * neighbour_sum[t] + bands[1, t + 1] * neighbour_sum[t + 2]
+            work[t] = (rhs[p, t] + bands[0, t] * neighbour_sum[t + 1] - coupled) * pivots[p, t]
             ratio[t] = (degree * bands[1, t] + area * bands[3, t]) * pivots[p, t]
         carried = ratio[n]
         for t in range(n):
@@ -68,7 +72,7 @@ def sweep(
 @_compile
 def multiply(
     u: np.ndarray,
-    data: np.ndarray,
+    seen: np.ndarray,
     mass: np.ndarray,
     neighbours: np.ndarray,
     links: np.ndarray,
@@ -79,21 +83,28 @@ def multiply(
 ) -> None:
     """Subtract the system times ``u``, at each of the ``pixels`` p, from ``out[rows[p]]``."""
     n = u.shape[1]
-    rough, own = np.zeros(n + 2, u.dtype), np.zeros(n + 2, u.dtype)
+    # L·u and mass·u at one pixel, padded by a step at either end.
+    roughness = np.zeros(n + 2, u.dtype)
+    weighted = np.zeros(n + 2, u.dtype)
     for p in pixels:
         a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
         wa, wb, wc, wd = links[p, 0], links[p, 1], links[p, 2], links[p, 3]
-        area, row = mass[p], rows[p]
+        area = mass[p]
+        row = rows[p]
         for t in range(n):
             x = u[p, t]
-            own[t + 1] = area * x
-            rough[t + 1] = (
+            weighted[t + 1] = area * x
+            roughness[t + 1] = (
                 wa * (x - u[a, t]) + wb * (x - u[b, t]) + wc * (x - u[c, t]) + wd * (x - u[d, t])
             )
         for t in range(n):
-            here = data[p, t] * u[p, t] + bands[0, t] * rough[t + 1] + bands[2, t] * own[t + 1]
-            before = bands[1, t] * rough[t] + bands[3, t] * own[t]
-            after = bands[1, t + 1] * rough[t + 2] + bands[3, t + 1] * own[t + 2]
+            here = (
+                seen[p, t] * u[p, t]
+                + bands[0, t] * roughness[t + 1]
+                + bands[2, t] * weighted[t + 1]
+            )
+            before = bands[1, t] * roughness[t] + bands[3, t] * weighted[t]
+            after = bands[1, t + 1] * roughness[t + 2] + bands[3, t + 1] * weighted[t + 2]
             out[row, t] -= here - before - after
 
 
@@ -148,19 +159,22 @@ def combine(keep: np.float32, a: np.ndarray, add: np.float32, b: np.ndarray) -> 
 
 @compiled(error_model="numpy")
 def gather(
-    maps: np.ndarray, pixels: np.ndarray, gain: np.ndarray, values: np.ndarray, seen: np.ndarray
+    maps: np.ndarray, pixels: np.ndarray, noise: np.ndarray, values: np.ndarray, seen: np.ndarray
 ) -> None:
-    """From ``maps`` (time, place) to ``values`` over their ``gain``, which are zero in gaps."""
+    """From ``maps`` (time, place) to ``values`` over their ``noise``, which are zero in gaps."""
     for start in range(0, len(pixels), _STRIP):
         for t in range(len(maps)):
             for p in range(start, min(start + _STRIP, len(pixels))):
                 x = maps[t, pixels[p]]
-                values[p, t], seen[p, t] = x / gain[p] if x == x else 0, x == x
+                is_seen = x == x  # false for NaN
+                values[p, t] = x / noise[p] if is_seen else 0
+                seen[p, t] = is_seen
 
 
 @_compile
-def scatter(values: np.ndarray, pixels: np.ndarray, gain: np.ndarray, maps: np.ndarray) -> None:
+def scatter(values: np.ndarray, pixels: np.ndarray, noise: np.ndarray, maps: np.ndarray) -> None:
+    """The reverse of `gather`."""
     for start in range(0, len(pixels), _STRIP):
         for t in range(len(maps)):
             for p in range(start, min(start + _STRIP, len(pixels))):
-                maps[t, pixels[p]] = values[p, t] * gain[p]
+                maps[t, pixels[p]] = values[p, t] * noise[p]

@@ -19,17 +19,20 @@ from scipy.spatial import KDTree
 from xstpca.fields.covariance import Covariance, Lags
 from xstpca.fields.dense import COLOURING_NUGGET
 from xstpca.fields.gaussian import Observations, PointSupport
-from xstpca.fields.stationary import StationaryField, about_drift, most_likely, unit_covariance
+from xstpca.fields.stationary import SpatialField, about_drift, most_likely, unit_covariance
 from xstpca.geometry.networks import extent
 
+# A judgement between accuracy and cost, which grows with the cube of this number.
 NEIGHBOURS = 24
 # Small systems that are solved at one time.
 _BATCH = 2048
 # So many factors settle a range and a nugget.
 _LIKELIHOOD_FACTORS = 3000
+# A search tree is built anew once the stations have grown by one part in this many.
+_TREE_GROWTH_DIVISOR = 10
 
 
-class NeighbourField(StationaryField):
+class NeighbourField(SpatialField):
     @classmethod
     def fit(
         cls,
@@ -60,19 +63,20 @@ class NeighbourField(StationaryField):
             n_earlier += len(within_step)
         places = np.nonzero(seen)[1]
         stride = -(-len(places) // _LIKELIHOOD_FACTORS)
-        factors = Factors.of(points[places], np.vstack(members)[::stride])
-        size = extent(points[places])
+        factors = VecchiaFactors.of(points[places], np.vstack(members)[::stride])
+        network_extent = extent(points[places])
         drift = np.zeros((len(points), 0)) if drift is None else drift
 
-        def profile(columns: np.ndarray, logs: np.ndarray) -> tuple[float, float]:
-            white, log_determinant = factors.whiten(columns, unit_covariance(form, size, logs))
+        def profile(columns: np.ndarray, log_parameters: np.ndarray) -> tuple[float, float]:
+            unit_sill = unit_covariance(form, network_extent, log_parameters)
+            white, log_determinant = factors.whiten(columns, unit_sill)
             sill = about_drift(white)[1]
             return np.log(sill) + log_determinant / len(white), sill
 
         fields = []
         for values in observations.values.swapaxes(0, 1):
             columns = np.column_stack([values[seen], drift[places]])
-            fields.append(cls(most_likely(form, size, partial(profile, columns))))
+            fields.append(cls(most_likely(form, network_extent, partial(profile, columns))))
         return fields
 
     def krige(
@@ -84,52 +88,55 @@ class NeighbourField(StationaryField):
         with_variance: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         tree = KDTree(points)
-        size = min(NEIGHBOURS, len(points))
+        n_neighbours = min(NEIGHBOURS, len(points))
+        diagonal = np.arange(n_neighbours)
         estimate = np.empty((len(targets), columns.shape[1]))
         explained = np.empty(len(targets))
         for first in range(0, len(targets), _BATCH):
             rows = slice(first, first + _BATCH)
-            nearest = tree.query(targets[rows], size)[1].reshape(-1, size)
-            around = points[nearest]
-            among = self.covariance.at(Lags.among(around))
-            among[:, np.arange(size), np.arange(size)] += noise_variance[nearest]
-            towards = self.covariance.at(Lags(targets[rows, None], around))[:, 0]
-            weights = np.linalg.solve(among, towards[..., None])[..., 0]
+            nearest = tree.query(targets[rows], n_neighbours)[1].reshape(-1, n_neighbours)
+            neighbour_points = points[nearest]
+            among = self.covariance.at(Lags.among(neighbour_points))
+            among[:, diagonal, diagonal] += noise_variance[nearest]
+            to_targets = self.covariance.at(Lags(targets[rows, None], neighbour_points))[:, 0]
+            weights = np.linalg.solve(among, to_targets[..., None])[..., 0]
             estimate[rows] = np.einsum("fk,fkc->fc", weights, columns[nearest])
-            explained[rows] = np.einsum("fk,fk->f", weights, towards)
+            explained[rows] = np.einsum("fk,fk->f", weights, to_targets)
         return estimate, explained
 
     def whiten(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        batches = Factors.in_batches(points, predecessors(points))
+        batches = VecchiaFactors.in_batches(points, predecessors(points))
         return np.concatenate([factors.whiten(columns, self.covariance)[0] for factors in batches])
 
     def colour(self, points: np.ndarray, white: np.ndarray) -> np.ndarray:
         """Whitening is a sparse triangular matrix in the order of the factors. This solves it."""
         members = predecessors(points)
-        bare = replace(self.covariance, nugget=COLOURING_NUGGET * self.covariance.sill)
-        weights = np.vstack([f.innovations(bare) for f in Factors.in_batches(points, members)])
-        turn_of = np.argsort(members[:, -1])
+        noise_free = replace(self.covariance, nugget=COLOURING_NUGGET * self.covariance.sill)
+        batches = VecchiaFactors.in_batches(points, members)
+        weights = np.vstack([factors.innovations(noise_free) for factors in batches])
+        factor_of = np.argsort(members[:, -1])
         rows, slots = np.nonzero(members >= 0)
-        entries = weights[rows, slots], (np.int32(rows), np.int32(turn_of[members[rows, slots]]))
+        positions = np.int32(rows), np.int32(factor_of[members[rows, slots]])
+        entries = weights[rows, slots], positions
         whitening = sparse.csr_array(entries, shape=(len(points),) * 2)
-        return np.asarray(spsolve_triangular(whitening, white[members[:, -1]])[turn_of])
+        return np.asarray(spsolve_triangular(whitening, white[members[:, -1]])[factor_of])
 
 
 @dataclass(frozen=True)
-class Factors:
-    """Factors of the likelihood: each has its neighbours first and its own station last."""
+class VecchiaFactors:
+    """The conditional densities of the likelihood: each lists its neighbours, then its station."""
 
     members: np.ndarray  # (factor, neighbours + 1); −1 where a station has too few predecessors
     lags: Lags
 
     @classmethod
-    def of(cls, points: np.ndarray, members: np.ndarray) -> Factors:
+    def of(cls, points: np.ndarray, members: np.ndarray) -> VecchiaFactors:
         absent = members < 0
         unrelated = (absent[:, :, None] | absent[:, None]) & ~np.eye(members.shape[1], dtype=bool)
         return cls(members, Lags(points[members], points[members], unrelated))
 
     @classmethod
-    def in_batches(cls, points: np.ndarray, members: np.ndarray) -> Iterator[Factors]:
+    def in_batches(cls, points: np.ndarray, members: np.ndarray) -> Iterator[VecchiaFactors]:
         for first in range(0, len(members), _BATCH):
             yield cls.of(points, members[first : first + _BATCH])
 
@@ -162,12 +169,13 @@ def predecessors(points: np.ndarray, n_neighbours: int = NEIGHBOURS) -> np.ndarr
     shuffled = points[order]
     members = np.full((n_stations, n_neighbours + 1), -1)
     members[:, -1] = order
+    # The first stations have so few predecessors that they use them all.
     head = min(n_stations, n_neighbours + 1)
     members[:head, : head - 1] = np.where(np.tri(head, head - 1, -1), order[: head - 1], -1)
     start = head
     while start < n_stations:
-        # One tree serves the next tenth, whose members ignore each other.
-        stop = min(n_stations, start + max(1, start // 10))
+        # One tree serves a run of stations, which therefore ignore each other.
+        stop = min(n_stations, start + max(1, start // _TREE_GROWTH_DIVISOR))
         nearest = KDTree(shuffled[:start]).query(shuffled[start:stop], n_neighbours)[1]
         members[start:stop, :-1] = order[nearest].reshape(stop - start, n_neighbours)
         start = stop

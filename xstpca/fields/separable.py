@@ -8,286 +8,211 @@ cost that is linear in stations, times and species.
 Arrays here are (species, station, time), with NaN where nothing was observed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from xstpca._stored import stored
-from xstpca.fields.gaussian import (
-    PointSupport,
+from xstpca.fields.gaussian import PointSupport
+from xstpca.fields.mixture import CovarianceMixture
+from xstpca.geometry.networks import nearest
+
+#: A guard against division by zero.
+TINY = 1e-30
+#: The span of a gap is the steps from the value before it to the one after it. The correction of
+#: bends is fitted at these spans, a judgement, and interpolated between them.
+BEND_SPANS = (2, 4, 10)
+# A judgement: the correction fades to nothing at this span.
+_SPAN_WITHOUT_BEND = 30
+#: Bounds the search for reporting stations, and the table of covariances among them.
+MOST_CANDIDATES = 256
+# A judgement: a station's own record is searched this many times as far as another station's.
+_RECORD_LAG_FACTOR = 3
+# Correlations are ranked at this precision, so that rounding errors cannot settle a tie.
+_RANKING_DECIMALS = 9
+
+
+@stored(
+    "station_layer",
+    in_file={
+        "n_candidates": "candidates",
+        "departure_std": "typical",
+        "species_correlation": "correlation",
+        "departure_time": "alone",
+        "unexplained_time": "given",
+        "unexplained_share": "left",
+        "n_neighbours": "neighbours",
+        "max_lag": "reach",
+        "bend_shares": "bends",
+    },
 )
-from xstpca.fields.mixture import Mixture, fit_in_space, fit_in_time
-from xstpca.geometry.networks import nearest, spread_evenly
-
-_TINY = 1e-30
-_SPANS, _NO_BEND = (2, 4, 10), 30  # steps from the value before a gap to the one after it
-_MOST_CANDIDATES = 256
-_WIDE = 20_000  # values in one time step, from which neighbourhoods are kept small
-_CELLS_TO_FIT = 150_000  # for each species; departures are computed for about this many
-
-
-@stored("station_layer")
 class SeparableField:
-    """The covariance of a field, as the two passes need it.
+    """The covariance of a field, as the two passes need it. `fit_separable_field` makes one.
 
     Attributes
     ----------
-    space, time : Mixture
+    space, time : CovarianceMixture
         Covariance of the field at one time, and its correlation at one station.
-    candidates : (species,)
+    n_candidates : (species,)
         How many of the closest stations of a large network are searched for observed ones.
-    typical : (species,)
+    departure_std : (species,)
         Root mean square of the departures, which are divided by it.
-    correlation : (species, species)
+    species_correlation : (species, species)
         Between departures at one station and time.
-    alone, given : Mixture
-        Correlation in time of departures, and of what the other species leave of them.
-    left : (species,)
-        The share of a departure's variance that the other species leave.
+    departure_time, unexplained_time : CovarianceMixture
+        Correlation in time of departures, and of what the other species leave unexplained of them.
+    unexplained_share : (species,)
+        The share of a departure's variance that the other species leave unexplained.
     active : (species, station)
         Which stations are searched.
-    neighbours : int
+    n_neighbours : int
         How many stations that report at the same time are used.
-    reach : int
-        Time steps within which another station's value may stand in. A station's own record is
-        used three times as far.
-    bends : (species, span)
-        For gaps bridged over `_SPANS` steps, the share of the first pass's bend that is noise.
+    max_lag : int
+        Time steps within which the first pass seeks a silent station's neighbours in time.
+    bend_shares : (species, span)
+        For gaps of the `BEND_SPANS`, the share of the first pass's bend that is noise.
     """
 
-    space: Mixture
-    time: Mixture
-    candidates: np.ndarray
-    typical: np.ndarray
-    correlation: np.ndarray
-    alone: Mixture
-    given: Mixture
-    left: np.ndarray
+    space: CovarianceMixture
+    time: CovarianceMixture
+    n_candidates: np.ndarray
+    departure_std: np.ndarray
+    species_correlation: np.ndarray
+    departure_time: CovarianceMixture
+    unexplained_time: CovarianceMixture
+    unexplained_share: np.ndarray
     active: np.ndarray
-    neighbours: int
-    reach: int
-    bends: np.ndarray
+    n_neighbours: int
+    max_lag: int
+    bend_shares: np.ndarray
 
-    def across(
+    @property
+    def max_record_lag(self) -> int:
+        """Time steps within which the second pass seeks neighbours in a station's own record."""
+        return _RECORD_LAG_FACTOR * self.max_lag
+
+    def first_pass(
         self,
         values: np.ndarray,
         times: np.ndarray,
         stations: np.ndarray,
         points: np.ndarray,
         at_times: np.ndarray,
-        own: np.ndarray | None = None,
+        left_out: np.ndarray | None = None,
         needed: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """First pass: mean and variance (species, point, at_time), without the stations `own`."""
+        """Mean and variance (species, point, at_time), each without its station `left_out`."""
         from xstpca.fields.separable_kernels import krige_in_space
 
-        own = np.full(len(points), -1) if own is None else own
+        left_out = np.full(len(points), -1) if left_out is None else left_out
         mean = np.zeros((len(values), len(points), len(at_times)))
         variance = np.empty_like(mean)
         needed = np.ones(mean.shape, bool) if needed is None else needed
-        key, near = None, np.zeros((0, 0), np.int32)
-        for species, plane in enumerate(values):
-            active, count = np.flatnonzero(self.active[species]), int(self.candidates[species])
-            count = len(active) if len(active) <= _MOST_CANDIDATES else count
+        last_search = None
+        candidates = np.zeros((0, 0), np.int32)
+        for species, species_values in enumerate(values):
+            active = np.flatnonzero(self.active[species])
             if len(active) == 0 or not self.space.weights[species, 1:].any():
                 variance[species] = self.space.weights[species].sum()
                 continue
-            if key != (key := (active.tobytes(), count)):
-                near = active.astype(np.int32)[nearest(stations[active], points, count)]
+            is_small = len(active) <= MOST_CANDIDATES
+            n_candidates = len(active) if is_small else int(self.n_candidates[species])
+            # Successive species often have the same stations, and then share a search.
+            search = active.tobytes(), n_candidates
+            if search != last_search:
+                last_search = search
+                candidates = active.astype(np.int32)[
+                    nearest(stations[active], points, n_candidates)
+                ]
             mean[species], variance[species] = krige_in_space(
-                np.ascontiguousarray(plane),
+                np.ascontiguousarray(species_values),
                 times,
                 stations,
                 points,
-                near,
-                own,
+                candidates,
+                left_out,
                 at_times,
                 np.ascontiguousarray(needed[species]),
-                self.neighbours,
-                self.reach,
+                self.n_neighbours,
+                self.max_lag,
                 self.space.weights[species, 0],
                 self.space.terms(species),
                 self.time.terms(species),
             )
         return mean, variance
 
-    def within(
+    def second_pass(
         self, departures: np.ndarray, variance: np.ndarray, times: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Second pass: mean and variance of the `wanted` departures, each without itself."""
+        """Mean and variance of the `wanted` departures, each without itself."""
         from xstpca.fields.separable_kernels import krige_within_station
 
-        typical = self.typical[:, None, None]
-        strength = np.round(np.abs(self.correlation), 9) - 2 * np.eye(len(typical))
+        std = self.departure_std[:, None, None]
+        strength = np.round(np.abs(self.species_correlation), _RANKING_DECIMALS)
+        strength = strength - 2 * np.eye(len(std))  # ranks a species itself last
+        partners = np.argsort(-strength, axis=1, kind="stable")[:, :-1]
         mean, variance = krige_within_station(
-            np.ascontiguousarray(departures / typical),
-            np.ascontiguousarray(np.maximum(variance / typical**2, _TINY)),
+            np.ascontiguousarray(departures / std),
+            np.ascontiguousarray(np.maximum(variance / std**2, TINY)),
             np.ascontiguousarray(wanted),
             times,
-            3 * self.reach,
-            self.correlation,
-            np.ascontiguousarray(np.argsort(-strength, axis=1, kind="stable")[:, :-1]),
-            1 / self.alone.ranges,
-            self.alone.weights,
-            self.given.weights,
-            self.left,
+            self.max_record_lag,
+            self.species_correlation,
+            np.ascontiguousarray(partners),
+            1 / self.departure_time.ranges,
+            self.departure_time.weights,
+            self.unexplained_time.weights,
+            self.unexplained_share,
         )
-        return mean * typical, variance * typical**2
+        return mean * std, variance * std**2
 
     def simulate(self, support: PointSupport, rng: np.random.Generator) -> np.ndarray:
         """An unconditional draw (time, species, place)."""
-        n_species = len(self.correlation)
-        across_species = np.linalg.cholesky(self.correlation)
+        n_species = len(self.species_correlation)
+        species_factor = np.linalg.cholesky(self.species_correlation)
         shape = len(support.times), n_species, len(support.points)
 
-        def white() -> np.ndarray:
-            return np.asarray(across_species @ rng.standard_normal(shape))
+        def correlated_in_species() -> np.ndarray:
+            return np.asarray(species_factor @ rng.standard_normal(shape))
 
         def correlated_in_time() -> np.ndarray:
-            return self.time.colour_in_time(support.times, white)
+            return self.time.colour_in_time(support.times, correlated_in_species)
 
         return self.space.colour_in_space(support.points, correlated_in_time)
 
-    def straightening(
-        self, network: np.ndarray, seen: np.ndarray, times: np.ndarray, wanted: np.ndarray
+    def bend_correction(
+        self, first_mean: np.ndarray, seen: np.ndarray, times: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
-        """What to add in the `wanted` cells of short gaps, given the first pass `network`.
+        """What to add in the `wanted` cells of short gaps, given the mean of the first pass.
 
         Quick changes are more local than slow ones, which a separable covariance cannot say. So
         only part of the bend that the neighbours show within a short gap belongs to the station.
         """
-        change = np.zeros(network.shape)
-        for species, shares in enumerate(self.bends):
+        correction = np.zeros(first_mean.shape)
+        max_span = min(self.max_record_lag, _SPAN_WITHOUT_BEND)
+        log_spans = np.log([*BEND_SPANS, _SPAN_WITHOUT_BEND])
+        for species, shares in enumerate(self.bend_shares):
             if shares.any():
-                longest = min(3 * self.reach, _NO_BEND)
-                cells, span, bend = _bends(
-                    network[species], seen[species], times, wanted[species], longest
+                cells, span, bend = bends_in_gaps(
+                    first_mean[species], seen[species], times, wanted[species], max_span
                 )
-                share = np.interp(np.log(span), np.log([*_SPANS, _NO_BEND]), [*shares, 0])
-                change[species][cells] = -share * bend
-        return change
+                share = np.interp(np.log(span), log_spans, [*shares, 0])
+                correction[species][cells] = -share * bend
+        return correction
 
 
-def _bends(
-    network: np.ndarray, seen: np.ndarray, times: np.ndarray, wanted: np.ndarray, longest: int
+def bends_in_gaps(
+    first_mean: np.ndarray, seen: np.ndarray, times: np.ndarray, wanted: np.ndarray, max_span: int
 ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
-    """Wanted cells (station, time) in gaps bridged over at most `longest` steps.
+    """Wanted cells (station, time) in gaps of at most `max_span`, their spans, and their bends.
 
-    With them come those spans, and how far `network` lies from its straight line over the gap.
+    A *bend* is how far the first pass's mean lies from its straight line over the gap.
     """
-    steps, far = np.arange(len(times)), len(times) + longest
+    steps = np.arange(len(times))
+    far = len(times) + max_span  # makes a gap at either end of the record too long
     before = np.maximum.accumulate(np.where(seen, steps, -far), axis=1)
     after = np.minimum.accumulate(np.where(seen, steps, 2 * far)[:, ::-1], axis=1)[:, ::-1]
-    station, now = cells = np.nonzero(wanted & ~seen & (after - before <= longest))
+    station, now = np.nonzero(wanted & ~seen & (after - before <= max_span))
+    cells = station, now
     before, after = before[cells], after[cells]
-    share = (times[now] - times[before]) / (times[after] - times[before])
-    line = (1 - share) * network[station, before] + share * network[station, after]
-    return (station, now), after - before, network[cells] - line
-
-
-def _fit_bends(
-    layer: SeparableField,
-    network: np.ndarray,
-    departures: np.ndarray,
-    variance: np.ndarray,
-    times: np.ndarray,
-) -> np.ndarray:
-    """Cut gaps of each span into the stations' records, and regress the errors on the bends."""
-    shares, seen = np.zeros((len(network), len(_SPANS))), np.isfinite(departures)
-    for k, span in enumerate(_SPANS):
-        hidden = seen & (np.arange(len(times)) % (4 * span + 7) < span - 1)
-        error = layer.within(np.where(hidden, np.nan, departures), variance, times, hidden)[0]
-        error -= departures
-        for species, own in enumerate(network):
-            gaps = hidden[species]
-            cells, _, bend = _bends(own, seen[species] & ~gaps, times, gaps, 2 * span)
-            if len(bend) >= 100 and bend.any():
-                shares[species, k] = np.clip(bend @ error[species][cells] / (bend @ bend), 0, 1)
-    return shares
-
-
-def _fit_across(
-    values: np.ndarray, times: np.ndarray, stations: np.ndarray, active: np.ndarray
-) -> SeparableField:
-    """A layer with its first pass fitted; its second pass predicts nothing."""
-    n_species, seen = len(values), np.isfinite(values)
-    # The share of its stations that report at the time of a typical observation.
-    busy = seen.sum(axis=1).astype(float)
-    share = (busy**2).sum(axis=1) / np.maximum(busy.sum(axis=1) * active.sum(axis=1), 1)
-    white = Mixture(np.zeros(0), np.zeros(0, bool), np.ones((n_species, 1)))
-    return SeparableField(
-        space=fit_in_space(values, stations),
-        time=_as_correlation(fit_in_time(values, times)) if len(times) > 1 else white,
-        candidates=np.clip(np.ceil(2 / np.maximum(share, 0.01)) * 16, 32, _MOST_CANDIDATES).astype(
-            int
-        ),
-        typical=np.ones(n_species),
-        correlation=np.eye(n_species),
-        alone=white,
-        given=white,
-        left=np.ones(n_species),
-        active=active,
-        neighbours=20 if active.size < _WIDE else 12,
-        reach=12 if active.size < _WIDE else 4,
-        bends=np.zeros((n_species, len(_SPANS))),
-    )
-
-
-def fit_layer(
-    values: np.ndarray, times: np.ndarray, stations: np.ndarray, active: np.ndarray
-) -> SeparableField:
-    """Fit both passes to `values` (species, station, time)."""
-    layer = _fit_across(values, times, stations, active)
-    reporting = np.flatnonzero(np.isfinite(values).any(axis=(0, 2)))
-    if len(reporting) == 0:
-        return layer
-    some = reporting[spread_evenly(len(reporting), max(_CELLS_TO_FIT // len(times), 8))]
-    seen = np.isfinite(values[:, some])
-    mean, variance = layer.across(values, times, stations, stations[some], times, some, seen)
-    departures = values[:, some] - mean
-    typical = np.sqrt(_mean_where(variance, seen))
-    scaled = _standardised(departures, variance)
-    layer = replace(
-        layer, typical=np.where(typical > 0, typical, 1.0), correlation=_correlation(scaled)
-    )
-    if len(times) == 1:
-        return layer
-    alone = _as_correlation(fit_in_time(scaled, times))
-    given, left = alone, layer.left
-    if len(values) > 1:
-        explained, unexplained = layer.within(departures, variance, times, seen)
-        rest = _standardised(departures - explained, unexplained)
-        given = _as_correlation(fit_in_time(rest, times))
-        left = _mean_where(unexplained / np.where(variance > 0, variance, np.inf), seen)
-    layer = replace(layer, alone=alone, given=given, left=left)
-    return replace(layer, bends=_fit_bends(layer, mean, departures, variance, times))
-
-
-def _standardised(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return values / np.sqrt(np.where(variance > 0, variance, np.inf))
-
-
-def _mean_where(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return np.sum(values, axis=(1, 2), where=seen) / np.maximum(seen.sum(axis=(1, 2)), 1)
-
-
-def _as_correlation(mixture: Mixture) -> Mixture:
-    weights = mixture.weights.copy()
-    weights[weights.sum(axis=1) == 0, 0] = 1
-    return replace(mixture, weights=weights / weights.sum(axis=1, keepdims=True))
-
-
-def _correlation(values: np.ndarray) -> np.ndarray:
-    """Pairwise correlation of species, shrunk where pairs are few, and positive definite."""
-    rows = values.reshape(len(values), -1)
-    seen = np.isfinite(rows).astype(float)
-    rows = np.nan_to_num(rows)
-    squares, pairs = rows**2 @ seen.T, seen @ seen.T
-    raw = rows @ rows.T / np.maximum(np.sqrt(squares * squares.T), _TINY)
-    raw *= pairs / (pairs + len(values) + 2)
-    np.fill_diagonal(raw, 1)
-    eigenvalues, vectors = np.linalg.eigh(raw)
-    # Pairs seen at different cells can contradict one another; the floor grows with that.
-    repaired = vectors * np.maximum(eigenvalues, max(1e-3, -eigenvalues[0])) @ vectors.T
-    scale = np.sqrt(np.diag(repaired))
-    return repaired / np.outer(scale, scale)
+    elapsed = (times[now] - times[before]) / (times[after] - times[before])
+    line = (1 - elapsed) * first_mean[station, before] + elapsed * first_mean[station, after]
+    return cells, after - before, first_mean[cells] - line

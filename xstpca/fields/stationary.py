@@ -22,17 +22,27 @@ from xstpca.fields.gaussian import (
     conditioned_by_kriging,
 )
 
-# The optimiser moves log(range / extent) and log(nugget / sill).
+# The optimiser moves log(range / extent) and log(nugget / sill). The wide bounds only keep it
+# from running away where the likelihood is flat.
 _BOUNDS = [(np.log(1e-4), np.log(10.0)), (np.log(1e-6), np.log(1e4))]
 # A short range, a long one, and a long one that is mostly noise.
 _STARTS = np.log([(0.03, 0.3), (0.25, 0.1), (0.25, 2.0)])
+# A judgement: far finer than the data can settle a range or a nugget.
 _OPTIMISER = {"ftol": 1e-9, "gtol": 5e-5, "maxiter": 60, "eps": 1e-5}
 # As a share of the sill. Stations at one position would make a matrix without a nugget singular.
 _LEAST_NUGGET = 1e-12
+#: Singular values below this share of the largest are rounding: the drift's terms are collinear.
+DRIFT_RCOND = 1e-9
+# Where the drift fits exactly the sill needs a logarithm all the same. Its floor is a share of
+# the values' mean square, plus a constant for values that are all zero.
+_LEAST_SILL_SHARE = 1e-20
+_LEAST_SILL = 1e-100
 
 
 @dataclass(frozen=True)
-class StationaryField(GaussianField[PointSupport]):
+class SpatialField(GaussianField[PointSupport]):
+    """A stationary field in space alone."""
+
     covariance: Covariance
 
     @abstractmethod
@@ -73,12 +83,12 @@ class StationaryField(GaussianField[PointSupport]):
         noise_variance = self._noise_variance(observations)
         mean = np.zeros((len(replicates), len(targets)))
         explained = np.zeros_like(mean)
-        for seen, alike in _by_gaps(replicates):
-            columns = replicates[alike][:, seen].T
-            kriged, explained[alike] = self.krige(
+        for seen, same_gaps in _by_gaps(replicates):
+            columns = replicates[same_gaps][:, seen].T
+            kriged, explained[same_gaps] = self.krige(
                 points[seen], columns, noise_variance[seen], targets, with_variance
             )
-            mean[alike] = kriged.T
+            mean[same_gaps] = kriged.T
         shape = *observations.values.shape[:2], len(targets)
         variance = np.maximum(self.covariance.sill + self.covariance.nugget - explained, 0)
         return Conditional(mean.reshape(shape), variance.reshape(shape) if with_variance else None)
@@ -115,15 +125,17 @@ def _by_gaps(replicates: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def about_drift(white: np.ndarray) -> tuple[np.ndarray, float]:
     """What the drift, in the later columns, leaves of the first; and its mean square."""
-    values, drift = white[:, 0], white[:, 1:]
-    residual = values - drift @ np.linalg.lstsq(drift, values, rcond=1e-9)[0]
-    floor = 1e-20 * float(np.mean(values**2)) + 1e-100
+    values = white[:, 0]
+    drift = white[:, 1:]
+    residual = values - drift @ np.linalg.lstsq(drift, values, rcond=DRIFT_RCOND)[0]
+    floor = _LEAST_SILL_SHARE * float(np.mean(values**2)) + _LEAST_SILL
     return residual, max(float(np.mean(residual**2)), floor)
 
 
-def unit_covariance(form: str, extent: float, logs: np.ndarray) -> Covariance:
+def unit_covariance(form: str, extent: float, log_parameters: np.ndarray) -> Covariance:
     """The covariance of sill 1 at a point of the optimiser."""
-    return Covariance(form, 1.0, extent * np.exp(logs[0]), np.exp(logs[1]))
+    log_range, log_nugget = log_parameters
+    return Covariance(form, 1.0, extent * np.exp(log_range), np.exp(log_nugget))
 
 
 def most_likely(
@@ -134,10 +146,10 @@ def most_likely(
 ) -> Covariance:
     """Maximum likelihood. ``profile`` gives the deviance per value, and the best sill."""
 
-    def deviance(logs: np.ndarray) -> float:
-        return profile(logs)[0]
+    def deviance(log_parameters: np.ndarray) -> float:
+        return profile(log_parameters)[0]
 
-    result = minimize(
+    optimum = minimize(
         with_gradient or deviance,
         min(_STARTS, key=deviance),
         jac=True if with_gradient else None,
@@ -145,8 +157,8 @@ def most_likely(
         bounds=_BOUNDS,
         options=_OPTIMISER,
     )
-    if result.nit >= _OPTIMISER["maxiter"]:
+    if optimum.nit >= _OPTIMISER["maxiter"]:
         warn("The covariance for kriging did not converge. Try another covariance.", RuntimeWarning)
-    sill = profile(result.x)[1]
-    unit = unit_covariance(form, extent, result.x)
-    return Covariance(form, sill, float(unit.range), float(sill * unit.nugget))
+    sill = profile(optimum.x)[1]
+    unit_sill = unit_covariance(form, extent, optimum.x)
+    return Covariance(form, sill, float(unit_sill.range), float(sill * unit_sill.nugget))

@@ -17,15 +17,35 @@ from xstpca.fields.gaussian import (
     PointSupport,
     conditioned_by_kriging,
 )
-from xstpca.fields.separable import SeparableField, fit_layer
+from xstpca.fields.separable import SeparableField
+from xstpca.fields.separable_fit import fit_separable_field
 from xstpca.geometry.networks import canonical_order, coinciding, extent
 
-_OFFSETS_FROM = 8  # time steps; a shorter record cannot tell offsets from the passing part
-_NO_TIME = np.zeros(1)
+# A record of fewer time steps cannot tell site effects from anomalies.
+_LEAST_STEPS_FOR_SITE_EFFECTS = 8
+# From this share of active stations on, the idle ones are searched too. That costs little, and
+# later data may have them.
+_MOSTLY_ACTIVE = 0.5
+# As a share of the extent: a network that has moved by less differs only by rounding.
+_SAME_NETWORK = 1e-5
+# Bounds the memory of the two passes.
 _CELLS_AT_ONCE = 2_000_000
+# A judgement: rounds of estimating the stations' and the times' means in turn.
+_BACKFITTING_ROUNDS = 20
+# A guard against division by zero.
+_LEAST_VARIANCE = 1e-300
+_NO_TIME = np.zeros(1)
 
 
-@stored("station_field", in_file={"anomalies": "passing", "site_effects": "lasting"})
+@stored(
+    "station_field",
+    in_file={
+        "anomalies": "passing",
+        "site_effects": "lasting",
+        "effect_mean": "offsets",
+        "effect_variance": "offset_variance",
+    },
+)
 class StationField(GaussianField[PointSupport]):
     """A fitted local field. Its arrays list the stations in the order `order`.
 
@@ -35,17 +55,18 @@ class StationField(GaussianField[PointSupport]):
         Indices into the input's stations, sorted by position.
     stations : (station, axis)
         Coordinates.
-    passing, lasting : Layer
+    anomalies, site_effects : SeparableField
         The two parts; `site_effects` is None for a short record, or one without time.
-    offsets, offset_variance : (species, station)
+    effect_mean, effect_variance : (species, station)
+        Each station's estimated site effect, and the variance of its error.
     """
 
     order: np.ndarray
     stations: np.ndarray
     anomalies: SeparableField
     site_effects: SeparableField | None
-    offsets: np.ndarray
-    offset_variance: np.ndarray
+    effect_mean: np.ndarray
+    effect_variance: np.ndarray
 
     @classmethod
     def fit(
@@ -56,22 +77,22 @@ class StationField(GaussianField[PointSupport]):
         `active` (species, station) then says which stations have a value anywhere in it.
         """
         residuals = observations.values
-        coordinates, times = observations.support.points, observations.support.times
+        coordinates = observations.support.points
+        times = observations.support.times
         seen = np.isfinite(residuals)
         ties = seen.sum(axis=(0, 1)), np.nansum(residuals, axis=(0, 1))
         order = canonical_order(coordinates, *ties)
         stations = np.ascontiguousarray(coordinates[order], dtype=float)
         active = (seen.any(axis=0) if active is None else active)[:, order]
-        # Searching idle stations too costs little unless they abound, and later data may have them.
-        active |= active.mean(axis=1, keepdims=True) >= 0.5
+        active |= active.mean(axis=1, keepdims=True) >= _MOSTLY_ACTIVE
         values = _by_station(residuals, order)
         site_effects = None
-        offsets, offset_variance = np.zeros((2, *values.shape[:2]))
-        if len(times) >= _OFFSETS_FROM:
-            site_effects, offsets, offset_variance = _fit_offsets(values, stations)
-        values -= offsets[..., None]
-        anomalies = fit_layer(values, times, stations, active)
-        return cls(order, stations, anomalies, site_effects, offsets, offset_variance)
+        effect_mean, effect_variance = np.zeros((2, *values.shape[:2]))
+        if len(times) >= _LEAST_STEPS_FOR_SITE_EFFECTS:
+            site_effects, effect_mean, effect_variance = _fit_site_effects(values, stations)
+        values -= effect_mean[..., None]
+        anomalies = fit_separable_field(values, times, stations, active)
+        return cls(order, stations, anomalies, site_effects, effect_mean, effect_variance)
 
     def condition(
         self,
@@ -80,12 +101,13 @@ class StationField(GaussianField[PointSupport]):
         with_variance: bool = True,
     ) -> Conditional:
         """For gaps the stations may be another network; for other places, only the fitted one."""
-        values, support = observations.values, observations.support
+        values = observations.values
+        support = observations.support
         if isinstance(at, PointSupport):
             return Conditional(*self._at_points(values, support.times, at.points, at.times))
         wanted = np.isnan(values) if at is None else at
-        moved = self._on_stations(support.points)
-        return Conditional(*moved._at_stations(values, support.times, wanted))
+        field = self._for_network(support.points)
+        return Conditional(*field._at_stations(values, support.times, wanted))
 
     def sample(
         self,
@@ -94,33 +116,36 @@ class StationField(GaussianField[PointSupport]):
         at: PointSupport | None = None,
     ) -> np.ndarray:
         support = observations.support
-        moved = self._on_stations(support.points)
-        input_order = np.argsort(moved.order)
-        offsets = moved.offsets[:, input_order]
+        field = self._for_network(support.points)
+        input_order = np.argsort(field.order)
+        effects = field.effect_mean[:, input_order]
         if at is None:
             simulated = simulated_at = self.anomalies.simulate(support, rng)
-            offsets_at, variance_at = offsets, moved.offset_variance[:, input_order]
+            effect_mean_at = effects
+            effect_variance_at = field.effect_variance[:, input_order]
         else:
             times = np.union1d(support.times, at.times)
             points = np.vstack([support.points, at.points])
-            both = self.anomalies.simulate(PointSupport(points, times), rng)
-            simulated = both[np.searchsorted(times, support.times), :, : len(support.points)]
-            simulated_at = both[np.searchsorted(times, at.times), :, len(support.points) :]
-            offsets_at, variance_at = self._offsets_on_or_between(at.points)
-        offsets_at = rng.normal(offsets_at, np.sqrt(variance_at))
+            joint = self.anomalies.simulate(PointSupport(points, times), rng)
+            simulated = joint[np.searchsorted(times, support.times), :, : len(support.points)]
+            simulated_at = joint[np.searchsorted(times, at.times), :, len(support.points) :]
+            effect_mean_at, effect_variance_at = self._site_effects_at(at.points)
+        effects_at = rng.normal(effect_mean_at, np.sqrt(effect_variance_at))
         return conditioned_by_kriging(
-            self, observations, at, simulated + offsets, simulated_at + offsets_at
+            self, observations, at, simulated + effects, simulated_at + effects_at
         )
 
     @property
     def halo(self) -> int:
-        """Time steps on either side that a value depends on: the reaches of the two passes."""
-        return 4 * self.anomalies.reach if len(self.anomalies.time.ranges) else 0
+        """Time steps on either side that a value depends on, through both passes."""
+        if len(self.anomalies.time.ranges) == 0:
+            return 0
+        return self.anomalies.max_lag + self.anomalies.max_record_lag
 
     @property
     def nugget(self) -> np.ndarray:
         """The variance (species,) that belongs to a single observation."""
-        return np.minimum(self.anomalies.space.weights[:, 0], self.anomalies.typical**2)
+        return np.minimum(self.anomalies.space.weights[:, 0], self.anomalies.departure_std**2)
 
     def _at_stations(
         self, residuals: np.ndarray, times: np.ndarray, wanted: np.ndarray
@@ -133,18 +158,17 @@ class StationField(GaussianField[PointSupport]):
         steps = np.flatnonzero(wanted.any(axis=(1, 2)))
         if len(steps) == 0:
             return mean, variance
-        values, rows = (
-            self._passing_part(residuals),
-            np.flatnonzero(np.take(wanted.any(axis=(0, 1)), self.order)),
-        )
-        run = slice(
-            max(steps[0] - 3 * self.anomalies.reach, 0), steps[-1] + 3 * self.anomalies.reach + 1
-        )
-        for batch in np.array_split(rows, -(-len(rows) * values[:, 0].size // _CELLS_AT_ONCE)):
-            asked = _by_station(wanted[run], self.order[batch])
-            found = self._predict_stations(values, times, batch, run, asked)
-            for whole, part in zip((mean, variance), found, strict=True):
-                whole[run, :, self.order[batch]] = (part * asked).transpose(2, 0, 1)
+        values = self._less_site_effects(residuals)
+        rows = np.flatnonzero(np.take(wanted.any(axis=(0, 1)), self.order))
+        margin = self.anomalies.max_record_lag
+        run = slice(max(steps[0] - margin, 0), steps[-1] + margin + 1)
+        n_cells = len(rows) * values[:, 0].size
+        for batch in np.array_split(rows, -(-n_cells // _CELLS_AT_ONCE)):
+            in_input = self.order[batch]
+            is_wanted = _by_station(wanted[run], in_input)
+            batch_mean, batch_variance = self._krige_stations(values, times, batch, run, is_wanted)
+            mean[run, :, in_input] = (batch_mean * is_wanted).transpose(2, 0, 1)
+            variance[run, :, in_input] = (batch_variance * is_wanted).transpose(2, 0, 1)
         return mean, variance
 
     def _at_points(
@@ -152,70 +176,80 @@ class StationField(GaussianField[PointSupport]):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Correction and error variance (at_time, species, point) of a new instrument.
 
-        A point on a station shares its offset, and its prediction wherever it has a gap.
+        A point on a station shares its site effect, and its prediction wherever it has a gap.
         """
-        points, values = np.ascontiguousarray(points, dtype=float), self._passing_part(residuals)
-        mean, variance = self.anomalies.across(values, times, self.stations, points, at_times)
+        points = np.ascontiguousarray(points, dtype=float)
+        values = self._less_site_effects(residuals)
+        mean, variance = self.anomalies.first_pass(values, times, self.stations, points, at_times)
+        effect_mean, effect_variance = self._site_effects_at(points)
+        mean = mean + effect_mean[..., None]
+        variance = variance + effect_variance[..., None]
+
         station = coinciding(self.stations, points)
-        on, steps = np.flatnonzero(station >= 0), np.flatnonzero(np.isin(at_times, times))
-        offsets, doubt = self._offsets_on_or_between(points)
-        mean, variance = mean + offsets[..., None], variance + doubt[..., None]
-        if len(on) and len(steps):
-            gaps = np.isnan(values[:, station[on]])
-            own = self._predict_stations(values, times, station[on], slice(None), gaps)
-            source = np.searchsorted(times, at_times[steps])
-            cells = np.ix_(np.arange(len(values)), on, steps)
-            for whole, part in zip((mean, variance), own, strict=True):
-                whole[cells] = np.where(gaps[..., source], part[..., source], whole[cells])
+        on_station = np.flatnonzero(station >= 0)
+        on_step = np.flatnonzero(np.isin(at_times, times))
+        if len(on_station) and len(on_step):
+            rows = station[on_station]
+            gaps = np.isnan(values[:, rows])
+            gap_mean, gap_variance = self._krige_stations(values, times, rows, slice(None), gaps)
+            steps = np.searchsorted(times, at_times[on_step])
+            cells = np.ix_(np.arange(len(values)), on_station, on_step)
+            mean[cells] = np.where(gaps[..., steps], gap_mean[..., steps], mean[cells])
+            variance[cells] = np.where(gaps[..., steps], gap_variance[..., steps], variance[cells])
         return mean.transpose(2, 0, 1), variance.transpose(2, 0, 1)
 
-    def _on_stations(self, coordinates: np.ndarray) -> "StationField":
+    def _for_network(self, coordinates: np.ndarray) -> "StationField":
         """This field for data at `coordinates`, which may be another network."""
         if len(coordinates) == len(self.order):
-            moved = np.abs(coordinates[self.order] - self.stations).max()
-            if moved <= 1e-5 * extent(self.stations):
+            largest_shift = np.abs(coordinates[self.order] - self.stations).max()
+            if largest_shift <= _SAME_NETWORK * extent(self.stations):
                 return self
         order = canonical_order(coordinates)
         stations = np.ascontiguousarray(coordinates[order], dtype=float)
-        offsets, doubt = self._offsets_at(stations)
-        anomalies = replace(self.anomalies, active=np.ones(offsets.shape, bool))
-        return StationField(order, stations, anomalies, None, offsets, doubt)
+        effect_mean, effect_variance = self._krige_site_effects(stations)
+        anomalies = replace(self.anomalies, active=np.ones(effect_mean.shape, bool))
+        return StationField(order, stations, anomalies, None, effect_mean, effect_variance)
 
     def without(self, stations: np.ndarray) -> "StationField":
-        """This field as if it had never seen the offsets of some of the input's `stations`."""
+        """This field as if it had never seen the site effects of some of the input's `stations`."""
         if self.site_effects is None:
             return self
-        gone = np.isin(self.order, stations)
-        blind = replace(
-            self, site_effects=replace(self.site_effects, active=self.site_effects.active & ~gone)
+        held_out = np.isin(self.order, stations)
+        site_effects = replace(self.site_effects, active=self.site_effects.active & ~held_out)
+        field = replace(self, site_effects=site_effects)
+        mean = self.effect_mean.copy()
+        variance = self.effect_variance.copy()
+        mean[:, held_out], variance[:, held_out] = field._krige_site_effects(
+            self.stations[held_out]
         )
-        offsets, doubt = self.offsets.copy(), self.offset_variance.copy()
-        offsets[:, gone], doubt[:, gone] = blind._offsets_at(self.stations[gone])
-        return replace(blind, offsets=offsets, offset_variance=doubt)
+        return replace(field, effect_mean=mean, effect_variance=variance)
 
-    def _offsets_on_or_between(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A point on a station has that station's offset and variance; others have kriged ones."""
-        offsets, variance = self._offsets_at(np.ascontiguousarray(points, dtype=float))
+    def _site_effects_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (species, point): a station's for a point on it, or else kriged."""
+        mean, variance = self._krige_site_effects(np.ascontiguousarray(points, dtype=float))
         station = coinciding(self.stations, points)
         on_station = station >= 0
-        offsets[:, on_station] = self.offsets[:, station[on_station]]
-        variance[:, on_station] = self.offset_variance[:, station[on_station]]
-        return offsets, variance
+        mean[:, on_station] = self.effect_mean[:, station[on_station]]
+        variance[:, on_station] = self.effect_variance[:, station[on_station]]
+        return mean, variance
 
-    def _offsets_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _krige_site_effects(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.site_effects is None:
-            shape = len(self.offsets), len(points)
+            shape = len(self.effect_mean), len(points)
             return np.zeros(shape), np.zeros(shape)
-        known = np.where(self.site_effects.active, self.offsets, np.nan)[..., None]
-        offsets, doubt = self.site_effects.across(known, _NO_TIME, self.stations, points, _NO_TIME)
-        return offsets[..., 0], doubt[..., 0]
+        effects = np.where(self.site_effects.active, self.effect_mean, np.nan)[..., None]
+        mean, variance = self.site_effects.first_pass(
+            effects, _NO_TIME, self.stations, points, _NO_TIME
+        )
+        return mean[..., 0], variance[..., 0]
 
-    def _passing_part(self, residuals: np.ndarray) -> np.ndarray:
+    def _less_site_effects(self, residuals: np.ndarray) -> np.ndarray:
+        """The observed anomalies (species, station in `order`, time)."""
         values = _by_station(residuals, self.order)
-        values -= self.offsets[..., None]
+        values -= self.effect_mean[..., None]
         return values
 
-    def _predict_stations(
+    def _krige_stations(
         self,
         values: np.ndarray,
         times: np.ndarray,
@@ -224,14 +258,18 @@ class StationField(GaussianField[PointSupport]):
         wanted: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (species, row, step of `run`), good where `wanted`."""
-        layer, own, points = self.anomalies, values[:, rows, run], self.stations[rows]
-        seen = np.isfinite(own)
-        network, variance = layer.across(
-            values, times, self.stations, points, times[run], rows, seen | wanted
+        field = self.anomalies
+        records = values[:, rows, run]
+        points = self.stations[rows]
+        seen = np.isfinite(records)
+        first_mean, variance = field.first_pass(
+            values, times, self.stations, points, times[run], left_out=rows, needed=seen | wanted
         )
-        mean, variance = layer.within(own - network, variance, times[run], wanted)
-        mean += network + layer.straightening(network, seen, times[run], wanted)
-        return mean + self.offsets[:, rows, None], variance + self.offset_variance[:, rows, None]
+        mean, variance = field.second_pass(records - first_mean, variance, times[run], wanted)
+        mean += first_mean + field.bend_correction(first_mean, seen, times[run], wanted)
+        effect_mean = self.effect_mean[:, rows, None]
+        effect_variance = self.effect_variance[:, rows, None]
+        return mean + effect_mean, variance + effect_variance
 
 
 def _by_station(cube: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -239,35 +277,50 @@ def _by_station(cube: np.ndarray, order: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(cube.transpose(1, 2, 0)[:, order])
 
 
-def _fit_offsets(
+def _fit_site_effects(
     values: np.ndarray, stations: np.ndarray
 ) -> tuple[SeparableField, np.ndarray, np.ndarray]:
-    """The layer of offsets, and each station's offset with its variance."""
-    raw, noise = (np.stack(part) for part in zip(*map(_station_means, values), strict=True))
-    layer = fit_layer(raw[..., None], _NO_TIME, stations, np.isfinite(raw))
-    everyone = np.arange(len(stations))
-    mean, variance = layer.across(raw[..., None], _NO_TIME, stations, stations, _NO_TIME, everyone)
-    own, variance = layer.within(
-        raw[..., None] - mean, variance, _NO_TIME, np.ones(mean.shape, bool)
+    """The field of site effects, and each station's effect with its variance.
+
+    A station's mean is weighed against what the other stations and species predict for it.
+    """
+    by_species = [_station_means(species_values) for species_values in values]
+    means = np.stack([species_means for species_means, _ in by_species])
+    sampling_variance = np.stack([species_variance for _, species_variance in by_species])
+    as_one_step = means[..., None]
+    field = fit_separable_field(as_one_step, _NO_TIME, stations, np.isfinite(means))
+    first_mean, variance = field.first_pass(
+        as_one_step, _NO_TIME, stations, stations, _NO_TIME, left_out=np.arange(len(stations))
     )
-    expected, variance = (mean + own)[..., 0], variance[..., 0]
-    trust = np.where(np.isfinite(raw), variance / np.maximum(variance + noise, 1e-300), 0)
-    return layer, expected + trust * np.nan_to_num(raw - expected), (1 - trust) * variance
+    departure, variance = field.second_pass(
+        as_one_step - first_mean, variance, _NO_TIME, np.ones(first_mean.shape, bool)
+    )
+    prior_mean = (first_mean + departure)[..., 0]
+    prior_variance = variance[..., 0]
+    total_variance = np.maximum(prior_variance + sampling_variance, _LEAST_VARIANCE)
+    weight = np.where(np.isfinite(means), prior_variance / total_variance, 0)
+    effect_mean = prior_mean + weight * np.nan_to_num(means - prior_mean)
+    return field, effect_mean, (1 - weight) * prior_variance
 
 
-def _station_means(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _station_means(species_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means of (station, time) net of what each time did to all stations, and their variances.
 
     A plain mean would charge a station with the weather of the days on which it happened to run.
     """
-    seen = np.isfinite(plane).astype(float)
-    values, per_station, per_time = np.nan_to_num(plane), seen.sum(axis=1), seen.sum(axis=0)
-    by_station, by_time = values.sum(axis=1), values.sum(axis=0)
-    common = np.zeros(plane.shape[1])
-    means = by_station / np.maximum(per_station, 1)
-    for _ in range(20):
-        common = (by_time - means @ seen) / (per_time + 1)
-        means = (by_station - seen @ common) / np.maximum(per_station, 1)
-    scatter = np.sum(seen * (values - means[:, None] - common) ** 2)
-    scatter /= max(seen.sum() - np.count_nonzero(per_station), 1)
-    return np.where(per_station > 0, means, np.nan), scatter / np.maximum(per_station, 1)
+    seen = np.isfinite(species_values).astype(float)
+    values = np.nan_to_num(species_values)
+    station_counts = seen.sum(axis=1)
+    station_sums = values.sum(axis=1)
+    time_counts = seen.sum(axis=0)
+    time_sums = values.sum(axis=0)
+    time_effects = np.zeros(values.shape[1])
+    means = station_sums / np.maximum(station_counts, 1)
+    for _ in range(_BACKFITTING_ROUNDS):
+        # The extra count shrinks the times' effects, which leaves any constant to the stations.
+        time_effects = (time_sums - means @ seen) / (time_counts + 1)
+        means = (station_sums - seen @ time_effects) / np.maximum(station_counts, 1)
+    residual_variance = np.sum(seen * (values - means[:, None] - time_effects) ** 2)
+    residual_variance /= max(seen.sum() - np.count_nonzero(station_counts), 1)
+    sampling_variance = residual_variance / np.maximum(station_counts, 1)
+    return np.where(station_counts > 0, means, np.nan), sampling_variance

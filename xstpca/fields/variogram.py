@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Bounds the memory that the differences take.
 _PAIRS_AT_ONCE = 1_000_000
 
 
@@ -27,16 +28,21 @@ class Pairs:
         half the greatest distance.
         """
         first, second = np.triu_indices(len(points), 1)
-        apart = points[second] - points[first]
-        distance = np.linalg.norm(apart, axis=1)
-        width = (max_lag or distance.max(initial=0) / 2 or 1.0) / n_lags
-        east, north = apart.T if points.shape[1] == 2 else _bearings(points[first], points[second])
+        lag_vectors = points[second] - points[first]
+        distance = np.linalg.norm(lag_vectors, axis=1)
+        max_lag = max_lag or distance.max(initial=0) / 2 or 1.0
+        bin_width = max_lag / n_lags
+        if points.shape[1] == 2:
+            east, north = lag_vectors.T
+        else:
+            east, north = _bearings(points[first], points[second])
         sector = np.floor(np.arctan2(east, north) / np.pi * n_directions + 0.5) % n_directions
-        near = distance < width * n_lags
-        lag = np.minimum(distance[near] // width, n_lags - 1)
-        cell = (sector[near] * n_lags + lag).astype(int)
+        near = distance < bin_width * n_lags
+        lag_bin = np.minimum(distance[near] // bin_width, n_lags - 1)
+        cell = (sector[near] * n_lags + lag_bin).astype(int)
         directions = np.arange(n_directions) * 180 / n_directions
-        return cls(first[near], second[near], cell, directions, (np.arange(n_lags) + 0.5) * width)
+        bin_centres = (np.arange(n_lags) + 0.5) * bin_width
+        return cls(first[near], second[near], cell, directions, bin_centres)
 
     def semivariance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Half the mean squared difference, and the number of pairs, each (direction, lag).
@@ -44,23 +50,27 @@ class Pairs:
         `values` is (replicate, station) with NaN in gaps; pairs are formed within a replicate.
         """
         shape = len(self.directions), len(self.lags)
-        squares, counts = np.zeros(len(self.cell)), np.zeros(len(self.cell))
-        for batch in np.array_split(values, 1 + len(values) * len(self.cell) // _PAIRS_AT_ONCE):
+        pair_squares = np.zeros(len(self.cell))
+        pair_counts = np.zeros(len(self.cell))
+        n_batches = 1 + len(values) * len(self.cell) // _PAIRS_AT_ONCE
+        for batch in np.array_split(values, n_batches):
             difference = batch[:, self.first] - batch[:, self.second]
-            squares += np.nansum(difference**2, axis=0)
-            counts += np.isfinite(difference).sum(axis=0)
-        total, count = (
-            np.bincount(self.cell, own, shape[0] * shape[1]) for own in (squares, counts)
-        )
-        mean = np.divide(total, 2 * count, np.full(len(count), np.nan), where=count > 0)
-        return mean.reshape(shape), count.astype(int).reshape(shape)
+            pair_squares += np.nansum(difference**2, axis=0)
+            pair_counts += np.isfinite(difference).sum(axis=0)
+        n_cells = shape[0] * shape[1]
+        squares = np.bincount(self.cell, pair_squares, n_cells)
+        counts = np.bincount(self.cell, pair_counts, n_cells)
+        semivariance = np.divide(squares, 2 * counts, np.full(n_cells, np.nan), where=counts > 0)
+        return semivariance.reshape(shape), counts.astype(int).reshape(shape)
 
 
 def _bearings(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eastward and northward parts of each chord, seen at its middle."""
-    middle, chord = start + end, end - start
+    middle = start + end
+    chord = end - start
     longitude = np.arctan2(middle[:, 1], middle[:, 0])
     latitude = np.arctan2(middle[:, 2], np.hypot(middle[:, 0], middle[:, 1]))
     outward = chord[:, 0] * np.cos(longitude) + chord[:, 1] * np.sin(longitude)
     east = chord[:, 1] * np.cos(longitude) - chord[:, 0] * np.sin(longitude)
-    return east, chord[:, 2] * np.cos(latitude) - outward * np.sin(latitude)
+    north = chord[:, 2] * np.cos(latitude) - outward * np.sin(latitude)
+    return east, north

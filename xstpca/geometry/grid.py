@@ -38,7 +38,8 @@ class Grid(Space):
     def typical_area(self, inside: np.ndarray) -> float:
         """The median over the domain. The Markov field's ranges count in its root."""
         places = np.flatnonzero(inside)
-        return float(np.median(self.areas(places[:: max(1, len(places) // _SAMPLED_PIXELS)])))
+        stride = max(1, len(places) // _SAMPLED_PIXELS)
+        return float(np.median(self.areas(places[::stride])))
 
     def sides(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance to the next column and to the next row."""
@@ -46,21 +47,23 @@ class Grid(Space):
         across = self._step(places, columns, self.width, stride=1)
         along = self._step(places, rows, self.shape[0], stride=self.width)
         longer = np.fmax(across, along)
-        usual = np.nanmedian(longer) if np.isfinite(longer).any() else 1.0
-        longer = np.where(np.isnan(longer), usual, longer)
+        usual_side = np.nanmedian(longer) if np.isfinite(longer).any() else 1.0
+        longer = np.where(np.isnan(longer), usual_side, longer)
         across, along = (np.where(np.isnan(side), longer, side) for side in (across, along))
         return np.maximum(across, longer / _MOST_STRETCH), np.maximum(along, longer / _MOST_STRETCH)
 
     def _step(self, places: np.ndarray, index: np.ndarray, count: int, stride: int) -> np.ndarray:
-        """The distance to the next pixel along an axis, or at its end the last; NaN if none."""
-        other = places + np.where(index + 1 < count, stride, -stride if count > 1 else 0)
-        distance = np.linalg.norm(self.points(other) - self.points(places), axis=1)
+        """The distance to the next pixel along an axis, at its end to the previous; NaN if none."""
+        backwards = -stride if count > 1 else 0
+        adjacent = places + np.where(index + 1 < count, stride, backwards)
+        distance = np.linalg.norm(self.points(adjacent) - self.points(places), axis=1)
         return np.where(distance > 0, distance, np.nan)
 
     def neighbours(self) -> sparse.csr_array:
         number = np.arange(self.size).reshape(self.shape)
         last_column = None if self.periodic else -1
-        west, east = number[:, :last_column], np.roll(number, -1, axis=1)[:, :last_column]
+        west = number[:, :last_column]
+        east = np.roll(number, -1, axis=1)[:, :last_column]
         first = np.append(west, number[:-1])
         second = np.append(east, number[1:])
         return adjacency(first, second, self.size)

@@ -8,11 +8,11 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Level:
+class LatticeLevel:
     """Pixels inside the domain, each with four ``neighbours`` and the weights of the ``links``.
 
-    A link across the shore has weight zero. ``colours`` lists the pixels of each colour of a
-    chessboard. ``parent`` is the pixel of the next level that covers each.
+    ``mass`` is their area. A link that leaves the domain has weight zero. ``colours`` lists the
+    pixels of each colour of a chessboard. ``parent`` is the next level's pixel that covers each.
     """
 
     mass: np.ndarray
@@ -24,11 +24,13 @@ class Level:
 
 @dataclass(frozen=True)
 class Lattice:
+    """Which places are ``inside`` the domain, and their graph at ``levels`` from fine to coarse."""
+
     inside: np.ndarray
-    levels: list[Level]
+    levels: list[LatticeLevel]
 
 
-def _paired(values: np.ndarray, axis: int) -> np.ndarray:
+def _pair_sums(values: np.ndarray, axis: int) -> np.ndarray:
     return np.add.reduceat(values, np.arange(0, values.shape[axis], 2), axis=axis)
 
 
@@ -36,23 +38,26 @@ def _between_pairs(links: np.ndarray, axis: int) -> np.ndarray:
     """The links that leave each pair along ``axis``, for pixels twice as far apart."""
     size = links.shape[axis]
     last = np.minimum(np.arange(1, size + 1, 2), size - 1)
-    return _paired(links.take(last, axis), 1 - axis) / 2
+    return _pair_sums(links.take(last, axis), 1 - axis) / 2
 
 
-def _level(mass: np.ndarray, east: np.ndarray, north: np.ndarray) -> Level:
+def _level(mass: np.ndarray, east: np.ndarray, north: np.ndarray) -> LatticeLevel:
     inside = mass > 0
     number = (np.cumsum(inside).reshape(inside.shape) - 1).clip(0).astype(np.uint32)
     # A link that wraps onto its own pixel is no link.
-    east, north = east * (mass.shape[1] > 1), north * (mass.shape[0] > 1)
+    east = east * (mass.shape[1] > 1)
+    north = north * (mass.shape[0] > 1)
+    # The (shift, axis) that brings the neighbour to the east, west, north and south.
     moves = (-1, 1), (1, 1), (-1, 0), (1, 0)
     neighbours = np.stack([np.roll(number, *move)[inside] for move in moves], axis=1)
     sides = east, np.roll(east, 1, 1), north, np.roll(north, 1, 0)
     links = np.stack([side[inside] for side in sides], axis=1)
     rows, columns = np.nonzero(inside)
     colours = tuple(np.flatnonzero((rows + columns) % 2 == k).astype(np.uint32) for k in (0, 1))
-    coarse = _paired(_paired(mass, 0), 1) > 0
-    parent = (np.cumsum(coarse).reshape(coarse.shape) - 1)[rows // 2, columns // 2]
-    return Level(mass[inside], neighbours, links, colours, parent.astype(np.uint32))
+    coarse_inside = _pair_sums(_pair_sums(mass, 0), 1) > 0
+    coarse_number = np.cumsum(coarse_inside).reshape(coarse_inside.shape) - 1
+    parent = coarse_number[rows // 2, columns // 2]
+    return LatticeLevel(mass[inside], neighbours, links, colours, parent.astype(np.uint32))
 
 
 def lattice_of(inside: np.ndarray, areas: np.ndarray, aspects: np.ndarray, wraps: bool) -> Lattice:
@@ -71,7 +76,8 @@ def lattice_of(inside: np.ndarray, areas: np.ndarray, aspects: np.ndarray, wraps
         east[:, -1] = 0
     levels = [_level(mass, east, north)]
     while mass.size > 1:
-        mass = _paired(_paired(mass, 0), 1)
-        east, north = _between_pairs(east, 1), _between_pairs(north, 0)
+        mass = _pair_sums(_pair_sums(mass, 0), 1)
+        east = _between_pairs(east, 1)
+        north = _between_pairs(north, 0)
         levels.append(_level(mass, east, north))
     return Lattice(inside.ravel(), levels)

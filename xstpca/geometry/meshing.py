@@ -17,12 +17,30 @@ from xstpca.geometry.triangulate import (
     without_spare_nodes,
 )
 
+# The default size of a mesh: a judgement between detail and the cost of solving on it.
 MAX_NODES = 3000
+# In spacings. Nodes on a shore are at most one distance, so a node's match is within about a half.
+_SEAM_TOLERANCE = 0.6
+# As a share of a row's height: how far short of a pole a grid's mesh is held.
+_POLE_CLEARANCE = 1 / 8
+# In degrees. The margin of a mesh of stations must not reach a pole, where triangles collapse.
+_HIGHEST_LATITUDE = 89.5
+
+# The outline of a mesh of stations, in shares of the network's extent. Both are judgements: the
+# margin keeps stations off the edge, and simplifying spares nodes at the rounded corners.
+_HULL_MARGIN = 0.08
+_HULL_TOLERANCE = 0.015
+# Scaled positions are rounded, so that rounding errors in another unit cannot change the mesh.
+_POSITION_DECIMALS = 7
+# Judgements: a mesh finer than the network, and not too coarse for a small one.
+_NODES_PER_STATION = 2
+_LEAST_NODES = 250
 
 
 def mesh_of_polygon(polygon: Any, max_nodes: int) -> Triangulation:
     # The spacing h at which area / h² + length / h nodes make up the budget.
-    length, area = polygon.length, polygon.area
+    length = polygon.length
+    area = polygon.area
     spacing = (length + np.sqrt(length**2 + 4 * max_nodes * area)) / (2 * max_nodes)
     return triangulate(shapely.get_parts(polygon), spacing)
 
@@ -42,12 +60,13 @@ def _close_seam(nodes: np.ndarray, triangles: np.ndarray, width: int, spacing: f
     west, east = (np.flatnonzero(np.isclose(nodes[:, 0], edge)) for edge in (-0.5, width - 0.5))
     if not (west.size and east.size):
         return triangles
-    apart = np.abs(nodes[east, 1][:, None] - nodes[west, 1])
-    near = apart.min(axis=1) < 0.6 * spacing
+    distance = np.abs(nodes[east, 1][:, None] - nodes[west, 1])
+    near = distance.min(axis=1) < _SEAM_TOLERANCE * spacing
     number = np.arange(len(nodes))
-    number[east[near]] = west[apart.argmin(axis=1)[near]]
+    number[east[near]] = west[distance.argmin(axis=1)[near]]
     triangles = number[triangles]
-    return triangles[(np.diff(np.sort(triangles), axis=1) > 0).all(axis=1)]
+    has_three_corners = (np.diff(np.sort(triangles), axis=1) > 0).all(axis=1)
+    return triangles[has_three_corners]
 
 
 def _coordinates(space: Space, nodes: np.ndarray) -> np.ndarray:
@@ -57,23 +76,26 @@ def _coordinates(space: Space, nodes: np.ndarray) -> np.ndarray:
         lines = [np.unwrap(x[0], period=360) if space.geographic else x[0], y[:, 0]]
         steps = [abs(line[1] - line[0]) for line in lines if len(line) > 1] or [1.0]
         lines = [_extended(line, steps[0]) for line in lines]
-        east, north = (
-            np.interp(nodes[:, k] + 1, np.arange(len(c)), c) for k, c in enumerate(lines)
-        )
+        east = np.interp(nodes[:, 0] + 1, np.arange(len(lines[0])), lines[0])
+        north = np.interp(nodes[:, 1] + 1, np.arange(len(lines[1])), lines[1])
         if space.geographic:
             north = _short_of_poles(north, steps[-1])
         return np.column_stack([east, north])
     points = space.points().reshape(*space.shape, -1)
-    lost = np.isnan(points).any(axis=-1)
-    if lost.any():
-        points = _continued(points, lost)
+    unlocated = np.isnan(points).any(axis=-1)
+    if unlocated.any():
+        points = _continued(points, unlocated)
     points = np.pad(points, ((1, 1), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
-    at = nodes[:, ::-1].T + 1
-    found = [ndimage.map_coordinates(c, at, order=1) for c in np.moveaxis(points, -1, 0)]
+    padded_index = nodes[:, ::-1].T + 1
+    components = [
+        ndimage.map_coordinates(component, padded_index, order=1)
+        for component in np.moveaxis(points, -1, 0)
+    ]
     if not space.geographic:
-        return np.column_stack(found)
-    latitude = np.arctan2(found[2], np.hypot(found[0], found[1]))
-    return np.degrees(np.column_stack([np.arctan2(found[1], found[0]), latitude]))
+        return np.column_stack(components)
+    longitude = np.arctan2(components[1], components[0])
+    latitude = np.arctan2(components[2], np.hypot(components[0], components[1]))
+    return np.degrees(np.column_stack([longitude, latitude]))
 
 
 def _extended(line: np.ndarray, step: float) -> np.ndarray:
@@ -84,36 +106,39 @@ def _extended(line: np.ndarray, step: float) -> np.ndarray:
 
 def _short_of_poles(latitude: np.ndarray, step: float) -> np.ndarray:
     """Squeeze the last rows, whose triangles would otherwise collapse at the pole."""
-    given, kept = [0, 90 - step, 90 + step], [0, 90 - step, 90 - step / 8]
-    return np.asarray(np.sign(latitude) * np.interp(np.abs(latitude), given, kept))
+    original = [0, 90 - step, 90 + step]
+    squeezed = [0, 90 - step, 90 - _POLE_CLEARANCE * step]
+    return np.asarray(np.sign(latitude) * np.interp(np.abs(latitude), original, squeezed))
 
 
-def _continued(points: np.ndarray, lost: np.ndarray) -> np.ndarray:
+def _continued(points: np.ndarray, unlocated: np.ndarray) -> np.ndarray:
     """Give pixels without a position that of the nearest one, moved by the typical step."""
-    nearest = ndimage.distance_transform_edt(lost, return_distances=False, return_indices=True)
-    result = points[tuple(nearest)]
-    for axis, own in enumerate(np.indices(lost.shape)):
+    nearest = ndimage.distance_transform_edt(unlocated, return_distances=False, return_indices=True)
+    continued = points[tuple(nearest)]
+    for axis, index in enumerate(np.indices(unlocated.shape)):
         step = np.nanmedian(np.diff(points, axis=axis), axis=(0, 1))
-        result = result + (own - nearest[axis])[..., None] * step
-    return result
+        continued = continued + (index - nearest[axis])[..., None] * step
+    return continued
 
 
 def mesh_of_stations(space: Space, domain: np.ndarray, max_nodes: int) -> Triangulation:
     """A mesh of the stations' convex hull and a margin, with a few nodes to each station."""
     xy = space.xy()[domain]
     stretch = np.ones(2)
-    start = np.zeros(2)
     if space.geographic:
-        turned = unwrap_longitude(xy[:, 0])
-        start[0], stretch[0] = xy[turned.argmin(), 0], np.cos(np.radians(xy[:, 1].mean()))
-        xy = np.column_stack([turned - turned.min() + start[0], xy[:, 1]])
+        unwrapped = unwrap_longitude(xy[:, 0])
+        western_edge = float(xy[unwrapped.argmin(), 0])
+        stretch[0] = np.cos(np.radians(xy[:, 1].mean()))
+        xy = np.column_stack([unwrapped - unwrapped.min() + western_edge, xy[:, 1]])
     centre = (xy.min(axis=0) + xy.max(axis=0)) / 2
     extent = np.ptp(xy * stretch, axis=0).max() or 1.0
-    unit = np.round((xy - centre) * stretch / extent, 7)
-    hull = shapely.MultiPoint(unit).convex_hull.buffer(0.08, quad_segs=2).simplify(0.015)
-    nodes, triangles = mesh_of_polygon(hull, int(min(max_nodes, max(250, 2 * len(xy)))))
+    scaled = np.round((xy - centre) * stretch / extent, _POSITION_DECIMALS)
+    hull = shapely.MultiPoint(scaled).convex_hull
+    outline = hull.buffer(_HULL_MARGIN, quad_segs=2).simplify(_HULL_TOLERANCE)
+    n_nodes = min(max_nodes, max(_LEAST_NODES, _NODES_PER_STATION * len(xy)))
+    nodes, triangles = mesh_of_polygon(outline, int(n_nodes))
     nodes = nodes * extent / stretch + centre
     if space.geographic:
-        reach = np.abs(nodes[:, 1]).max()
-        nodes[:, 1] *= min(1.0, 89.5 / reach)
+        highest_latitude = np.abs(nodes[:, 1]).max()
+        nodes[:, 1] *= min(1.0, _HIGHEST_LATITUDE / highest_latitude)
     return nodes, triangles

@@ -5,6 +5,12 @@ from scipy.spatial import KDTree
 
 # Lengths are compared at this share of the network's extent, so that ties stay ties in any unit.
 _RESOLUTION = 1e-9
+# As a share of the extent: wide enough for positions that went through single precision.
+_SAME_POSITION = 1e-6
+# A few more than needed, so that a tie at the edge is settled by the index and not by the tree.
+_SPARE_NEIGHBOURS = 8
+# So many stations are enough for a median.
+_SAMPLED_STATIONS = 4096
 
 
 def extent(coordinates: np.ndarray) -> float:
@@ -25,26 +31,25 @@ def nearest(coordinates: np.ndarray, points: np.ndarray, count: int) -> np.ndarr
     Among stations equally far away, the one listed first comes first.
     """
     count = min(count, len(coordinates))
-    # A few more than needed, so that a tie at the edge is settled here and not by the tree.
-    asked = min(count + 8, len(coordinates))
-    distance, index = KDTree(coordinates).query(points, k=np.arange(1, asked + 1))
-    steps = np.round(distance / (_RESOLUTION * extent(coordinates)))
-    order = np.lexsort((index, steps), axis=1)[:, :count]
+    n_queried = min(count + _SPARE_NEIGHBOURS, len(coordinates))
+    distance, index = KDTree(coordinates).query(points, k=np.arange(1, n_queried + 1))
+    rounded_distance = np.round(distance / (_RESOLUTION * extent(coordinates)))
+    order = np.lexsort((index, rounded_distance), axis=1)[:, :count]
     return np.take_along_axis(index, order, axis=1).astype(np.int32)
 
 
 def coinciding(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
     """For each point the index of the one station that stands on it, or -1 (none, or several)."""
     distance, index = KDTree(coordinates).query(points, k=[1, 2])
-    # Wide enough for positions that went through single precision.
-    on_spot = distance <= 1e-6 * extent(coordinates)
+    on_spot = distance <= _SAME_POSITION * extent(coordinates)
     return np.where(on_spot[:, 0] & ~on_spot[:, 1], index[:, 0], -1)
 
 
 def compact_groups(coordinates: np.ndarray, size: int) -> list[np.ndarray]:
     """Indices of groups of at most `size` neighbouring stations, by halving the longest side."""
     rounded = _rounded(coordinates)
-    groups, pending = [], [np.arange(len(coordinates))]
+    groups = []
+    pending = [np.arange(len(coordinates))]
     while pending:
         members = pending.pop()
         if len(members) <= size:
@@ -58,10 +63,14 @@ def compact_groups(coordinates: np.ndarray, size: int) -> list[np.ndarray]:
 
 def typical_spacing(coordinates: np.ndarray) -> float:
     """Median distance from a position to the next distinct one."""
-    distinct = coordinates[np.unique(_rounded(coordinates), axis=0, return_index=True)[1]]
+    _, first_at_position = np.unique(_rounded(coordinates), axis=0, return_index=True)
+    distinct = coordinates[first_at_position]
     if len(distinct) < 2:
         return 1.0
-    return float(np.median(KDTree(distinct).query(distinct[:: 1 + len(distinct) // 4096], [2])[0]))
+    stride = 1 + len(distinct) // _SAMPLED_STATIONS
+    # The closest position is the station's own, hence the second.
+    distance, _ = KDTree(distinct).query(distinct[::stride], k=[2])
+    return float(np.median(distance))
 
 
 def spread_evenly(total: int, count: int) -> np.ndarray:

@@ -30,7 +30,7 @@ def without_repeats(space: Space, inside: np.ndarray) -> tuple[Space, np.ndarray
 
 
 def _with_plain_axes(space: Space) -> Space:
-    """A regular grid's 2-D positions as two axes, for which a row at a pole is provided for."""
+    """A regular grid's 2-D positions as two axes, the form in which meshing handles a pole."""
     x, y = space.x, space.y
     if (x == x[:1]).all() and (y == y[:, :1]).all():
         return replace(space, x=x[:1], y=y[:, :1])
@@ -43,11 +43,12 @@ def first_copies(space: Space, axis: int) -> np.ndarray:
     middle = np.full_like(index, space.shape[1 - axis] // 2)
     pixels = (index, middle) if axis == 0 else (middle, index)
     points = space.points(np.ravel_multi_index(pixels, space.shape))
-    known = np.flatnonzero(np.isfinite(points).all(axis=1))
-    if len(known) < 3:
+    located = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if len(located) < 3:
         return index
-    step = np.median(np.linalg.norm(np.diff(points[known], axis=0), axis=1))
+    step = np.median(np.linalg.norm(np.diff(points[located], axis=0), axis=1))
     if step > 0:
-        pairs = known[KDTree(points[known]).query_pairs(_SAME_PLACE * step, output_type="ndarray")]
+        tree = KDTree(points[located])
+        pairs = located[tree.query_pairs(_SAME_PLACE * step, output_type="ndarray")]
         np.minimum.at(index, pairs[:, 1], pairs[:, 0])
     return index

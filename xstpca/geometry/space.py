@@ -12,6 +12,8 @@ from scipy import sparse
 EARTH_RADIUS_KM = 6371.0088
 # Two sets of places are the same if none has moved by more than this share of their spacing.
 _SAME_PLACES = 0.02
+# On top of that, about the rounding of a coordinate in single precision.
+_COORDINATE_RTOL = 1e-7
 # Sectors this close to the widest count as equally wide, as all do on a global grid.
 _NEARLY_WIDEST = 0.75
 
@@ -19,19 +21,19 @@ _NEARLY_WIDEST = 0.75
 def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Degrees to Earth-centred km, shape (..., 3). Straight lines there are chordal distances."""
     lon, lat = np.radians(lon), np.radians(lat)
-    unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*unit), axis=-1)
+    direction = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*direction), axis=-1)
 
 
 def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
     """Degrees east of the edge of the widest empty sector, so that no seam cuts the data."""
-    turned = np.asarray(lon, float) % 360
-    meridians = np.unique(turned[np.isfinite(turned)])
+    eastward = np.asarray(lon, float) % 360
+    meridians = np.unique(eastward[np.isfinite(eastward)])
     if not meridians.size:
-        return turned
+        return eastward
     sectors = np.diff(meridians, prepend=meridians[-1] - 360)
     first_wide = np.argmax(sectors >= _NEARLY_WIDEST * sectors.max())
-    return (turned - meridians[first_wide]) % 360
+    return (eastward - meridians[first_wide]) % 360
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +97,14 @@ class Space(ABC):
         """Whether both hold the same places, to a small part of their spacing."""
         if (self.shape, self.geographic) != (other.shape, other.geographic):
             return False
-        mine, theirs = self.points(), other.points()
-        if mine.shape != theirs.shape:
+        points, other_points = self.points(), other.points()
+        if points.shape != other_points.shape:
             return False
-        sides = np.nanmax(mine, axis=0) - np.nanmin(mine, axis=0)
+        sides = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
         tolerance = _SAME_PLACES * sides.max() / max(self.shape)
-        return bool(np.allclose(mine, theirs, rtol=1e-7, atol=tolerance, equal_nan=True))
+        return bool(
+            np.allclose(points, other_points, rtol=_COORDINATE_RTOL, atol=tolerance, equal_nan=True)
+        )
 
     def first_columns(self) -> np.ndarray:
         """For each column, the first that lies where it does: itself, unless a meridian repeats."""

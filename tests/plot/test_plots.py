@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xstpca
 from xstpca import datasets
-from xstpca.plot import data as subject
+from xstpca.plot import data as data_module
 
 QUICK = {"method": "pca", "n_modes": 2, "local": False}
 
@@ -130,8 +130,8 @@ def test_fill_shows_the_data_the_fill_and_its_deviation(lake):
 
 def test_large_data_in_memory_give_the_same_picture(lake, monkeypatch):
     whole = drawn(panels(lake.plot.fill())[1])
-    monkeypatch.setattr(subject, "_FILLED_WHOLE", 0)
-    monkeypatch.setattr(subject, "_CHUNK_BYTES", 8000)
+    monkeypatch.setattr(data_module, "_MOST_FILLED_AT_ONCE", 0)
+    monkeypatch.setattr(data_module, "_CHUNK_BYTES", 8000)
     assert_allclose(drawn(panels(lake.plot.fill())[1]), whole, atol=2e-3)
 
 

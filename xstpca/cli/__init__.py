@@ -14,30 +14,31 @@ from xstpca.cli.messages import for_the_shell, show_warning
 from xstpca.cli.parser import build_parser
 
 # The module of each command. It is slow to import, so that waits until Ctrl-C is provided for.
-_MODULES = {"demo": "demo", "info": "info", "fit": "fill", "fill": "fill"}
-_MISTAKES = (ValueError, TypeError, OSError, MemoryError, ImportError)
+_COMMAND_MODULES = {"demo": "demo", "info": "info", "fit": "fill", "fill": "fill"}
+# Errors that a user can mend. They are reported in one line, without a traceback.
+_USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    command_line = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser()
-    if not words:
+    if not command_line:
         parser.print_help()
         return 2
-    args = parser.parse_args(words)
-    args.words = words
-    resume = " Run the same command to resume." if getattr(args, "per_file", False) else ""
-    farewell = f"xstpca: interrupted.{resume}"
+    args = parser.parse_args(command_line)
+    args.command_line = command_line
+    resume_hint = " Run the same command to resume." if getattr(args, "per_file", False) else ""
+    interrupt_message = f"xstpca: interrupted.{resume_hint}"
     try:
-        with ending_on_signals(farewell):
+        with ending_on_signals(interrupt_message):
             _run(args)
     except KeyboardInterrupt:
-        print(farewell, file=sys.stderr)
+        print(interrupt_message, file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         return 1
-    except _MISTAKES as error:
+    except _USER_ERRORS as error:
         if args.traceback:
             raise
         print(f"xstpca: error: {for_the_shell(error)}", file=sys.stderr)
@@ -46,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> None:
-    command = getattr(import_module(f"xstpca.cli.{_MODULES[args.command]}"), args.command)
+    module = import_module(f"xstpca.cli.{_COMMAND_MODULES[args.command]}")
+    command = getattr(module, args.command)
     with warnings.catch_warnings(), default_progress(getattr(args, "progress", None)):
         warnings.showwarning = show_warning
         command(args)

@@ -17,7 +17,10 @@ from dask.utils import parse_bytes
 from xstpca._machine import core_count, memory_limit
 from xstpca.cli.interrupts import on_interrupt
 
-_LEAST_MEMORY = 300e6  # a worker with the libraries loaded, before any data
+# What a worker takes with the libraries loaded, before any data.
+_LEAST_WORKER_BYTES = 300e6
+# A running scheduler answers at once, so a wrong address need not cost a long wait.
+_CONNECT_TIMEOUT = "10s"
 
 
 @contextmanager
@@ -47,7 +50,7 @@ def _cluster(args: Namespace) -> Iterator[None]:
         if args.scheduler:
             client = stack.enter_context(_connect(distributed, args.scheduler))
         else:
-            cluster = stack.enter_context(_start(distributed, args))
+            cluster = stack.enter_context(_start_local_cluster(distributed, args))
             stack.enter_context(on_interrupt(cluster.close))
             client = stack.enter_context(distributed.Client(cluster))
         stack.enter_context(on_interrupt(client.close))
@@ -61,7 +64,7 @@ def _cluster(args: Namespace) -> Iterator[None]:
 
 def _connect(distributed: Any, address: str) -> Any:
     try:
-        client = distributed.Client(address, timeout="10s")
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT)
     except (OSError, ValueError):
         raise OSError(
             f"No dask scheduler answers at {address}. An address looks like tcp://host:8786."
@@ -69,15 +72,18 @@ def _connect(distributed: Any, address: str) -> Any:
     return client
 
 
-def _start(distributed: Any, args: Namespace) -> Any:
+def _start_local_cluster(distributed: Any, args: Namespace) -> Any:
     threads = args.threads or 1
     n_workers = args.workers or max(1, core_count() // threads)
-    limit = _bytes(args.memory_limit) if args.memory_limit else memory_limit() // n_workers
+    if args.memory_limit:
+        bytes_per_worker = _parse_memory_limit(args.memory_limit)
+    else:
+        bytes_per_worker = memory_limit() // n_workers
     with _children_deaf_to_ctrl_c():
         return distributed.LocalCluster(
             n_workers=n_workers,
             threads_per_worker=threads,
-            memory_limit=limit,
+            memory_limit=bytes_per_worker,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
@@ -100,7 +106,10 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
 
 
 def _start_resource_tracker() -> None:
-    """Starting later, it would unblock SIGINT. It is to clear up after an interrupt in silence."""
+    """Start multiprocessing's tracker now: starting it later would unblock SIGINT.
+
+    Its warnings are turned off, so that it clears up after an interrupt in silence.
+    """
     options = sys.warnoptions
     sys.warnoptions = [*options, "ignore:resource_tracker"]
     try:
@@ -109,12 +118,12 @@ def _start_resource_tracker() -> None:
         sys.warnoptions = options
 
 
-def _bytes(size: str) -> int:
+def _parse_memory_limit(size: str) -> int:
     try:
         n_bytes = parse_bytes(size)
     except ValueError:
         n_bytes = 0
-    if n_bytes < _LEAST_MEMORY:
+    if n_bytes < _LEAST_WORKER_BYTES:
         raise ValueError(
             f'--memory-limit takes a size of 300MB or more, such as 2GB, not "{size}".'
         )

@@ -8,15 +8,18 @@ from typing import Any
 
 import xstpca
 from xstpca.cli.computing import computing
-from xstpca.cli.inputs import chosen_variables, files_read, given, open_inputs, split_names
+from xstpca.cli.inputs import chosen_variables, files_read, given_options, open_inputs, split_names
 from xstpca.cli.messages import say
 from xstpca.cli.output import check_targets, check_writable, write
 from xstpca.cli.parser import FIT_OPTIONS
-from xstpca.cli.per_file import Run
+from xstpca.cli.per_file import PerFileRun
 from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
 from xstpca.io.files.formats import require_zarr
-from xstpca.model.model import variable_names
+from xstpca.model.model import Model, variable_names
+
+# Formats that a user may well ask for, and that would get NetCDF under a misleading name.
+_UNSUPPORTED_SUFFIXES = (".csv", ".txt", ".xlsx", ".tif", ".tiff")
 
 
 def fit(args: Namespace) -> None:
@@ -28,8 +31,9 @@ def fit(args: Namespace) -> None:
 
 
 def fill(args: Namespace) -> None:
-    if args.model and (unused := _fit_options(args)):
-        flag = next(iter(unused)).replace("_", "-").replace("local", "no-local")
+    fit_options = _fit_options(args)
+    if args.model and fit_options:
+        flag = next(iter(fit_options)).replace("_", "-").replace("local", "no-local")
         raise ValueError(f"--model is already fitted, so --{flag} would be ignored. Give one.")
     suffix = Path(args.output).suffix.lower()
     zarr = args.format == "zarr" if args.format else suffix == ".zarr"
@@ -38,21 +42,21 @@ def fill(args: Namespace) -> None:
     if args.per_file:
         _fill_per_file(args, zarr)
         return
-    if suffix in (".csv", ".txt", ".xlsx", ".tif", ".tiff"):
+    if suffix in _UNSUPPORTED_SUFFIXES:
         raise ValueError(f"The output is NetCDF or Zarr, not {suffix}. End it in .nc or .zarr.")
     target = _single_target(args)
     with computing(args):
         archive = open_inputs(args)
         model = _loaded(args, archive) if args.model else _fitted(args, archive)
         ds = archive.with_shared_attributes()
-        result = filled_dataset(model, ds, args.words, is_new=bool(args.model))
-        write({target: result}, zarr=zarr, overwrite=args.overwrite, progress=args.progress)
+        filled = filled_dataset(model, ds, args.command_line, is_new=bool(args.model))
+        write({target: filled}, zarr=zarr, overwrite=args.overwrite, progress=args.progress)
     say(f"{model!r}\nWrote {target}")
 
 
 def _fill_per_file(args: Namespace, zarr: bool) -> None:
     archive = open_inputs(args)
-    run = Run.plan(args, archive, zarr)
+    run = PerFileRun.plan(args, archive, zarr)
     if run.pending:
         with computing(args):
             is_loaded = bool(args.model) or run.model_path.exists()
@@ -63,8 +67,8 @@ def _fill_per_file(args: Namespace, zarr: bool) -> None:
             else:
                 model = _fitted(args, archive)
                 model.save(run.model_path)
-            result = filled_dataset(model, archive.dataset, args.words, is_loaded)
-            run.write(result, args.words, args.progress)
+            filled = filled_dataset(model, archive.dataset, args.command_line, is_new=is_loaded)
+            run.write(filled, args.command_line, args.progress)
         say(repr(model))
     say(run.finish())
 
@@ -77,10 +81,10 @@ def _single_target(args: Namespace) -> Path:
 
 
 def _fit_options(args: Namespace) -> dict[str, Any]:
-    return given(args, FIT_OPTIONS) | getattr(args, "option", {})
+    return given_options(args, FIT_OPTIONS) | getattr(args, "option", {})
 
 
-def _fitted(args: Namespace, archive: Archive) -> Any:
+def _fitted(args: Namespace, archive: Archive) -> Model:
     options = _fit_options(args)
     if "covariates" in options:
         options["covariates"] = split_names(options["covariates"], archive)
@@ -88,7 +92,7 @@ def _fitted(args: Namespace, archive: Archive) -> Any:
     return archive.dataset.stpca.fit(var, progress=args.progress, **options)
 
 
-def _loaded(args: Namespace, archive: Archive) -> Any:
+def _loaded(args: Namespace, archive: Archive) -> Model:
     model = xstpca.load(args.model)
     names = variable_names(model)
     wanted = split_names(args.var, archive)

@@ -10,8 +10,8 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xstpca.cli.computing import computing
-from xstpca.cli.inputs import given, open_inputs, split_names
-from xstpca.cli.messages import count, for_the_shell, say
+from xstpca.cli.inputs import given_options, open_inputs, split_names
+from xstpca.cli.messages import counted, for_the_shell, say
 from xstpca.io.archive import list_files
 from xstpca.io.tables.names import listing
 from xstpca.layout.calendars import holds_dates, read_time
@@ -19,32 +19,42 @@ from xstpca.layout.detect import Roles, choose_variables, data_variables
 from xstpca.layout.packing import physical
 from xstpca.layout.read import Reading
 
+# Enough for a usual list of species, without flooding the terminal.
+_MOST_SPECIES_LISTED = 30
+
 
 def info(args: Namespace) -> None:
     with computing(args):
         archive = open_inputs(args)
         ds = archive.dataset
         asked = split_names(args.var, archive)
-        names = [choose_variables(ds, name)[0] for name in asked] or data_variables(ds)
-        names = names or list(choose_variables(ds, None))
+        names = [choose_variables(ds, name)[0] for name in asked]
+        if not names:
+            names = data_variables(ds) or list(choose_variables(ds, None))
         n_files = len(archive.parts or list_files(args.inputs))
-        say(f"{count(n_files, 'file')}, {format_bytes(ds.nbytes)} unpacked")
+        say(f"{counted(n_files, 'file')}, {format_bytes(ds.nbytes)} unpacked")
         if not archive.parts:
             for line in ds.attrs["history"].splitlines()[1:]:
                 say(line)
-        groups: dict[tuple, list[str]] = {}
+        names_by_dims: dict[tuple, list[str]] = {}
         for name in names:
-            groups.setdefault(ds[name].dims, []).append(name)
-        failures = [error for group in groups.values() if (error := _report(ds, group, args))]
-    if others := [str(name) for name in ds.data_vars if name not in names]:
-        say(f"\nOther variables: {', '.join(others)}")
-    if len(failures) == len(groups):
+            names_by_dims.setdefault(ds[name].dims, []).append(name)
+        failures = []
+        for group in names_by_dims.values():
+            error = _report(ds, group, args)
+            if error:
+                failures.append(error)
+    other_names = [str(name) for name in ds.data_vars if name not in names]
+    if other_names:
+        say(f"\nOther variables: {', '.join(other_names)}")
+    if len(failures) == len(names_by_dims):
         raise failures[0]
 
 
 def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError | None:
-    """Print what is known of variables with the same dimensions; return what stopped that."""
-    say(f"\n({', '.join(f'{dim}: {size:,}' for dim, size in ds[names[0]].sizes.items())})")
+    """Describe variables with the same dimensions. Return the error, if one cut that short."""
+    sizes = ", ".join(f"{dim}: {size:,}" for dim, size in ds[names[0]].sizes.items())
+    say(f"\n({sizes})")
     try:
         reading = Reading(tuple(names[:1]), dims=getattr(args, "dims", {}))
         ds = reading.with_fixed_positions(ds)
@@ -53,7 +63,7 @@ def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError
             say(f"  {role:<9} {text}")
         width = max(9, *map(len, names))
         for name in names:
-            gaps = ds.stpca.gaps(name, **given(args, ["dims", "quality"]))
+            gaps = ds.stpca.gaps(name, **given_options(args, ["dims", "quality"]))
             say(f"  {name:<{width}} {_summary(ds[name], gaps)}")
     except ValueError as error:
         say(f"  {', '.join(names)}: {for_the_shell(error)}")
@@ -68,9 +78,10 @@ def _describe(ds: xr.Dataset, roles: Roles) -> Iterator[tuple[str, str]]:
     kind = "grid" if len(roles.space) == 2 else "stations"
     yield kind, f"{', '.join(roles.space)}: {where}"
     if roles.time_coordinate is not None:
-        yield "time", _period(ds[roles.time_coordinate])
+        yield "time", _time_span(ds[roles.time_coordinate])
     if roles.species is not None:
-        yield "species", f"{roles.species}: {listing(ds[roles.species].values.tolist(), 30)}"
+        species = listing(ds[roles.species].values.tolist(), _MOST_SPECIES_LISTED)
+        yield "species", f"{roles.species}: {species}"
     if roles.levels:
         yield "levels", f"{', '.join(roles.levels)}, fitted one by one"
 
@@ -82,33 +93,45 @@ def _extent(position: xr.DataArray) -> str:
     return f"{position.name} {np.nanmin(values):.7g} to {np.nanmax(values):.7g} {units}".strip()
 
 
-def _period(clock: xr.DataArray) -> str:
-    time, values = read_time(clock), np.atleast_1d(clock.to_numpy())
+def _time_span(coordinate: xr.DataArray) -> str:
+    time = read_time(coordinate)
+    labels = np.atleast_1d(coordinate.to_numpy())
     order = np.argsort(time.days)
-    first, last = (
-        str(value).replace("T", " ")[:16].removesuffix(" 00:00") for value in values[order[[0, -1]]]
-    )
-    text = f"{clock.name}: {first}" + (f" to {last}" if time.size > 1 else "")
-    if time.size > 1 and holds_dates(clock) and time.calendar is not None:
+    text = f"{coordinate.name}: {_to_the_minute(labels[order[0]])}"
+    if time.size > 1:
+        text += f" to {_to_the_minute(labels[order[-1]])}"
+    if time.size > 1 and holds_dates(coordinate) and time.calendar is not None:
         days = time.take(order).spacing
-        text += (
-            f", usually every {days:.3g} d" if days >= 1 else f", usually every {24 * days:.3g} h"
-        )
+        spacing = f"{days:.3g} d" if days >= 1 else f"{24 * days:.3g} h"
+        text += f", usually every {spacing}"
     if time.calendar not in (None, "standard"):
         text += f", {time.calendar} calendar"
     return text
 
 
+def _to_the_minute(date: object) -> str:
+    """The date with its hour and minute, unless those are midnight."""
+    text = str(date).replace("T", " ")
+    return text[: len("YYYY-MM-DD hh:mm")].removesuffix(" 00:00")
+
+
 def _summary(array: xr.DataArray, gaps: xr.Dataset) -> str:
     units = f"[{array.attrs['units']}] " if array.attrs.get("units") else ""
-    if not (places := int(gaps["domain"].sum())):
+    domain = gaps["domain"]
+    n_inside = int(domain.sum())
+    if not n_inside:
         return f"{units}no valid value"
-    shares = np.atleast_1d(gaps["overall"].to_numpy())
-    weights = gaps["domain"].sum(set(gaps["domain"].dims) - set(gaps["overall"].dims))
-    share = np.average(shares, weights=np.atleast_1d(weights.to_numpy()))
-    text = f"{units}{1 - (1 - share) * places / gaps['domain'].size:.1%} missing"
-    if places < gaps["domain"].size and ("by_time" in gaps and gaps["by_time"].size > 1):
-        text += f"; {share:.1%} missing at the {count(places, 'place')} ever observed"
-    if "by_time" in gaps and (empty := int((gaps["by_time"] == 1).sum())):
-        text += f"; {count(empty, 'empty step')}"
+    # Each level has a share of its own, which counts by the size of its domain.
+    level_shares = np.atleast_1d(gaps["overall"].to_numpy())
+    level_sizes = domain.sum(set(domain.dims) - set(gaps["overall"].dims))
+    missing_inside = np.average(level_shares, weights=np.atleast_1d(level_sizes.to_numpy()))
+    missing_overall = 1 - (1 - missing_inside) * n_inside / domain.size
+    text = f"{units}{missing_overall:.1%} missing"
+    if "by_time" not in gaps:
+        return text
+    if n_inside < domain.size and gaps["by_time"].size > 1:
+        text += f"; {missing_inside:.1%} missing at the {counted(n_inside, 'place')} ever observed"
+    n_empty = int((gaps["by_time"] == 1).sum())
+    if n_empty:
+        text += f"; {counted(n_empty, 'empty step')}"
     return text

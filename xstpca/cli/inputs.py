@@ -14,35 +14,36 @@ from xstpca.io.paths import expand_paths
 from xstpca.io.stations import read_stations
 from xstpca.layout.read import as_dataset
 
-_TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xlsm", ".xls", ".zip", ".gz")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xlsm", ".xls", ".zip", ".gz")
 
 
-def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+def given_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the options that the user gave."""
     return {name: getattr(args, name) for name in names if hasattr(args, name)}
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in _TABLES
+    return path.suffix.lower() in _TABLE_SUFFIXES
 
 
 def files_read(args: Namespace) -> list[Path]:
     """Every file that the command reads."""
-    others = [getattr(args, name, None) for name in ("positions", "model")]
-    return list_files(args.inputs) + [path for one in others if one for path in expand_paths(one)]
+    patterns = filter(None, [getattr(args, "positions", None), getattr(args, "model", None)])
+    return list_files(args.inputs) + [path for text in patterns for path in expand_paths(text)]
 
 
 def open_inputs(args: Namespace) -> Archive:
     """The input; for tables, without `parts`."""
     files = list_files(args.inputs)
-    options = given(args, TABLE_OPTIONS)
+    options = given_options(args, TABLE_OPTIONS)
     tables = [path for path in files if is_table(path)]
     if len(tables) == len(files):
         return Archive(read_stations(files, **options), {})
     if tables:
         raise ValueError(f"{tables[0]} is a table and other inputs are not. Give one kind.")
     if options:
-        flag = {"dayfirst": "day-first"}.get(name := next(iter(options)), name.replace("_", "-"))
+        name = next(iter(options))
+        flag = "day-first" if name == "dayfirst" else name.replace("_", "-")
         raise ValueError(f"--{flag} is for station tables, and {files[0]} is not one.")
     archive = open_parts(files, skip_bad=args.skip_bad)
     ds = as_dataset(archive.dataset)
@@ -55,13 +56,20 @@ def chosen_variables(args: Namespace, archive: Archive) -> str | Sequence[str] |
     """The `var` argument of `fit`."""
     names = split_names(args.var, archive)
     if not names and not archive.parts:
-        others = [*getattr(args, "covariates", []), *given(args, ["mask", "weights"]).values()]
-        others = split_names([*others, *getattr(args, "quality", {})], archive)
-        names = [str(name) for name in archive.dataset.data_vars if name not in others]
+        # Of a table, every variable is fitted that no option gives another job.
+        entries = [
+            *getattr(args, "covariates", []),
+            *given_options(args, ["mask", "weights"]).values(),
+            *getattr(args, "quality", {}),
+        ]
+        auxiliary = split_names(entries, archive)
+        names = [str(name) for name in archive.dataset.data_vars if name not in auxiliary]
     return names[0] if len(names) == 1 else names or None
 
 
 def split_names(entries: Sequence[str], archive: Archive) -> list[str]:
     """Names that were repeated or joined by commas; a name may itself hold a comma."""
-    known = archive.dataset.variables
-    return [name for entry in entries for name in ([entry] if entry in known else entry.split(","))]
+    names = []
+    for entry in entries:
+        names += [entry] if entry in archive.dataset.variables else entry.split(",")
+    return names

@@ -15,15 +15,17 @@ from typing import NoReturn
 
 from xstpca.io.atomic import remove_drafts
 
+# The exit status by which shells report Ctrl-C: 128 plus the number of SIGINT.
 INTERRUPTED = 130
 # Batch systems allow about 30 seconds before they kill.
-_PATIENCE_SECONDS = 15
+_STOP_TIMEOUT_SECONDS = 15
 
-_stops: list[Callable[[], object]] = []
+_stop_callbacks: list[Callable[[], object]] = []
 
 
 @contextmanager
 def ending_on_signals(message: str) -> Iterator[None]:
+    """Within this, SIGINT and SIGTERM remove the drafts, print ``message`` and end the process."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -51,22 +53,22 @@ def ending_on_signals(message: str) -> Iterator[None]:
 @contextmanager
 def on_interrupt(stop: Callable[[], object]) -> Iterator[None]:
     """Have ``stop`` called first, so that no worker writes to a draft that is being removed."""
-    _stops.append(stop)
+    _stop_callbacks.append(stop)
     try:
         yield
     finally:
-        _stops.remove(stop)
+        _stop_callbacks.remove(stop)
 
 
 def _stop_other_writers() -> None:
     """On a thread with a time limit, since the interrupted code may hold a lock that they need."""
 
     def stop_all() -> None:
-        for stop in _stops[::-1]:
+        for stop in _stop_callbacks[::-1]:
             with suppress(Exception):
                 stop()
 
     thread = threading.Thread(target=stop_all, daemon=True)
-    if _stops:
+    if _stop_callbacks:
         thread.start()
-        thread.join(_PATIENCE_SECONDS)
+        thread.join(_STOP_TIMEOUT_SECONDS)

@@ -8,6 +8,7 @@ import re
 import shlex
 import sys
 
+# Phrases of the library's messages that become a flag as a whole.
 _SWITCHES = {
     "dayfirst=True": "--day-first",
     "dayfirst=False": "--month-first",
@@ -18,11 +19,13 @@ _SWITCHES = {
     "a date_format": "--date-format",
     "missing=[]": '--missing ""',
 }
+# Keyword arguments whose flag has the same name and takes their value.
 _KEYWORDS = (
     "var|method|n_modes|mask|weights|covariates|pretransform|validation|period|smoothing|dims"
     "|quality|positions|columns|sheet|encoding|decimal|date_format|missing|below_detection"
     "|duplicates"
 )
+# Such a value: a dict (of dicts), a list, a string, a number, a constant, or nothing.
 _LITERAL = r'\{(?:[^{}]|\{[^{}]*\})*\}|\[[^\]]*\]|"[^"]*"|[\d.]*\d|None|True|False|'
 # An argument stands between spaces and punctuation. A folder such as "var=sst/" does not.
 _ARGUMENT = re.compile(
@@ -49,7 +52,7 @@ def for_the_shell(message: object) -> str:
 
 
 def _as_flag(match: re.Match[str]) -> str:
-    if os.path.lexists(match[0]):
+    if os.path.lexists(match[0]):  # a file's name that only looks like an argument
         return match[0]
     if match["keyword"] is None:
         return _SWITCHES[match[0]]
@@ -79,5 +82,5 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"xstpca: warning: {for_the_shell(message)}", file=sys.stderr)
 
 
-def count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

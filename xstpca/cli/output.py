@@ -19,23 +19,26 @@ from xstpca.io.files.formats import is_zarr, require_zarr
 from xstpca.io.netcdf_output import leading_dim, write_netcdf
 from xstpca.layout.packing import PACKING
 
-_STORED_VALUES = 2**20  # in one stored chunk
+# A few megabytes: a chunk on disk is read and unpacked whole, even for one of its values.
+_MOST_VALUES_PER_CHUNK = 2**20
 # How a variable of the input was stored. It is stored so again, and its attributes stay true.
-_STORAGE = ("dtype", "units", "calendar", "_Encoding", *PACKING)
+_STORAGE_KEYS = ("dtype", "units", "calendar", "_Encoding", *PACKING)
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse a target that is an input, lies inside one, or is a folder of other things."""
     sources = {_identity(path): path for path in inputs}
     for target in targets:
-        real = target.resolve()
-        for path in (real, *real.parents):
-            if path.exists() and (source := sources.get(_identity(path))):
+        resolved = target.resolve()
+        for path in (resolved, *resolved.parents):
+            source = sources.get(_identity(path)) if path.exists() else None
+            if source:
                 raise ValueError(f"The output would replace the input {source}. Choose another -o.")
         if target.is_dir():
             if not is_zarr(target):
                 raise ValueError(f"{target} is a folder. Name a file, or fill with --per-file.")
-            if inside := [path for path in sources.values() if real in path.resolve().parents]:
+            inside = [path for path in sources.values() if resolved in path.resolve().parents]
+            if inside:
                 raise ValueError(f"The output holds the input {inside[0]}. Choose another -o.")
 
 
@@ -69,7 +72,10 @@ def write(
             stack.enter_context(atomic_path(target, overwrite)): _encoded(ds, zarr)
             for target, ds in datasets.items()
         }
-        (_write_zarr if zarr else write_netcdf)(drafts, label, progress)
+        if zarr:
+            _write_zarr(drafts, label, progress)
+        else:
+            write_netcdf(drafts, label, progress)
 
 
 def _write_zarr(datasets: Mapping[Path, xr.Dataset], label: str, progress: bool | None) -> None:
@@ -97,7 +103,7 @@ def _encoded(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
 
 
 def _keep_storage(variable: xr.Variable, is_axis: bool) -> None:
-    encoding = {key: value for key, value in variable.encoding.items() if key in _STORAGE}
+    encoding = {key: value for key, value in variable.encoding.items() if key in _STORAGE_KEYS}
     if variable.dtype.kind in "SUO" and "units" not in encoding:
         encoding = {key: value for key, value in encoding.items() if key not in PACKING}
     if is_axis or encoding.get("_FillValue") is not None:
@@ -113,35 +119,37 @@ def _for_storage(variable: xr.Variable, zarr: bool) -> xr.Variable:
     """Equal chunks on disk, and tasks that write whole ones: none is compressed twice."""
     # Where tasks cut a map into tiles, each tile is stored by itself, and waits for no other.
     tiles = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()}
-    stored = _stored_shape({**variable.sizes, **tiles})
+    disk_chunks = _disk_chunks({**variable.sizes, **tiles})
     encoding = dict(variable.encoding)
     variable = variable.copy(deep=False)
     if variable.chunks is not None:
-        variable = variable.chunk(_aligned(variable, stored))
-    shape = tuple(stored.values())
+        variable = variable.chunk(_aligned_chunks(variable, disk_chunks))
+    shape = tuple(disk_chunks.values())
     compressed = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": shape}
     variable.encoding = encoding | ({"chunks": shape} if zarr else compressed)
     return variable
 
 
-def _stored_shape(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
+def _disk_chunks(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
     """Whole maps or networks where they fit, and then as many steps as fit and divide ``sizes``."""
     shape = dict(sizes)
     leading = leading_dim(list(sizes))
     shape[leading] = 1
-    while math.prod(shape.values()) > _STORED_VALUES:
+    while math.prod(shape.values()) > _MOST_VALUES_PER_CHUNK:
         longest = max(shape, key=shape.__getitem__)
         shape[longest] = math.ceil(shape[longest] / 2)
-    room = min(sizes[leading], _STORED_VALUES // math.prod(shape.values()))
-    shape[leading] = max(steps for steps in range(1, room + 1) if sizes[leading] % steps == 0)
+    most_steps = min(sizes[leading], _MOST_VALUES_PER_CHUNK // math.prod(shape.values()))
+    shape[leading] = max(steps for steps in range(1, most_steps + 1) if sizes[leading] % steps == 0)
     return shape
 
 
-def _aligned(variable: xr.Variable, stored: Mapping[Hashable, int]) -> dict[Hashable, tuple]:
-    """The variable's chunk boundaries, moved to the nearest stored ones."""
+def _aligned_chunks(
+    variable: xr.Variable, disk_chunks: Mapping[Hashable, int]
+) -> dict[Hashable, tuple]:
+    """The variable's chunk boundaries, moved to the nearest of those on disk."""
     chunks = {}
     for dim, sizes in variable.chunksizes.items():
-        edges = np.round(np.cumsum(sizes) / stored[dim]).astype(int) * stored[dim]
+        edges = np.round(np.cumsum(sizes) / disk_chunks[dim]).astype(int) * disk_chunks[dim]
         edges = np.unique([0, *edges[:-1].clip(max=sum(sizes)), sum(sizes)])
         chunks[dim] = tuple(np.diff(edges).tolist())
     return chunks

@@ -35,13 +35,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"xstpca: error: {message}. See {self.prog} --help.\n")
 
 
-class _Pairs(argparse.Action):
+class _KeyValueAction(argparse.Action):
     """KEY=VALUE, repeated or joined by commas, as a dict. A repeated key gathers a list."""
 
     def __call__(self, parser: Any, args: Any, text: Any, flag: str | None = None) -> None:
         pairs = dict(getattr(args, self.dest, {}))
-        for part in re.split(r",(?=[^,=]+=)", text):
-            key, equals, value = (word.strip() for word in part.partition("="))
+        # A comma starts a new pair only before KEY=; any other belongs to a value.
+        for pair in re.split(r",(?=[^,=]+=)", text):
+            key, equals, value = (word.strip() for word in pair.partition("="))
             if not (key and equals and value):
                 parser.error(f"{flag} takes {self.metavar}, not {text!r}")
             if self.dest == "columns":
@@ -58,8 +59,8 @@ def _with_conditions(earlier: Any, text: str) -> Any:
     if not re.match(r"\w+:", text):
         return _literal(text)
     conditions = {"min": earlier} if isinstance(earlier, int | float) else dict(earlier or {})
-    for part in re.split(r",(?=\w+:)", text):
-        condition, _, listed = part.partition(":")
+    for clause in re.split(r",(?=\w+:)", text):
+        condition, _, listed = clause.partition(":")
         values = [_literal(word.strip()) for word in listed.split(",")]
         takes_list = condition in ("keep", "clear") or len(values) > 1
         conditions[condition] = values if takes_list else values[0]
@@ -91,14 +92,14 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             allow_abbrev=False,
         )
-        own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        return own
+        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return subparser
 
     demo = command("demo", "simulate a cloudy lake, fill it, score the result and plot it")
     _add_output(demo, "FOLDER", "where to write (default: xstpca-demo)", required=False)
@@ -120,9 +121,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input(fill)
     _add_fit(fill)
 
-    for own in (info, fit, fill):
-        _add_tables(own)
-        _add_computing(own)
+    for subparser in (info, fit, fill):
+        _add_tables(subparser)
+        _add_computing(subparser)
     return parser
 
 
@@ -144,10 +145,15 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the variable; repeat it for several species (default for a table: all)",
     )
-    add("--dims", action=_Pairs, metavar="ROLE=NAME", help="name the time, station, species, x, y")
+    add(
+        "--dims",
+        action=_KeyValueAction,
+        metavar="ROLE=NAME",
+        help="name the time, station, species, x, y",
+    )
     add(
         "--quality",
-        action=_Pairs,
+        action=_KeyValueAction,
         metavar="FLAG=RULE",
         help="what to keep: 4 (at least), max:1, keep:0,1 or clear:CLDICE; values or flag meanings",
     )
@@ -156,7 +162,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     about = "What is not given is chosen from the data."
-    add = parser.add_argument_group("model", about, argument_default=argparse.SUPPRESS).add_argument
+    group = parser.add_argument_group("model", about, argument_default=argparse.SUPPRESS)
+    add = group.add_argument
     add("--method", help="fpca, fts, smc, dineof, pca, ...")
     add("--n-modes", type=_literal, metavar="N", help="a number, or a share of variance like 0.95")
     add("--mask", metavar="NAME", help="a variable that is non-zero inside the domain")
@@ -169,7 +176,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--period", type=_literal, help="year, day or none")
     add("--smoothing", type=_literal, metavar="SPACE[,TIME]", help="the penalties of fpca")
     add("--random-state", type=int, metavar="SEED", help="default: 0")
-    add("--option", action=_Pairs, metavar="NAME=VALUE", help="any other option of the method")
+    add(
+        "--option",
+        action=_KeyValueAction,
+        metavar="NAME=VALUE",
+        help="any other option of the method",
+    )
 
 
 def _add_tables(parser: argparse.ArgumentParser) -> None:
@@ -178,7 +190,7 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="TABLE", help="a table of station codes and positions")
     add(
         "--columns",
-        action=_Pairs,
+        action=_KeyValueAction,
         metavar="ROLE=HEADING",
         help="name the station, time, lat, lon, x, y, species, value, units or instrument",
     )
@@ -202,9 +214,8 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_computing(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "computing", "By default, threads of this process."
-    ).add_argument
+    group = parser.add_argument_group("computing", "By default, threads of this process.")
+    add = group.add_argument
     add("--workers", type=_positive, metavar="N", help="start N worker processes on this machine")
     add("--threads", type=_positive, metavar="N", help="threads in this process, or in each worker")
     add("--memory-limit", metavar="SIZE", help="for each worker, as in 2GB")

@@ -14,67 +14,78 @@ from xstpca import __version__
 from xstpca._runtime import warn
 from xstpca.blocks.sources import read_again
 from xstpca.layout.labels import Variable
+from xstpca.model.model import Model
 
-_FLAG = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
-# They name variables of the input, which the output must then hold too.
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
+# These attributes name variables of the input, which the output must then hold too.
+_REFERENCE_ATTRS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+# A pattern that the shell expanded would flood `history`, so a long command loses its middle.
+# More is kept of the end, where the options usually are.
+_MOST_HISTORY_WORDS = 60
+_FIRST_WORDS_KEPT = 10
+_LAST_WORDS_KEPT = 40
 
 
 def filled_dataset(
-    model: Any, ds: xr.Dataset, words: Sequence[str], is_new: bool = False
+    model: Model, ds: xr.Dataset, command_line: Sequence[str], is_new: bool = False
 ) -> xr.Dataset:
     """The result for `ds`, which the model was fitted on unless it `is_new`; lazy if `ds` is.
 
-    `words` are the command's arguments, for `history`.
+    `command_line` holds the command's arguments, for `history`.
     """
     values, std = model.fill(ds if is_new else None, return_std=True)
     if isinstance(values, xr.DataArray):
         pairs = [(values, std)]
     else:
         pairs = [(values[name], std[name]) for name in values.data_vars]
-    result = xr.Dataset({array.name: array.variable for array, _ in pairs}, values.coords)
-    result = _with_references(result, ds)
-    for filled, error in pairs:
+    output = xr.Dataset({array.name: array.variable for array, _ in pairs}, values.coords)
+    output = _with_references(output, ds)
+    for filled, filled_std in pairs:
         name = str(filled.name)
         flag = _was_filled(filled.variable, ds[name].variable)
-        flag.attrs = {"long_name": f"whether {name} was filled", **_FLAG}
+        flag.attrs = {"long_name": f"whether {name} was filled", **_FLAG_ATTRS}
         flag.attrs |= Variable.of(filled, name).grid_mapping
-        std_name, flag_name = (_free_name(f"{name}_{end}", result) for end in ("std", "filled"))
-        result[name].attrs["ancillary_variables"] = f"{std_name} {flag_name}"
-        result[std_name] = error.variable
-        result[flag_name] = flag
-    result.attrs = _global_attributes(ds, words)
-    return result
+        std_name = _free_name(f"{name}_std", output)
+        flag_name = _free_name(f"{name}_filled", output)
+        output[name].attrs["ancillary_variables"] = f"{std_name} {flag_name}"
+        output[std_name] = filled_std.variable
+        output[flag_name] = flag
+    output.attrs = _global_attributes(ds, command_line)
+    return output
 
 
-def described_like(part: xr.Dataset, source: xr.Dataset, words: Sequence[str]) -> xr.Dataset:
-    """One file's ``part`` of a result, with the attributes and the storage of its own input."""
-    part = part.copy()
-    for name in [name for name in part.variables if name in source.variables]:
-        variable, original = part.variables[name], source.variables[name]
-        if _is_filled(part, name):
+def described_like(
+    output: xr.Dataset, source: xr.Dataset, command_line: Sequence[str]
+) -> xr.Dataset:
+    """The ``output`` for one file, with the attributes and the storage of that ``source``."""
+    output = output.copy()
+    for name in [name for name in output.variables if name in source.variables]:
+        variable = output.variables[name]
+        original = source.variables[name]
+        if _is_filled(output, name):
             companions = {"ancillary_variables": variable.attrs["ancillary_variables"]}
             variable.attrs = Variable.of(source[name], None).attrs | companions
-        elif name in part.data_vars and variable.chunks is not None:
-            continue  # a deviation or a flag, whose name the input uses for something else
+        elif name in output.data_vars and variable.chunks is not None:
+            continue  # a std or a flag, whose name the input uses for something else
         elif variable.ndim or original.ndim:
             variable.attrs = dict(original.attrs)
             variable.encoding = dict(original.encoding)
         else:
-            part[name] = original
-    part.attrs = _global_attributes(source, words)
-    return part
+            output[name] = original
+    output.attrs = _global_attributes(source, command_line)
+    return output
 
 
-def _is_filled(result: xr.Dataset, name: Hashable) -> bool:
-    companions = str(result.variables[name].attrs.get("ancillary_variables", "")).split()
-    flags = [result.variables[other].attrs for other in companions if other in result.variables]
-    return any(attrs.get("flag_meanings") == _FLAG["flag_meanings"] for attrs in flags)
+def _is_filled(output: xr.Dataset, name: Hashable) -> bool:
+    companions = str(output.variables[name].attrs.get("ancillary_variables", "")).split()
+    flags = [output.variables[other].attrs for other in companions if other in output.variables]
+    return any(attrs.get("flag_meanings") == _FLAG_ATTRS["flag_meanings"] for attrs in flags)
 
 
-def _free_name(wanted: str, result: xr.Dataset) -> str:
-    taken: Collection[Hashable] = {*result.variables, *result.dims}
-    name, number = wanted, 1
+def _free_name(wanted: str, output: xr.Dataset) -> str:
+    taken: Collection[Hashable] = {*output.variables, *output.dims}
+    name = wanted
+    number = 1
     while name in taken:
         number += 1
         name = f"{wanted}_{number}"
@@ -94,38 +105,37 @@ def _was_filled(filled: xr.Variable, original: xr.Variable) -> xr.Variable:
     return (filled.notnull() & (filled != original)).astype("int8")
 
 
-def _with_references(result: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+def _with_references(output: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
     """With the variables that its attributes name, and those that these name in turn."""
     mappings = {
         name
-        for array in result.data_vars.values()
+        for array in output.data_vars.values()
         for name in Variable.of(array, None).mapping_names
-        if name in result.coords and not result[name].ndim
+        if name in output.coords and not output[name].ndim
     }
-    result = result.reset_coords(sorted(mappings))
+    output = output.reset_coords(sorted(mappings))
     names = [name for name, variable in ds.data_vars.items() if "cf_role" in variable.attrs]
     while True:
-        for variable in result.variables.values():
-            for key in _REFERENCES:
+        for variable in output.variables.values():
+            for key in _REFERENCE_ATTRS:
                 names += str(variable.attrs.get(key, "")).replace(":", " ").split()
-        absent = [name for name in names if name in ds.variables and name not in result.variables]
+        absent = [name for name in names if name in ds.variables and name not in output.variables]
         if not absent:
-            return result
-        result = result.assign({name: ds.variables[name].compute() for name in absent})
+            return output
+        output = output.assign({name: ds.variables[name].compute() for name in absent})
 
 
-def _global_attributes(ds: xr.Dataset, words: Sequence[str]) -> dict[Hashable, Any]:
-    attrs = ds.attrs | {"history": _history(ds, words)}
+def _global_attributes(ds: xr.Dataset, command_line: Sequence[str]) -> dict[Hashable, Any]:
+    attrs = ds.attrs | {"history": _history(ds, command_line)}
     if "CF-" not in str(attrs.get("Conventions")):
-        attrs["Conventions"] = ", ".join(
-            filter(None, ["CF-1.9", str(attrs.get("Conventions", ""))])
-        )
+        declared = str(attrs.get("Conventions", ""))
+        attrs["Conventions"] = f"CF-1.9, {declared}" if declared else "CF-1.9"
     return attrs
 
 
-def _history(ds: xr.Dataset, words: Sequence[str]) -> str:
-    if len(words) > 60:  # a pattern that the shell expanded
-        words = [*words[:10], "...", *words[-40:]]
+def _history(ds: xr.Dataset, command_line: Sequence[str]) -> str:
+    if len(command_line) > _MOST_HISTORY_WORDS:
+        command_line = [*command_line[:_FIRST_WORDS_KEPT], "...", *command_line[-_LAST_WORDS_KEPT:]]
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    line = f"{now} xstpca {shlex.join(words)} (xstpca {__version__})"
+    line = f"{now} xstpca {shlex.join(command_line)} (xstpca {__version__})"
     return "\n".join(filter(None, [str(ds.attrs.get("history", "")), line]))

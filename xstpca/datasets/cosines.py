@@ -6,10 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-# Half-periods along x, y and time, and the deviation of the scores, by mode.
-_WAVES = ((1, 1, 2), (1, 3, 2), (4, 2, 3))
-_DEVIATIONS = (0.4, 0.3, 0.2)
-_N_SEEDS, _TIME_WEIGHT = 40, 8.0
+# By mode: the number of half-periods along x, y and time, and the standard deviation of the scores.
+_HALF_PERIODS = ((1, 1, 2), (1, 3, 2), (4, 2, 3))
+_SCORE_STDS = (0.4, 0.3, 0.2)
+# The standard deviation of the noise, as a share of the signal's range.
+_NOISE_SHARE = 0.1
+# Dependent censoring hides half of the Voronoi cells of this many random seeds.
+_N_SEEDS = 40
+# Distances in time count this much more, so that cells are wide in space and brief in time.
+_TIME_WEIGHT = 8.0
 CENSORINGS = ("independent", "dependent", None)
 
 
@@ -22,7 +27,7 @@ def cosine_fields(
 ) -> xr.Dataset:
     """Noisy sums of three cosine waves over the unit square and unit time, half of them hidden.
 
-    The noise has a deviation of a tenth of the signal's range.
+    The noise has a standard deviation of a tenth of the signal's range.
 
     Parameters
     ----------
@@ -46,17 +51,19 @@ def cosine_fields(
         raise ValueError(f"censoring must be one of {list(CENSORINGS)}, not {censoring!r}.")
     if n_samples < 1 or size < 2:
         raise ValueError(f"n_samples must be at least 1 and size 2, not {n_samples} and {size}.")
-    rng, axis = np.random.default_rng(random_state), np.linspace(0, 1, size)
+    rng = np.random.default_rng(random_state)
+    axis = np.linspace(0, 1, size)
     t, y, x = np.meshgrid(axis, axis, axis, indexing="ij")
+    # A product of three cosines has mean square 1/8.
     waves = 8**0.5 * np.stack(
         [
             np.cos(a * np.pi * x) * np.cos(b * np.pi * y) * np.cos(c * np.pi * t)
-            for a, b, c in _WAVES
+            for a, b, c in _HALF_PERIODS
         ]
     )
-    scores = rng.standard_normal((n_samples, len(_WAVES))) * _DEVIATIONS
+    scores = rng.standard_normal((n_samples, len(_HALF_PERIODS))) * _SCORE_STDS
     truth = np.tensordot(scores, waves, 1)
-    complete = truth + 0.1 * np.ptp(truth) * rng.standard_normal(truth.shape)
+    complete = truth + _NOISE_SHARE * np.ptp(truth) * rng.standard_normal(truth.shape)
     hidden = np.zeros(truth.shape, bool)
     if censoring == "independent":
         hidden = rng.random(truth.shape) < 0.5
@@ -79,5 +86,6 @@ def cosine_fields(
 def _patches(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Whether each of ``points`` (..., time-y-x) lies nearest to one of the hidden seeds."""
     stretch = np.array([_TIME_WEIGHT, 1, 1])
-    nearest = KDTree(rng.random((_N_SEEDS, 3)) * stretch).query(points * stretch)[1]
+    seeds = rng.random((_N_SEEDS, 3))
+    _, nearest = KDTree(seeds * stretch).query(points * stretch)
     return np.asarray(nearest < _N_SEEDS // 2)

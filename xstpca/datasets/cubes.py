@@ -1,4 +1,4 @@
-"""Simulated satellite cubes."""
+"""Simulated satellite cubes. Amplitudes and scales are made up to look plausible."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
+_SENSOR_NOISE_STD = 0.1  # K
+
 
 def _smooth_noise(
     rng: np.random.Generator, shape: tuple[int, ...], widths: tuple[float, ...]
 ) -> np.ndarray:
+    """White noise, blurred by a Gaussian of ``widths`` cells and scaled to unit variance."""
     noise = ndimage.gaussian_filter(rng.standard_normal(shape), widths)
     return np.asarray(noise / noise.std())
 
@@ -19,8 +22,10 @@ def _lake_mask(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """A ragged shore, a peninsula from the north, and two islands, on the square of ±1."""
     angle = np.arctan2(v, u)
     water = np.hypot(u, v) < 0.86 + 0.08 * np.sin(3 * angle + 1) + 0.04 * np.cos(7 * angle)
-    water &= ~((np.abs(u - 0.15 + 0.15 * v) < 0.06) & (v > 0.2))
-    for east, north, radius in ((-0.4, -0.2, 0.13), (0.35, -0.4, 0.09)):
+    peninsula = (np.abs(u - 0.15 + 0.15 * v) < 0.06) & (v > 0.2)
+    water &= ~peninsula
+    islands = ((-0.4, -0.2, 0.13), (0.35, -0.4, 0.09))
+    for east, north, radius in islands:
         water &= np.hypot(u - east, v - north) > radius
     return water
 
@@ -52,21 +57,35 @@ def lake(
     rng = np.random.default_rng(random_state)
     time = pd.date_range("2010-01-01", periods=12 * n_years, freq="MS") + pd.Timedelta(days=14)
     v, u = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
-    water, shape = _lake_mask(u, v), (len(time), size, size)
+    water = _lake_mask(u, v)
+    shape = (len(time), size, size)
+
     season = 2 * np.pi * np.asarray(time.day_of_year)[:, None, None] / 365.25
     truth = 297 + 0.8 * u + 1.2 * np.cos(season - 0.8 * v)
-    for pattern in (0.6 * np.ones_like(u), 0.5 * np.sin(2 * v + u), 0.35 * np.cos(3 * u) * v):
-        truth = truth + _smooth_noise(rng, shape[:1], (1.5,))[:, None, None] * pattern
-    truth += 0.2 * _smooth_noise(rng, shape, (0.6, size / 12, size / 12))
+    patterns = 0.6 * np.ones_like(u), 0.5 * np.sin(2 * v + u), 0.35 * np.cos(3 * u) * v
+    for pattern in patterns:
+        scores = _smooth_noise(rng, shape[:1], (1.5,))
+        truth = truth + scores[:, None, None] * pattern
+    eddy_widths = (0.6, size / 12, size / 12)
+    truth += 0.2 * _smooth_noise(rng, shape, eddy_widths)
     truth = np.where(water, truth, np.nan)
+
+    # Clouds are smooth patches, with ragged edges, and some months have more of them than others.
     cloud = _smooth_noise(rng, shape, (0, size / 10, size / 10))
-    cloud += 0.7 * rng.standard_normal((len(time), 1, 1)) + 0.2 * rng.standard_normal(shape)
-    clear = cloud <= np.quantile(cloud[:, water], 1 - cloud_cover)
-    seen = np.where(clear, truth + 0.1 * rng.standard_normal(shape), np.nan)
-    dims, kelvin = ("time", "lat", "lon"), {"units": "K"}
+    monthly_cloudiness = 0.7 * rng.standard_normal((len(time), 1, 1))
+    cloud += monthly_cloudiness + 0.2 * rng.standard_normal(shape)
+    is_clear = cloud <= np.quantile(cloud[:, water], 1 - cloud_cover)
+    observed = np.where(is_clear, truth + _SENSOR_NOISE_STD * rng.standard_normal(shape), np.nan)
+
+    dims = ("time", "lat", "lon")
+    kelvin = {"units": "K"}
     return xr.Dataset(
         {
-            "lswt": (dims, np.float32(seen), {"long_name": "lake surface temperature", **kelvin}),
+            "lswt": (
+                dims,
+                np.float32(observed),
+                {"long_name": "lake surface temperature", **kelvin},
+            ),
             "truth": (dims, np.float32(truth), {"long_name": "noise-free temperature", **kelvin}),
             "lake": (dims[1:], np.int8(water), {"long_name": "1 on the lake, 0 on land"}),
         },

@@ -1,4 +1,8 @@
-"""Simulated station networks over time, the model of King et al. among them."""
+"""Simulated station networks over time, the model of King et al. among them.
+
+The numbers in the formulas define the data sets: to change one, or the order of the random draws,
+changes what a seed gives.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,16 +11,30 @@ from scipy.signal import lfilter
 
 from xstpca.fields.covariance import Lags, correlation
 
-# For each mode: the intercepts' variance and range (km), the slopes', and a cycle's own variance.
-_KING_FIELDS = np.array(
-    [
-        [0.070, 150.0, 0.030, 450.0, 0.010],
-        [0.020, 250.0, 0.008, 400.0, 0.004],
-        [0.008, 400.0, 0.000, np.nan, 0.002],
-    ]
-)
-_KING_NOISE = 0.06
-_EXACT_UP_TO = 1500  # stations; larger fields are sums of random waves
+# The true parameters of `king_network` by mode, under their names in its result. Ranges are in km.
+_KING_PARAMETERS = {
+    "intercept_variance": (0.070, 0.020, 0.008),
+    "intercept_range": (150.0, 250.0, 400.0),
+    "slope_variance": (0.030, 0.008, 0.000),
+    "slope_range": (450.0, 400.0, np.nan),
+    "cycle_variance": (0.010, 0.004, 0.002),
+}
+_KING_NOISE_VARIANCE = 0.06
+# The share of single samples that is lost, besides whole station-years.
+_KING_LOST_SHARE = 0.1
+
+# The correlation of the weather from one day to the next, in `air_quality_network`.
+_WEATHER_AUTOCORRELATION = 0.7
+_KM_PER_DEGREE_LATITUDE = 111
+_KM_PER_DEGREE_LONGITUDE = 70  # at 51°N, the middle of that network
+
+# An exact draw costs the cube of the number of stations, so larger fields are sums of random waves.
+_MOST_STATIONS_EXACT = 1500
+# Each frequency gives a cosine and a sine wave. More of them come closer to the exact covariance.
+_N_FREQUENCIES = 128
+_N_WAVES = 2 * _N_FREQUENCIES
+# A Gaussian correlation matrix is nearly singular; this keeps its Cholesky factor from failing.
+_JITTER = 1e-8
 
 
 def king_network(
@@ -45,32 +63,29 @@ def king_network(
         (station, mode), and by mode `intercept_variance`, `intercept_range`, `slope_variance`,
         `slope_range` and `cycle_variance`.
     """
-    _check(n_stations, n_years, missing)
+    _check_arguments(n_stations, n_years, missing)
     rng = np.random.default_rng(random_state)
     position = rng.uniform(size=(n_stations, 2)) * [3000, 1500]
     time = pd.date_range("2003-01-01", f"{2002 + n_years}-12-31", freq="3D")
-    year, angle = np.asarray(time.year - 2003), _angle(time)
+    year = np.asarray(time.year - 2003)
+    angle = _angle_in_year(time)
     shapes = np.stack([np.ones(len(time)), 2**0.5 * np.cos(angle), 2**0.5 * np.sin(angle)])
-    intercept, slope = (
-        np.column_stack([_field(rng, position, *row[k : k + 2]) for row in _KING_FIELDS])
-        for k in (0, 2)
+
+    parameters = {name: np.array(by_mode) for name, by_mode in _KING_PARAMETERS.items()}
+    intercept = _fields_by_mode(
+        rng, position, parameters["intercept_variance"], parameters["intercept_range"]
     )
+    slope = _fields_by_mode(rng, position, parameters["slope_variance"], parameters["slope_range"])
     t = np.arange(1, n_years + 1)[:, None, None] / n_years
-    own = rng.normal(size=(n_years, n_stations, 3)) * np.sqrt(_KING_FIELDS[:, 4])
-    scores = intercept + t * slope + own
-    signal = (
-        0.9 + 0.4 * np.cos(angle - 0.3) + sum(scores[year, :, k].T * shapes[k] for k in range(3))
-    )
-    value = signal + rng.normal(size=signal.shape) * _KING_NOISE**0.5
-    absent = rng.uniform(size=(n_stations, n_years)) < missing
-    value[absent[:, year] | (rng.uniform(size=value.shape) < 0.1)] = np.nan
-    names = (
-        "intercept_variance",
-        "intercept_range",
-        "slope_variance",
-        "slope_range",
-        "cycle_variance",
-    )
+    cycle_effect = rng.normal(size=(n_years, n_stations, 3)) * np.sqrt(parameters["cycle_variance"])
+    scores = intercept + t * slope + cycle_effect
+    seasonal_mean = 0.9 + 0.4 * np.cos(angle - 0.3)
+    signal = seasonal_mean + sum(scores[year, :, k].T * shapes[k] for k in range(3))
+
+    value = signal + rng.normal(size=signal.shape) * _KING_NOISE_VARIANCE**0.5
+    is_year_lost = rng.uniform(size=(n_stations, n_years)) < missing
+    is_sample_lost = rng.uniform(size=value.shape) < _KING_LOST_SHARE
+    value[is_year_lost[:, year] | is_sample_lost] = np.nan
     return xr.Dataset(
         {
             "value": (("station", "time"), value),
@@ -78,10 +93,10 @@ def king_network(
             "shape": (("mode", "time"), shapes),
             "intercept": (("station", "mode"), intercept),
             "slope": (("station", "mode"), slope),
-            **{name: ("mode", _KING_FIELDS[:, k].copy()) for k, name in enumerate(names)},
+            **{name: ("mode", by_mode) for name, by_mode in parameters.items()},
         },
         coords={
-            "station": _names(n_stations),
+            "station": _station_names(n_stations),
             "x": ("station", position[:, 0], {"units": "km"}),
             "y": ("station", position[:, 1], {"units": "km"}),
             "time": time,
@@ -109,71 +124,96 @@ def air_quality_network(
     Dataset
         `pm10` (station, time) with gaps, its complete `truth`, and the covariate `elevation`.
     """
-    _check(n_stations, n_years, missing)
+    _check_arguments(n_stations, n_years, missing)
     rng = np.random.default_rng(random_state)
     position = rng.uniform(size=(n_stations, 2)) * [600, 650]
     time = pd.date_range("2012-01-01", f"{2011 + n_years}-12-31")
-    elevation = 500 * np.exp(_field(rng, position, 0.15, 150) + 0.4 * rng.normal(size=n_stations))
-    level = 3.1 - elevation / 2500 + _field(rng, position, 0.04, 200)
+    terrain = _gaussian_field(rng, position, variance=0.15, range_km=150)
+    elevation = 500 * np.exp(terrain + 0.4 * rng.normal(size=n_stations))
+
+    # On the log scale, each station has a level, a winter peak and a trend per year.
+    level = 3.1 - elevation / 2500 + _gaussian_field(rng, position, variance=0.04, range_km=200)
     level += 0.06 * rng.normal(size=n_stations)
-    winter, decline = (
-        0.2 + _field(rng, position, 0.02, 250),
-        _field(rng, position, 3e-4, 300) - 0.03,
-    )
+    winter_peak = 0.2 + _gaussian_field(rng, position, variance=0.02, range_km=250)
+    trend = _gaussian_field(rng, position, variance=3e-4, range_km=300) - 0.03
+    season = np.cos(_angle_in_year(time) - 0.4)
     years = np.arange(len(time)) / 365.25
-    logs = level[:, None] + np.outer(winter, np.cos(_angle(time) - 0.4)) + np.outer(decline, years)
-    shocks = _waves(rng, position, 350.0) @ rng.normal(size=(256, len(time)))
-    weather = 0.27 * shocks + 0.06 * rng.normal(size=shocks.shape)
-    logs += lfilter([1], [1, -0.7], weather) + 0.08 * rng.normal(size=logs.shape)
-    truth = np.exp(logs)
-    share = np.linspace(0, 1, len(time))
-    late, early = np.maximum(rng.uniform(-2, 2, (2, n_stations, 1)), 0) * missing / 2
+    log_values = level[:, None] + np.outer(winter_peak, season) + np.outer(trend, years)
+
+    # The weather is AR(1) in time, with innovations that are mostly regional. Noise comes on top.
+    regional = _waves(rng, position, range_km=350.0) @ rng.normal(size=(_N_WAVES, len(time)))
+    innovations = 0.27 * regional + 0.06 * rng.normal(size=regional.shape)
+    autoregression = [1, -_WEATHER_AUTOCORRELATION]
+    log_values += lfilter([1], autoregression, innovations) + 0.08 * rng.normal(
+        size=log_values.shape
+    )
+    truth = np.exp(log_values)
+
+    # Late starts and early closures, as shares of the record, and outages of a week.
+    elapsed = np.linspace(0, 1, len(time))
+    late_start, early_end = np.maximum(rng.uniform(-2, 2, (2, n_stations, 1)), 0) * missing / 2
     weeks = np.arange(len(time)) // 7
-    outage = (rng.uniform(size=(n_stations, weeks[-1] + 1)) < missing / 2)[:, weeks]
-    lost, units = (share < late) | (share > 1 - early) | outage, {"units": "ug m-3"}
+    is_outage = (rng.uniform(size=(n_stations, weeks[-1] + 1)) < missing / 2)[:, weeks]
+    is_lost = (elapsed < late_start) | (elapsed > 1 - early_end) | is_outage
+
+    lon = 6 + position[:, 0] / _KM_PER_DEGREE_LONGITUDE
+    lat = 48 + position[:, 1] / _KM_PER_DEGREE_LATITUDE
+    units = {"units": "ug m-3"}
     return xr.Dataset(
         {
-            "pm10": (("station", "time"), np.where(lost, np.nan, truth), units),
+            "pm10": (("station", "time"), np.where(is_lost, np.nan, truth), units),
             "truth": (("station", "time"), truth, units),
             "elevation": ("station", elevation, {"units": "m"}),
         },
         coords={
-            "station": _names(n_stations),
-            "lon": ("station", 6 + position[:, 0] / 70, {"units": "degrees_east"}),
-            "lat": ("station", 48 + position[:, 1] / 111, {"units": "degrees_north"}),
+            "station": _station_names(n_stations),
+            "lon": ("station", lon, {"units": "degrees_east"}),
+            "lat": ("station", lat, {"units": "degrees_north"}),
             "time": time,
         },
     )
 
 
-def _check(n_stations: int, n_years: int, missing: float) -> None:
+def _check_arguments(n_stations: int, n_years: int, missing: float) -> None:
     if n_stations < 1 or n_years < 1:
         raise ValueError(f"n_stations and n_years must be at least 1, not {n_stations}, {n_years}.")
     if not 0 <= missing < 1:
         raise ValueError(f"missing must be a share from 0 to below 1, not {missing}.")
 
 
-def _names(count: int) -> list[str]:
+def _station_names(count: int) -> list[str]:
     return [f"S{i:03d}" for i in range(count)]
 
 
-def _angle(time: pd.DatetimeIndex) -> np.ndarray:
+def _angle_in_year(time: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray(2 * np.pi * (time.day_of_year - 1) / (365 + time.is_leap_year))
 
 
-def _waves(rng: np.random.Generator, position: np.ndarray, length: float) -> np.ndarray:
-    """Columns (station, 256) whose random sums have variance one and Gaussian correlation."""
-    angles = position @ rng.normal(size=(2, 128)) * 2**0.5 / length
-    return np.hstack([np.cos(angles), np.sin(angles)]) / 128**0.5
+def _waves(rng: np.random.Generator, position: np.ndarray, range_km: float) -> np.ndarray:
+    """Columns (station, wave) whose random sums have variance one and Gaussian correlation."""
+    angles = position @ rng.normal(size=(2, _N_FREQUENCIES)) * 2**0.5 / range_km
+    return np.hstack([np.cos(angles), np.sin(angles)]) / _N_FREQUENCIES**0.5
 
 
-def _field(
-    rng: np.random.Generator, position: np.ndarray, variance: float, length: float
+def _gaussian_field(
+    rng: np.random.Generator, position: np.ndarray, variance: float, range_km: float
 ) -> np.ndarray:
-    """A draw with Gaussian correlation of range `length`."""
+    """A draw of a random field with Gaussian correlation, of shape (station,)."""
+    n_stations = len(position)
     if variance == 0:
-        return np.zeros(len(position))
-    if len(position) > _EXACT_UP_TO:
-        return variance**0.5 * _waves(rng, position, length) @ rng.normal(size=256)
-    matrix = correlation(Lags.among(position), "gaussian", length) + 1e-8 * np.eye(len(position))
-    return variance**0.5 * np.linalg.cholesky(matrix) @ rng.normal(size=len(position))
+        return np.zeros(n_stations)
+    if n_stations > _MOST_STATIONS_EXACT:
+        return variance**0.5 * _waves(rng, position, range_km) @ rng.normal(size=_N_WAVES)
+    matrix = correlation(Lags.among(position), "gaussian", range_km) + _JITTER * np.eye(n_stations)
+    return variance**0.5 * np.linalg.cholesky(matrix) @ rng.normal(size=n_stations)
+
+
+def _fields_by_mode(
+    rng: np.random.Generator, position: np.ndarray, variances: np.ndarray, ranges_km: np.ndarray
+) -> np.ndarray:
+    """Independent fields, of shape (station, mode)."""
+    fields = [
+        _gaussian_field(rng, position, variance, range_km)
+        for variance, range_km in zip(variances, ranges_km, strict=True)
+    ]
+    return np.column_stack(fields)

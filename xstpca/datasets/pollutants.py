@@ -1,4 +1,8 @@
-"""Simulated multi-pollutant networks, those of Vu et al. among them."""
+"""Simulated multi-pollutant networks, those of Vu et al. among them.
+
+The numbers in the formulas define the data sets: to change one, or the order of the random draws,
+changes what a seed gives.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,17 +10,31 @@ import xarray as xr
 
 from xstpca.fields.covariance import Lags, correlation
 
-_TRAINING, _TEST = 400, 100
+# The design of the simulations after Vu et al.: stations on the cells of a square grid, and the
+# range of their exponential fields, in cells.
+_N_TRAINING = 400
+_N_TEST = 100
+_GRID_SIDE = 100
+_EXPONENTIAL_RANGE = 50.0
+
+# The rest is for `pollutant_network`, and made up to look plausible.
 _SPECIES = ("sulfate", "nitrate", "ammonium", "carbon", "copper", "zinc", "silicon", "calcium")
-# Regional haze, traffic and soil dust.
-_PROFILES = np.array(
+# Loadings (source, species) on the log scale, of regional haze, traffic and soil dust.
+_SOURCE_PROFILES = np.array(
     [
         [0.9, 0.7, 0.8, 0.2, 0.0, 0.1, 0.0, 0.0],
         [0.0, 0.3, 0.1, 0.7, 0.8, 0.6, 0.0, 0.1],
         [0.0, -0.1, 0.0, 0.0, 0.1, 0.1, 0.6, 0.5],
     ]
 )
-_TYPICAL = np.array([3.0, 1.8, 1.4, 0.7, 0.005, 0.015, 0.08, 0.05])
+_TYPICAL_CONCENTRATIONS = np.array([3.0, 1.8, 1.4, 0.7, 0.005, 0.015, 0.08, 0.05])  # ug m-3
+# The mass in pm25 that belongs to none of the species, in ug m-3.
+_UNSPECIATED_MASS = 3.0
+# The correlation of the weather from one day to the next.
+_WEATHER_AUTOCORRELATION = 0.7
+# Each frequency of a smooth random field gives a cosine and a sine wave.
+_N_FREQUENCIES = 32
+_N_WAVES = 2 * _N_FREQUENCIES
 
 
 def pollutant_network(
@@ -49,20 +67,25 @@ def pollutant_network(
     position = rng.uniform(size=(n_stations, 2))
     traffic = rng.normal(size=n_stations)
     land_use = rng.choice(["urban", "suburban", "rural"], n_stations)
-    sources = 0.5 * _waves(rng, position, 4.0) @ rng.normal(size=(64, 3)) * [1.3, 0.3, 0.7]
+
+    # The strength of each source: a smooth field, the covariates' effects, and any weather.
+    sources = 0.5 * _waves(rng, position, frequency=4.0) @ rng.normal(size=(_N_WAVES, 3))
+    sources *= [1.3, 0.3, 0.7]
     sources[:, 1] += 0.4 * traffic + 0.4 * (land_use == "urban")
     sources[:, 2] += 0.5 * (land_use == "rural")
     sources = sources[:, None] + (_weather(rng, position, n_days) if n_days else 0)
-    logs = sources @ _PROFILES
-    truth = _TYPICAL * np.exp(logs + 0.12 * rng.normal(size=logs.shape))
+    log_ratios = sources @ _SOURCE_PROFILES
+    truth = _TYPICAL_CONCENTRATIONS * np.exp(log_ratios + 0.12 * rng.normal(size=log_ratios.shape))
+
     weeks = np.arange(n_days or 1) // 7
-    lost = _at_random(rng, (n_stations, weeks[-1] + 1, len(_SPECIES)), missing)[:, weeks]
-    dims, units = ("station", "time", "species"), {"units": "ug m-3"}
+    is_lost = _random_gaps(rng, (n_stations, weeks[-1] + 1, len(_SPECIES)), missing)[:, weeks]
+    dims = ("station", "time", "species")
+    units = {"units": "ug m-3"}
     network = xr.Dataset(
         {
-            "concentration": (dims, np.where(lost, np.nan, truth), units),
+            "concentration": (dims, np.where(is_lost, np.nan, truth), units),
             "truth": (dims, truth, units),
-            "pm25": (dims[:2], truth.sum(axis=2) + 3.0, units),
+            "pm25": (dims[:2], truth.sum(axis=2) + _UNSPECIATED_MASS, units),
             "traffic": ("station", traffic),
             "land_use": ("station", land_use),
         },
@@ -87,16 +110,17 @@ def three_pollutants(
     stations and 100 marked `is_test`; `truth` is `concentration` without its gaps.
     """
     rng = np.random.default_rng(random_state)
-    position = _grid_sample(rng)
+    position = _random_grid_cells(rng)
     r1, r2, r3 = rng.normal(size=(3, len(position)))
     truth = np.column_stack([4 * r1 + 2 * r3, 3 * r2, 2 * r1 + 4 * r2])
     truth += rng.normal(size=truth.shape)
     if correlated:
         truth += 3.5 * _exponential_fields(rng, position, 3)
-    lost = _at_random(rng, truth.shape, 0.2 if missing == "mar" else missing)
+    is_lost = _random_gaps(rng, truth.shape, 0.2 if missing == "mar" else missing)
     if missing == "mar":
-        lost[:, 0] = r1 > np.quantile(r1[:_TRAINING], 0.8)
-    return _study(position, truth, lost, {"r1": r1})
+        # The first pollutant is missing where r1 is in its top fifth; the others, at random.
+        is_lost[:, 0] = r1 > np.quantile(r1[:_N_TRAINING], 0.8)
+    return _train_test_dataset(position, truth, is_lost, {"r1": r1})
 
 
 def fifteen_pollutants(
@@ -108,21 +132,25 @@ def fifteen_pollutants(
     two. The third, which nothing predicts, is the weakest in `scenario` 1 and the strongest in
     scenario 2. `missing` and the result are as in `three_pollutants`.
     """
-    variances = {1: (10, 7.5, 5), 2: (7.5, 5, 10)}
-    if scenario not in variances:
+    score_variances = {1: (10, 7.5, 5), 2: (7.5, 5, 10)}
+    if scenario not in score_variances:
         raise ValueError(f"scenario must be 1 or 2, not {scenario!r}.")
     rng = np.random.default_rng(random_state)
-    position = _grid_sample(rng)
-    r1, r2, *hidden = rng.normal(size=(6, len(position)))
-    first = 5 * r1 + hidden[0] + np.sqrt(5) * _exponential_fields(rng, position, 1)[:, 0]
-    scores = np.column_stack([first, 5 * r2 + 2 * hidden[1] + np.sqrt(7.5) * hidden[2], hidden[3]])
-    scores = (scores - scores.mean(axis=0)) / scores.std(axis=0) * np.sqrt(variances[scenario])
+    position = _random_grid_cells(rng)
+    r1, r2, *unmeasured = rng.normal(size=(6, len(position)))
+    field = _exponential_fields(rng, position, 1)[:, 0]
+    first_score = 5 * r1 + unmeasured[0] + np.sqrt(5) * field
+    second_score = 5 * r2 + 2 * unmeasured[1] + np.sqrt(7.5) * unmeasured[2]
+    scores = np.column_stack([first_score, second_score, unmeasured[3]])
+    standardized = (scores - scores.mean(axis=0)) / scores.std(axis=0)
+    scores = standardized * np.sqrt(score_variances[scenario])
     truth = np.repeat(scores, 5, axis=1) / np.sqrt(5) + rng.normal(size=(len(position), 15))
-    lost = _at_random(rng, truth.shape, 0.25 if missing == "mar" else missing)
+    is_lost = _random_gaps(rng, truth.shape, 0.25 if missing == "mar" else missing)
     if missing == "mar":
-        high = r1 > np.quantile(r1[:_TRAINING], 0.6)
-        lost[:, :5] = high[:, None] & _at_random(rng, (len(position), 5), 0.75)
-    return _study(position, truth, lost, {"r1": r1, "r2": r2})
+        # The first five pollutants have gaps only where r1 is high; the others, anywhere.
+        is_r1_high = r1 > np.quantile(r1[:_N_TRAINING], 0.6)
+        is_lost[:, :5] = is_r1_high[:, None] & _random_gaps(rng, (len(position), 5), 0.75)
+    return _train_test_dataset(position, truth, is_lost, {"r1": r1, "r2": r2})
 
 
 def low_rank_pollutants(
@@ -144,24 +172,26 @@ def low_rank_pollutants(
     if not 1 <= rank <= n_species:
         raise ValueError(f"rank must be between 1 and n_species ({n_species}), not {rank}.")
     rng = np.random.default_rng(random_state)
-    position = _grid_sample(rng)
+    position = _random_grid_cells(rng)
     measured, hidden = rng.normal(size=(2, len(position), rank))
     scores = 3 * measured + 0.75 * unmeasured * hidden
     scores += correlated * _exponential_fields(rng, position, rank)
     loadings = np.linalg.qr(rng.normal(size=(n_species, rank)))[0]
     truth = scores @ loadings.T + rng.normal(size=(len(position), n_species))
     covariates = {f"r{i + 1}": column for i, column in enumerate(measured.T)}
-    return _study(position, truth, _at_random(rng, truth.shape, missing), covariates)
+    is_lost = _random_gaps(rng, truth.shape, missing)
+    return _train_test_dataset(position, truth, is_lost, covariates)
 
 
-def _study(
-    position: np.ndarray, truth: np.ndarray, lost: np.ndarray, covariates: dict[str, np.ndarray]
+def _train_test_dataset(
+    position: np.ndarray, truth: np.ndarray, is_lost: np.ndarray, covariates: dict[str, np.ndarray]
 ) -> xr.Dataset:
-    is_test = np.arange(len(position)) >= _TRAINING
+    """Training stations with gaps, followed by test stations without any."""
+    is_test = np.arange(len(position)) >= _N_TRAINING
     dims = ("station", "species")
     return xr.Dataset(
         {
-            "concentration": (dims, np.where(lost & ~is_test[:, None], np.nan, truth)),
+            "concentration": (dims, np.where(is_lost & ~is_test[:, None], np.nan, truth)),
             "truth": (dims, truth),
             "is_test": ("station", is_test),
             **{name: ("station", values) for name, values in covariates.items()},
@@ -175,32 +205,39 @@ def _study(
     )
 
 
-def _grid_sample(rng: np.random.Generator) -> np.ndarray:
-    cells = rng.choice(100 * 100, _TRAINING + _TEST, replace=False)
-    return np.column_stack(np.divmod(cells, 100)).astype(float)
+def _random_grid_cells(rng: np.random.Generator) -> np.ndarray:
+    cells = rng.choice(_GRID_SIDE**2, _N_TRAINING + _N_TEST, replace=False)
+    return np.column_stack(np.divmod(cells, _GRID_SIDE)).astype(float)
 
 
 def _exponential_fields(rng: np.random.Generator, position: np.ndarray, count: int) -> np.ndarray:
-    lower = np.linalg.cholesky(correlation(Lags.among(position), "exponential", 50.0))
+    """Independent fields (station, count) of unit variance and exponential correlation."""
+    lower = np.linalg.cholesky(correlation(Lags.among(position), "exponential", _EXPONENTIAL_RANGE))
     return lower @ rng.normal(size=(len(position), count))
 
 
-def _at_random(rng: np.random.Generator, shape: tuple[int, ...], share: float | str) -> np.ndarray:
+def _random_gaps(
+    rng: np.random.Generator, shape: tuple[int, ...], share: float | str
+) -> np.ndarray:
     if isinstance(share, str) or not 0 <= share < 1:
         raise ValueError(f"missing must be a share, at least 0 and below 1, not {share!r}.")
     return rng.uniform(size=shape) < share
 
 
 def _waves(rng: np.random.Generator, position: np.ndarray, frequency: float) -> np.ndarray:
-    """Random plane waves (station, 64), whose random sums are smooth fields of unit variance."""
-    angles = position @ rng.normal(scale=frequency, size=(2, 32))
-    return np.hstack([np.cos(angles), np.sin(angles)]) / np.sqrt(32)
+    """Random plane waves (station, wave), whose random sums are smooth fields of unit variance."""
+    angles = position @ rng.normal(scale=frequency, size=(2, _N_FREQUENCIES))
+    return np.hstack([np.cos(angles), np.sin(angles)]) / np.sqrt(_N_FREQUENCIES)
 
 
 def _weather(rng: np.random.Generator, position: np.ndarray, n_days: int) -> np.ndarray:
-    """Each source's seasons and passing episodes (station, time, source)."""
-    amplitudes = rng.normal(size=(n_days, 64, 3))
+    """Each source's AR(1) anomalies plus its seasonal cycle, of shape (station, time, source)."""
+    amplitudes = rng.normal(size=(n_days, _N_WAVES, 3))
+    innovation_std = np.sqrt(1 - _WEATHER_AUTOCORRELATION**2)
     for day in range(1, n_days):
-        amplitudes[day] = 0.7 * amplitudes[day - 1] + np.sqrt(1 - 0.7**2) * amplitudes[day]
-    seasons = np.cos(2 * np.pi * np.arange(n_days)[:, None] / 365.25 + [3.0, 0.0, 4.0])
-    return 0.4 * np.tensordot(_waves(rng, position, 1.5), amplitudes, (1, 1)) + 0.3 * seasons
+        carried_over = _WEATHER_AUTOCORRELATION * amplitudes[day - 1]
+        amplitudes[day] = carried_over + innovation_std * amplitudes[day]
+    source_phases = [3.0, 0.0, 4.0]  # radians
+    seasons = np.cos(2 * np.pi * np.arange(n_days)[:, None] / 365.25 + source_phases)
+    waves = _waves(rng, position, frequency=1.5)
+    return 0.4 * np.tensordot(waves, amplitudes, (1, 1)) + 0.3 * seasons

@@ -27,42 +27,54 @@ from xstpca.plot.panels import (
     tidy,
 )
 
-_SETTINGS = {
+_SETTING_LABELS = {
     "n_modes": "Number of modes",
     "smoothing": "Smoothing in space",
     "time_smoothing": "Smoothing in time",
 }
-_PERIODS = {"step": "period=None", "year": 'period="year"', "day": 'period="day"'}
+_PERIOD_LABELS = {"step": "period=None", "year": 'period="year"', "day": 'period="day"'}
+# Settings that span about a decade or more read best on a log axis.
+_LOG_AXIS_RATIO = 8
 
 
 def validation(plot_data: PlotData, ax: Any) -> Figure:
-    found = plot_data.model.diagnostics()
+    diagnostics = plot_data.model.diagnostics()
     drawers: list[Callable[[Axes], None]] = [
-        partial(_trials, plot_data, found, str(name).removeprefix("trial_"))
-        for name, tried in found.data_vars.items()
-        if str(name).startswith("trial_")
-        and name not in ("trial_rmse", "trial_loss")
-        and tried.dtype.kind in "iuf"
-        and len(np.unique(tried.values[_comparable(plot_data, found, str(name))])) > 1
+        partial(_trials, plot_data, diagnostics, setting)
+        for setting in _varied_settings(plot_data, diagnostics)
     ]
     if plot_data.model.covariance is not None:
         drawers.append(partial(_candidates, plot_data.model.covariance()["candidate_aic"]))
-    drawers.append(partial(_errors, plot_data, found))
-    if "objective" in found and found["objective"].size > 1:
-        drawers.append(partial(_convergence, found))
-    drawers = drawers[:1] if is_single(ax) else drawers
+    drawers.append(partial(_errors, plot_data, diagnostics))
+    if "objective" in diagnostics and diagnostics["objective"].size > 1:
+        drawers.append(partial(_convergence, diagnostics))
+    if is_single(ax):
+        drawers = drawers[:1]
     panels = Panels.wrapped(len(drawers), (3.2, 2.7), ax)
-    for own, draw in zip(panels.axes, drawers, strict=True):
-        draw(own)
-        tidy(own)
+    for panel, draw in zip(panels.axes, drawers, strict=True):
+        draw(panel)
+        tidy(panel)
     return panels.figure
 
 
-def _comparable(plot_data: PlotData, found: xr.Dataset, name: str) -> np.ndarray:
+def _varied_settings(plot_data: PlotData, diagnostics: xr.Dataset) -> list[str]:
+    """The numeric settings of which tuning tried more than one value."""
+    settings = []
+    for name in map(str, diagnostics.data_vars):
+        is_setting = name.startswith("trial_") and name not in ("trial_rmse", "trial_loss")
+        if is_setting and diagnostics[name].dtype.kind in "iuf":
+            tried = diagnostics[name].values[_comparable(plot_data, diagnostics, name)]
+            if len(np.unique(tried)) > 1:
+                settings.append(name.removeprefix("trial_"))
+    return settings
+
+
+def _comparable(plot_data: PlotData, diagnostics: xr.Dataset, name: str) -> np.ndarray:
     """The trials that one axis can hold: smoothing has another meaning under each period."""
-    usable = np.isfinite(found["trial_rmse"].values) & np.isfinite(found[name].values)
-    if "trial_period" in found and name != "trial_n_modes" and not plot_data.labels.roles.sample:
-        usable &= found["trial_period"].values == (plot_data.params["period"] or "step")
+    usable = np.isfinite(diagnostics["trial_rmse"].values) & np.isfinite(diagnostics[name].values)
+    depends_on_period = "trial_period" in diagnostics and name != "trial_n_modes"
+    if depends_on_period and not plot_data.labels.roles.sample:
+        usable &= diagnostics["trial_period"].values == (plot_data.params["period"] or "step")
     return np.asarray(usable)
 
 
@@ -72,40 +84,38 @@ def _chosen(plot_data: PlotData, setting: str) -> Any:
     return plot_data.params.get(setting)
 
 
-def _trials(plot_data: PlotData, found: xr.Dataset, setting: str, ax: Axes) -> None:
+def _trials(plot_data: PlotData, diagnostics: xr.Dataset, setting: str, ax: Axes) -> None:
     """Every trial as a dot, and a line through the best at each value of ``setting``."""
-    usable = _comparable(plot_data, found, f"trial_{setting}")
-    criterion = "trial_loss" if "trial_loss" in found else "trial_rmse"
-    tried, errors = found[f"trial_{setting}"].values[usable], found[criterion].values[usable]
-    groups = (
-        found["trial_period"].values[usable] if "trial_period" in found else np.full(len(tried), "")
-    )
-    names = np.unique(groups)
-    for colour, name in zip((BLUE, *PALETTE[2:]), names, strict=False):
-        x, y = tried[groups == name], errors[groups == name]
+    usable = _comparable(plot_data, diagnostics, f"trial_{setting}")
+    criterion = "trial_loss" if "trial_loss" in diagnostics else "trial_rmse"
+    tried = diagnostics[f"trial_{setting}"].values[usable]
+    errors = diagnostics[criterion].values[usable]
+    if "trial_period" in diagnostics:
+        trial_periods = diagnostics["trial_period"].values[usable]
+    else:
+        trial_periods = np.full(len(tried), "")
+    periods = np.unique(trial_periods)
+    for colour, period in zip((BLUE, *PALETTE[2:]), periods, strict=False):
+        x = tried[trial_periods == period]
+        y = errors[trial_periods == period]
         values = np.unique(x)
-        label = _PERIODS.get(name, name) if len(names) > 1 else ""
+        least_errors = [y[x == value].min() for value in values]
+        label = _PERIOD_LABELS.get(period, period) if len(periods) > 1 else ""
         ax.plot(x, y, ".", color=colour, alpha=0.35)
-        ax.plot(
-            values,
-            [y[x == own].min() for own in values],
-            "o-",
-            color=colour,
-            markersize=4,
-            label=label,
-        )
-    if isinstance(chosen := _chosen(plot_data, setting), int | float | np.number):
+        ax.plot(values, least_errors, "o-", color=colour, markersize=4, label=label)
+    chosen = _chosen(plot_data, setting)
+    if isinstance(chosen, int | float | np.number):
         ax.axvline(float(chosen), color=RED, linestyle="--", linewidth=1, label="chosen")
         ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
     if setting == "n_modes":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    elif tried.min() > 0 and tried.max() > 8 * tried.min():
+    elif tried.min() > 0 and tried.max() > _LOG_AXIS_RATIO * tried.min():
         ax.set_xscale("log")
         plain_log_ticks(ax.xaxis)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(4))
     units = "" if plot_data.params["standardize"] else model_units(plot_data.layout)
-    ax.set_xlabel(_SETTINGS.get(setting, setting.replace("_", " ").capitalize()))
+    ax.set_xlabel(_SETTING_LABELS.get(setting, setting.replace("_", " ").capitalize()))
     is_rmse = criterion == "trial_rmse"
     ax.set_ylabel(quantity("Held-out RMSE", units, 26) if is_rmse else "Relative held-out error")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -116,12 +126,12 @@ def _candidates(aic: xr.DataArray, ax: Axes) -> None:
     best = aic.fillna(np.inf).min(["slopes", "nugget"])
     best = best.where(np.isfinite(best))
     excess = (best - best.fillna(np.inf).min("form")).transpose("form", "mode", ...)
-    for k, own in enumerate(excess):
-        values = own.values.reshape(own.sizes["mode"], -1)
-        x = np.repeat(own["mode"].values, values.shape[1]) + 0.15 * (k - (len(excess) - 1) / 2)
-        ax.plot(
-            x, values.ravel(), "o", color=PALETTE[k], markersize=4, label=str(own["form"].item())
-        )
+    for k, form_excess in enumerate(excess):
+        values = form_excess.values.reshape(form_excess.sizes["mode"], -1)
+        sideways = 0.15 * (k - (len(excess) - 1) / 2)
+        x = np.repeat(form_excess["mode"].values, values.shape[1]) + sideways
+        label = str(form_excess["form"].item())
+        ax.plot(x, values.ravel(), "o", color=PALETTE[k], markersize=4, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     ax.set(xlabel="Mode", ylabel="AIC above the chosen model")
     ax.legend(
@@ -135,32 +145,34 @@ def _candidates(aic: xr.DataArray, ax: Axes) -> None:
     )
 
 
-def _errors(plot_data: PlotData, found: xr.Dataset, ax: Axes) -> None:
+def _errors(plot_data: PlotData, diagnostics: xr.Dataset, ax: Axes) -> None:
     names = [
         name
         for name in ("rmse", "mae", "crps")
-        if np.isfinite(found.get(f"expected_{name}", np.nan))
+        if np.isfinite(diagnostics.get(f"expected_{name}", np.nan))
     ]
     if not names:
         ax.text(0.5, 0.5, "Too few values\nto measure the error", ha="center", color=GREY)
         ax.set_axis_off()
         return
-    values = [float(found[f"expected_{name}"]) for name in names]
-    ax.bar_label(ax.bar([name.upper() for name in names], values, 0.6, color=BLUE), fmt="%.3g")
+    values = [float(diagnostics[f"expected_{name}"]) for name in names]
+    bars = ax.bar([name.upper() for name in names], values, 0.6, color=BLUE)
+    ax.bar_label(bars, fmt="%.3g")
     axes = plot_data.layout.axes
-    mixed = len(axes.species) > 1 and not axes.space.is_dense
-    units = plot_data.working_units() if mixed else model_units(plot_data.layout)
+    pools_species = len(axes.species) > 1 and not axes.space.is_dense
+    units = plot_data.working_units() if pools_species else model_units(plot_data.layout)
     ax.set_ylabel(quantity("Error in held-out gaps", units, 26))
     ax.margins(y=0.12)
-    if np.isfinite(coverage := found.get("expected_coverage", np.nan)):
+    coverage = diagnostics.get("expected_coverage", np.nan)
+    if np.isfinite(coverage):
         ax.set_xlabel(f"90% intervals cover {float(coverage):.0%}")
 
 
-def _convergence(found: xr.Dataset, ax: Axes) -> None:
-    objective = found["objective"].values
+def _convergence(diagnostics: xr.Dataset, ax: Axes) -> None:
+    objective = diagnostics["objective"].values
     ax.plot(objective, "o-" if len(objective) <= 40 else "-", color=BLUE, markersize=3)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    state = "converged" if found["converged"].all() else "not converged"
+    state = "converged" if diagnostics["converged"].all() else "not converged"
     ax.set(xlabel=f"Iteration ({state})", ylabel="Objective")
 
 
@@ -171,27 +183,29 @@ def mesh(plot_data: PlotData, ax: Any) -> Figure:
             f'Only method="fpca" has a mesh, and this model is "{plot_data.params["method"]}".'
         )
     nodes, triangles = triangulation
-    chart = plot_data.map
-    width, height = chart.size(24.0)
+    base_map = plot_data.map
+    width, height = base_map.size(24.0)
     panels = Panels.of(1, 1, (width + 0.8, height + 0.7), ax)
-    own, shapes = panels.axes[0], chart.polygons(nodes[triangles])
-    if chart.is_grid:
-        chart.draw_domain(own)
+    panel = panels.axes[0]
+    polygons = base_map.polygons(nodes[triangles])
+    if base_map.is_grid:
+        base_map.draw_domain(panel)
     else:
-        own.plot(
-            *chart.xy[chart.inside].T,
+        panel.plot(
+            *base_map.xy[base_map.inside].T,
             "o",
             color=RED,
-            markersize=3.5 if chart.space.size < 500 else 1,
+            markersize=3.5 if base_map.space.size < 500 else 1,
         )
     thickness = 0.5 if len(nodes) < 1500 else 0.3
-    own.add_collection(
-        PolyCollection(list(shapes), facecolors="none", edgecolors=BLUE, linewidths=thickness)
+    panel.add_collection(
+        PolyCollection(list(polygons), facecolors="none", edgecolors=BLUE, linewidths=thickness)
     )
-    chart.frame(own)
-    corners = np.vstack([shapes.reshape(-1, 2), chart.extent])
-    low, high = corners.min(axis=0), corners.max(axis=0)
+    base_map.frame(panel)
+    corners = np.vstack([polygons.reshape(-1, 2), base_map.extent])
+    low = corners.min(axis=0)
+    high = corners.max(axis=0)
     limits = np.array([low, high]) + (high - low) * [[-0.02], [0.02]]
-    own.set(xlim=limits[:, 0], ylim=limits[:, 1])
-    own.set_title(f"{len(nodes):,} nodes, {len(triangles):,} triangles", fontsize="medium")
+    panel.set(xlim=limits[:, 0], ylim=limits[:, 1])
+    panel.set_title(f"{len(nodes):,} nodes, {len(triangles):,} triangles", fontsize="medium")
     return panels.figure

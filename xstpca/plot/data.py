@@ -21,53 +21,64 @@ from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, read_like
 from xstpca.layout.text import data_units, date_text, model_units, plain
-from xstpca.plot.clocks import date_axis
 from xstpca.plot.maps import Map, east_text, north_text, units_of
 from xstpca.plot.panels import literal, name_ticks, quantity
+from xstpca.plot.time_axes import date_axis
 from xstpca.plot.view import ModelView
 
 # Above this many values, data in memory are filled in chunks, and only where they are drawn.
-_FILLED_WHOLE, _CHUNK_BYTES = 2_000_000, "8MiB"
+_MOST_FILLED_AT_ONCE = 2_000_000
+# Small chunks, so that little is filled besides what is drawn.
+_CHUNK_BYTES = "8MiB"
+# A share of variance below this would round to one digit, so its title gets a decimal.
+_WHOLE_PERCENT_FROM = 0.095
+# A place further from the map than this share of its extent is refused: (lat, lon), most likely.
+_PLACE_MARGIN = 0.5
+# Enough choices for an error message to show what they look like.
+_MOST_LISTED = 12
 
 
 def as_list(value: Any) -> list[Any]:
+    """A selection of one label or several, as a list."""
     if isinstance(value, xr.DataArray):
         value = value.values
-    several = isinstance(value, list | tuple | range) or np.ndim(value) > 0
-    return list(value) if several else [value[()] if isinstance(value, np.ndarray) else value]
+    if isinstance(value, list | tuple | range) or np.ndim(value) > 0:
+        return list(value)
+    return [value[()] if isinstance(value, np.ndarray) else value]
 
 
-def arranged(part: Part, *roles: str) -> np.ndarray:
-    """The values with one axis for each of ``roles``; of length one where the part has none."""
-    absent = [role for role in roles if role not in part.roles]
-    own = [*part.roles, *absent]
-    values = np.asarray(part.values).reshape(*part.values.shape, *[1] * len(absent))
-    return values.transpose([own.index(role) for role in roles])
+def arranged(array: Part, *roles: str) -> np.ndarray:
+    """The values with one axis for each of ``roles``; of length one where ``array`` has none."""
+    absent = [role for role in roles if role not in array.roles]
+    all_roles = [*array.roles, *absent]
+    values = np.asarray(array.values).reshape(*array.values.shape, *[1] * len(absent))
+    return values.transpose([all_roles.index(role) for role in roles])
 
 
-def _position(label: Any, names: list[str], what: str) -> int:
-    if (text := date_text(as_list(label)[0])) in names:
+def _position(label: Any, names: list[str], noun: str) -> int:
+    text = date_text(as_list(label)[0])
+    if text in names:
         return names.index(text)
-    some = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    raise ValueError(f"There is no {what} {label!r}. Choose from: {some}.")
+    choices = ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+    raise ValueError(f"There is no {noun} {label!r}. Choose from: {choices}.")
 
 
 @dataclass(frozen=True)
 class PlotData:
-    """``layout`` and ``cube`` are the model's own, or those of ``new`` data."""
+    """``layout`` and ``cube`` are those of the fitted data or, if ``is_new``, of other data."""
 
     model: ModelView
     layout: Layout
-    held: Cube | None
-    new: bool = False
+    cube_or_none: Cube | None
+    is_new: bool = False
 
     @classmethod
     def of(cls, model: ModelView, data: Data | None = None) -> PlotData:
         if data is None:
             return cls(model, model.layout, model.cube)
-        read = read_like(data, model.layout, model.modes.portable)
-        layout = replace(model.layout, axes=read.cube.axes, labels=read.labels)
-        return cls(model, layout, read.cube, True)
+        new_data = read_like(data, model.layout, model.modes.portable)
+        layout = replace(model.layout, axes=new_data.cube.axes, labels=new_data.labels)
+        return cls(model, layout, new_data.cube, is_new=True)
 
     @property
     def labels(self) -> Labels:
@@ -83,9 +94,9 @@ class PlotData:
 
     @property
     def cube(self) -> Cube:
-        if self.held is None:
+        if self.cube_or_none is None:
             raise ValueError("A saved model holds no copy of a grid. Pass it to the plot as data.")
-        return self.held
+        return self.cube_or_none
 
     @property
     def observed(self) -> Any:
@@ -95,19 +106,20 @@ class PlotData:
     def filled(self, with_std: bool) -> list[Any]:
         """The filled data, laid out alike, and if wanted their standard deviation."""
         cube = self.cube
-        if not cube.is_lazy and cube.values.size > _FILLED_WHOLE:
+        if not cube.is_lazy and cube.values.size > _MOST_FILLED_AT_ONCE:
             cube = replace(
                 cube, values=dask.array.from_array(cube.values, _CHUNK_BYTES, name=False)
             )
-        return self.model.fill(cube, with_std, self.new)
+        return self.model.fill(cube, with_std, self.is_new)
 
-    def modes(self, modes: Any, most: int) -> list[int]:
-        """Positions of the modes asked for; by default the first ``most``."""
-        fitted = self.params["n_modes"]
-        chosen = list(range(1, min(fitted, most) + 1)) if modes is None else as_list(modes)
-        if not chosen or not all(isinstance(k, Integral) and 1 <= int(k) <= fitted for k in chosen):
-            raise ValueError(f"modes must be numbers from 1 to {fitted}, not {modes!r}.")
-        return [int(k) - 1 for k in chosen]
+    def mode_indices(self, modes: Any, n_default: int) -> list[int]:
+        """Positions of the modes asked for; by default the first ``n_default``."""
+        n_modes = self.params["n_modes"]
+        numbers = list(range(1, min(n_modes, n_default) + 1)) if modes is None else as_list(modes)
+        are_valid = all(isinstance(k, Integral) and 1 <= int(k) <= n_modes for k in numbers)
+        if not numbers or not are_valid:
+            raise ValueError(f"modes must be numbers from 1 to {n_modes}, not {modes!r}.")
+        return [int(k) - 1 for k in numbers]
 
     @cached_property
     def variance_shares(self) -> np.ndarray:
@@ -115,45 +127,49 @@ class PlotData:
         shares = self.model.modes.variance_shares(self.model.layout.axes)
         return arranged(shares, "mode", "species")
 
-    def mode_title(self, mode: int, species: int = 0) -> str:
-        share = self.variance_shares[mode, min(species, self.variance_shares.shape[1] - 1)]
-        return (
-            f"Mode {mode + 1} ({share:.0%})" if share >= 0.095 else f"Mode {mode + 1} ({share:.1%})"
-        )
+    def mode_title(self, mode: int, species_index: int = 0) -> str:
+        share = self.variance_shares[mode, min(species_index, self.variance_shares.shape[1] - 1)]
+        percent = f"{share:.0%}" if share >= _WHOLE_PERCENT_FROM else f"{share:.1%}"
+        return f"Mode {mode + 1} ({percent})"
 
-    def species(self, species: Any, most: int) -> list[int]:
-        """Positions of the species asked for; by default the first ``most``."""
+    def species_indices(self, species: Any, n_default: int) -> list[int]:
+        """Positions of the species asked for; by default the first ``n_default``."""
         names = [plain(name) for name in self.layout.axes.species]
         if species is None:
-            return list(range(min(most, len(names))))
+            return list(range(min(n_default, len(names))))
         if not as_list(species):
             raise ValueError("species is empty. Name at least one, or leave it out.")
-        return [_position(str(own), names, "species") for own in as_list(species)]
+        return [_position(str(label), names, "species") for label in as_list(species)]
 
-    def one_species(self, species: Any) -> int:
-        chosen = self.species(species, 1)
-        if len(chosen) > 1:
+    def species_index(self, species: Any) -> int:
+        """The position of a single species; by default the first."""
+        indices = self.species_indices(species, 1)
+        if len(indices) > 1:
             raise ValueError(f"This figure shows one species at a time, not {species!r}.")
-        return chosen[0]
+        return indices[0]
 
-    def species_title(self, species: int) -> str:
+    def species_title(self, species_index: int) -> str:
         """Its name, or nothing if the data have no species."""
         axes = self.layout.axes
-        return literal(axes.species[species]) if axes.has_species else ""
+        return literal(axes.species[species_index]) if axes.has_species else ""
 
-    def name(self, species: int = 0) -> str:
-        labels, axes = self.labels, self.layout.axes
+    def _value_name(self, species_index: int = 0) -> str:
+        labels = self.labels
+        axes = self.layout.axes
         if axes.has_species and not labels.as_dataset:
-            return axes.species[species]
-        variable = labels.variables[species]
+            return axes.species[species_index]
+        variable = labels.variables[species_index]
         return str(variable.attrs.get("long_name") or variable.name or "value")
 
-    def value_label(self, species: int, width: int = 30) -> str:
-        return quantity(self.name(species), data_units(self.layout, species), width)
+    def value_label(self, species_index: int, width: int = 30) -> str:
+        units = data_units(self.layout, species_index)
+        return quantity(self._value_name(species_index), units, width)
 
-    def working_units(self, species: int | None = None) -> str:
+    def working_units(self, species_index: int | None = None) -> str:
         """The units of scores."""
-        return "standardized" if self.params["standardize"] else model_units(self.layout, species)
+        if self.params["standardize"]:
+            return "standardized"
+        return model_units(self.layout, species_index)
 
     def labels_along(self, dim: str) -> np.ndarray:
         """The labels of one dimension in the package's order; positions if it has none."""
@@ -165,15 +181,16 @@ class PlotData:
     @cached_property
     def times(self) -> np.ndarray:
         """The labels of the steps (of one sample), ascending, with encoded dates decoded."""
-        roles, time = self.labels.roles, self.layout.axes.time
+        roles = self.labels.roles
+        time = self.layout.axes.time
         if roles.time_coordinate is None or time is None:
             return np.zeros(1)
         if roles.time_coordinate not in self.labels.coords:
             return np.arange(self.labels.sizes[str(roles.time)])
-        clock = self.labels.coords[roles.time_coordinate]
-        if time.calendar is not None and clock.dtype.kind in "iuf":
-            return dates_like(time.days, clock)
-        return np.sort(np.atleast_1d(clock.values))
+        coordinate = self.labels.coords[roles.time_coordinate]
+        if time.calendar is not None and coordinate.dtype.kind in "iuf":
+            return dates_like(time.days, coordinate)
+        return np.sort(np.atleast_1d(coordinate.values))
 
     @property
     def has_time(self) -> bool:
@@ -181,7 +198,8 @@ class PlotData:
 
     def time_text(self, step: int) -> str:
         """The label of a step, with its hour only where steps are less than a day apart."""
-        text, time = date_text(self.times[step]), self.layout.axes.time
+        text = date_text(self.times[step])
+        time = self.layout.axes.time
         if time is None or time.calendar is None:
             short = f"{self.times[step]:.6g}" if self.times.dtype.kind == "f" else text
             return literal(f"{self.labels.roles.time_coordinate} {short}")
@@ -195,27 +213,32 @@ class PlotData:
         if not self.has_time:
             raise ValueError("These data have no time. Leave time out.")
 
-        def label(own: Any) -> Any:
-            is_year = isinstance(own, Integral) and times.dtype.kind in "MO"
-            return f"{int(own):04d}" if is_year else own
+        def year_as_text(label: Any) -> Any:
+            is_year = isinstance(label, Integral) and times.dtype.kind in "MO"
+            return f"{int(label):04d}" if is_year else label
 
-        index, found = xr.DataArray(np.arange(len(times)), {"time": times}), np.zeros(0, int)
+        index = xr.DataArray(np.arange(len(times)), {"time": times})
         is_span = isinstance(time, slice)
-        wanted = slice(label(time.start), label(time.stop)) if is_span else label(time)
+        if is_span:
+            wanted = slice(year_as_text(time.start), year_as_text(time.stop))
+        else:
+            wanted = year_as_text(time)
+        selected = np.zeros(0, int)
         with suppress(KeyError, TypeError, ValueError):
-            found = np.ravel(index.sel(time=wanted))
-        if not found.size and not is_span:
+            selected = np.ravel(index.sel(time=wanted))
+        if not selected.size and not is_span:
             with suppress(KeyError, TypeError, ValueError):
                 distinct = index.drop_duplicates("time")
-                for within in ("ffill", "bfill"):
-                    distinct.sel(time=wanted, method=within)
-                found = np.ravel(distinct.sel(time=wanted, method="nearest"))
-        if not found.size:
+                # One of these raises outside the record, where "nearest" would pick an end.
+                for method in ("ffill", "bfill"):
+                    distinct.sel(time=wanted, method=method)
+                selected = np.ravel(distinct.sel(time=wanted, method="nearest"))
+        if not selected.size:
             raise ValueError(
                 f"time={time!r} selects nothing from a record that runs from "
                 f"{date_text(times[0])} to {date_text(times[-1])}. Give a label, as for sel."
             )
-        return found
+        return selected
 
     def sample(self, sample: Any) -> tuple[int, str]:
         """The first step of one entry of ``sample_dim``, and its name."""
@@ -224,9 +247,9 @@ class PlotData:
             if sample is not None:
                 raise ValueError("This model was fitted without sample_dim. Leave sample out.")
             return 0, ""
-        names = [date_text(own) for own in self.labels_along(dim)]
-        k = 0 if sample is None else _position(sample, names, dim)
-        return k * len(self.times), literal(f"{dim} {names[k]}")
+        names = [date_text(label) for label in self.labels_along(dim)]
+        position = 0 if sample is None else _position(sample, names, dim)
+        return position * len(self.times), literal(f"{dim} {names[position]}")
 
     def time_axis(self, ax: Axes, times: np.ndarray | None = None) -> np.ndarray:
         """Prepare the x axis for ``times``, by default the steps, and return where they lie."""
@@ -245,11 +268,12 @@ class PlotData:
         ax.set_xlabel(quantity(name, units_of(self.labels, name), 60))
         return times
 
-    def unit_axis(self, ax: Axes, scores: Part) -> np.ndarray:
-        """The same for the units of ``scores``: steps, cycles or samples."""
+    def score_axis(self, ax: Axes, scores: Part) -> np.ndarray:
+        """As ``time_axis``, for what ``scores`` run along: steps, cycles or samples."""
         if scores.period == "day":
-            clock = self.labels.coords[str(self.labels.roles.time_coordinate)]
-            return self.time_axis(ax, dates_like(scores.coords["cycle"].astype(float), clock))
+            coordinate = self.labels.coords[str(self.labels.roles.time_coordinate)]
+            days = scores.coords["cycle"].astype(float)
+            return self.time_axis(ax, dates_like(days, coordinate))
         dim = self.labels.roles.sample
         if scores.period is None and dim is None:
             return self.time_axis(ax)
@@ -258,52 +282,56 @@ class PlotData:
             ax.ticklabel_format(axis="x", useOffset=False)
             ax.set_xlabel("Year")
             return scores.coords["cycle"]
-        names, count = self.labels_along(dim), len(arranged_units(scores))
+        names = self.labels_along(dim)
+        n_scores = len(arranged_scores(scores))
         ax.set_xlabel(literal(dim))
-        if count == len(names):
-            name_ticks(ax.xaxis, [date_text(own) for own in names], 5)
-        return np.arange(count)
+        if n_scores == len(names):
+            name_ticks(ax.xaxis, [date_text(name) for name in names], 5)
+        return np.arange(n_scores)
 
-    def place(self, place: Any) -> int:
+    def place_index(self, place: Any) -> int:
         """The position of a station's label, or of the place in the domain nearest to (x, y)."""
-        axes = self.layout.axes
-        space, inside = axes.space, np.flatnonzero(axes.inside)
         if isinstance(place, tuple | list) and len(place) == 2 and not self.map.is_line:
-            x, y = np.asarray(place, float)
-            low, high = self.map.extent + np.ptp(self.map.extent, axis=0) * [[-0.5], [0.5]]
-            seen = np.array([self.map.nearby(x) if space.geographic else x, y])
-            if not ((low <= seen) & (seen <= high)).all():
-                order = "(longitude, latitude)" if space.geographic else "(x, y)"
-                raise ValueError(f"{place!r} lies far from the data. Give the place as {order}.")
-            point = on_sphere(x, y) if space.geographic else seen
-            return int(inside[np.linalg.norm(space.points(inside) - point, axis=1).argmin()])
+            return self._nearest_place(place)
         if self.map.is_grid:
             raise ValueError(f"On a grid, give the place as (x, y) or (lon, lat), not {place!r}.")
-        k = _position(place, self._stations, "station")
-        if not axes.inside[k]:
+        station = _position(place, self._station_names, "station")
+        if not self.layout.axes.inside[station]:
             raise ValueError(f"Station {place!r} is outside the model's domain. Choose another.")
-        return k
+        return station
+
+    def _nearest_place(self, place: Any) -> int:
+        space = self.layout.axes.space
+        x, y = np.asarray(place, float)
+        extent = self.map.extent
+        low, high = extent + np.ptp(extent, axis=0) * [[-_PLACE_MARGIN], [_PLACE_MARGIN]]
+        on_map = np.array([self.map.near_middle(x) if space.geographic else x, y])
+        if not ((low <= on_map) & (on_map <= high)).all():
+            order = "(longitude, latitude)" if space.geographic else "(x, y)"
+            raise ValueError(f"{place!r} lies far from the data. Give the place as {order}.")
+        point = on_sphere(x, y) if space.geographic else on_map
+        inside = np.flatnonzero(self.layout.axes.inside)
+        distances = np.linalg.norm(space.points(inside) - point, axis=1)
+        return int(inside[distances.argmin()])
 
     @cached_property
-    def _stations(self) -> list[str]:
+    def _station_names(self) -> list[str]:
         names = self.labels_along(self.labels.roles.space[0])
-        return [date_text(own.decode() if isinstance(own, bytes) else own) for own in names]
+        return [date_text(name.decode() if isinstance(name, bytes) else name) for name in names]
 
     def place_title(self, place: int) -> str:
-        space, parts = self.layout.axes.space, []
+        space = self.layout.axes.space
+        texts = []
         if not self.map.is_grid:
-            parts.append(literal(f"{self.labels.roles.space[0]} {self._stations[place]}"))
+            texts.append(literal(f"{self.labels.roles.space[0]} {self._station_names[place]}"))
         if not self.map.is_line:
             x, y = space.xy(np.array([place]))[0]
             degrees = f"{north_text(round(y, 2))}, {east_text(round(x, 2))}"
-            parts.append(degrees if space.geographic else f"x = {x:.7g}, y = {y:.7g}")
-        return parts[0] + "".join(f" ({own})" for own in parts[1:])
+            texts.append(degrees if space.geographic else f"x = {x:.7g}, y = {y:.7g}")
+        return texts[0] + "".join(f" ({text})" for text in texts[1:])
 
 
-def unit_role(scores: Part) -> str:
-    return next((role for role in ("cycle", "sample") if role in scores.roles), "time")
-
-
-def arranged_units(scores: Part) -> np.ndarray:
-    """Scores as (unit, place, mode, species)."""
-    return arranged(scores, unit_role(scores), "place", "mode", "species")
+def arranged_scores(scores: Part) -> np.ndarray:
+    """Scores of shape (row, place, mode, species). A row is a cycle, a sample or a step."""
+    row_role = next((role for role in ("cycle", "sample") if role in scores.roles), "time")
+    return arranged(scores, row_role, "place", "mode", "species")

@@ -18,55 +18,82 @@ from xstpca.plot.data import PlotData
 from xstpca.plot.panels import PALETTE, Panels, literal, name_ticks, quantity
 
 _SEASONS = {"DJF": (12, 1, 2), "MAM": (3, 4, 5), "JJA": (6, 7, 8), "SON": (9, 10, 11)}
-_MOST_REGIONS, _RADIUS = 60, 0.38
+# Each region needs a labelled row. More values than this are likely a measurement, not labels.
+_MOST_REGIONS = 60
+# Of the largest pie, in cells of the table. It leaves room for the number below.
+_RADIUS = 0.38
 
 
 def shares(plot_data: PlotData, regions: Any, species: Any, time: Any, ax: Any) -> Figure:
-    names = plot_data.layout.axes.species
-    kinds = plot_data.species(species, len(names))
-    if len(kinds) < 2:
+    all_names = plot_data.layout.axes.species
+    species_indices = plot_data.species_indices(species, len(all_names))
+    names = [all_names[k] for k in species_indices]
+    if len(names) < 2:
         raise ValueError("Shares need at least two species.")
-    if len(units := {data_units(plot_data.layout, kind) for kind in kinds}) > 1:
+    units = {data_units(plot_data.layout, k) for k in species_indices}
+    if len(units) > 1:
         raise ValueError(f"Species in {sorted(units)} do not add up. Choose some with species=.")
-    places, seasons = _regions(plot_data, regions), _seasons(plot_data, time)
-    filled = plot_data.filled(with_std=False)[0][:, kinds]
-    sums = [
-        (np.nansum(own, axis=0, dtype=float), np.isfinite(own).sum(axis=0))
-        for own in (filled[steps] for steps in seasons.values())
-    ]
-    found = np.array(dask.compute(*sums)).reshape(len(seasons), 2, len(kinds), -1)
-    totals = np.stack([found[..., own].sum(axis=-1) for own in places.values()])
-    means = totals[:, :, 0] / np.maximum(totals[:, :, 1], 1)
-    if (negative := (means < 0).any(axis=(0, 1))).any():
-        culprits = [names[kind] for kind in np.array(kinds)[negative]]
+    region_places = _regions(plot_data, regions)
+    season_steps = _seasons(plot_data, time)
+    means = _filled_means(plot_data, species_indices, region_places, season_steps)
+    is_negative = (means < 0).any(axis=(0, 1))
+    if is_negative.any():
+        negative_names = [names[k] for k in np.flatnonzero(is_negative)]
         raise ValueError(
-            f"Shares need means of zero or more, unlike those of {culprits}. "
+            f"Shares need means of zero or more, unlike those of {negative_names}. "
             "Leave them out with species=, or fit with a pretransform."
         )
-    means, legend = _with_others(means, [names[kind] for kind in kinds])
-    across = len(seasons) == 1
-    rows, columns = (list(seasons), list(places)) if across else (list(places), list(seasons))
+    means, legend = _with_others(means, names)
+
+    rows = list(region_places)
+    columns = list(season_steps)
+    if len(columns) == 1:  # with a single season, the regions run across
+        rows, columns = columns, rows
+        means = means.swapaxes(0, 1)
     cell = 1.0 if len(rows) < 8 else 0.8
     size = cell * len(columns) + 2.6, max(cell * len(rows) + 0.9, 0.22 * len(legend) + 0.8)
     panels = Panels.of(1, 1, size, ax)
-    own = panels.axes[0]
-    _pies(own, means.swapaxes(0, 1) if across else means)
-    name_ticks(own.yaxis, rows)
-    own.set_xticks(range(len(columns)), [quantity(name, width=11) for name in columns])
-    own.set_xlabel(quantity("Area and number: mean total", units.pop(), 60), fontsize="small")
+    panel = panels.axes[0]
+    _pies(panel, means)
+    name_ticks(panel.yaxis, rows)
+    panel.set_xticks(range(len(columns)), [quantity(name, width=11) for name in columns])
+    panel.set_xlabel(quantity("Area and number: mean total", units.pop(), 60), fontsize="small")
     patches = [
         Patch(color=colour, label=literal(name, 24))
         for colour, name in zip(PALETTE, legend, strict=False)
     ]
-    own.legend(
+    panel.legend(
         handles=patches, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
     )
     return panels.figure
 
 
+def _filled_means(
+    plot_data: PlotData,
+    species_indices: list[int],
+    region_places: dict[str, np.ndarray],
+    season_steps: dict[str, Any],
+) -> np.ndarray:
+    """The means of the filled data, of shape (region, season, species)."""
+    filled = plot_data.filled(with_std=False)[0][:, species_indices]
+    sums_and_counts = [
+        (np.nansum(in_season, axis=0, dtype=float), np.isfinite(in_season).sum(axis=0))
+        for in_season in (filled[steps] for steps in season_steps.values())
+    ]
+    shape = len(season_steps), 2, len(species_indices), -1
+    per_place = np.array(dask.compute(*sums_and_counts)).reshape(shape)
+    per_region = np.stack(
+        [per_place[..., places].sum(axis=-1) for places in region_places.values()]
+    )
+    sums = per_region[:, :, 0]
+    counts = per_region[:, :, 1]
+    return sums / np.maximum(counts, 1)
+
+
 def _regions(plot_data: PlotData, regions: Any) -> dict[str, np.ndarray]:
     """The places of each region."""
-    axes, labels = plot_data.layout.axes, plot_data.labels
+    axes = plot_data.layout.axes
+    labels = plot_data.labels
     if regions is None:
         return {"All places": np.flatnonzero(axes.inside)}
     if isinstance(regions, str) and regions in axes.covariates:
@@ -81,13 +108,13 @@ def _regions(plot_data: PlotData, regions: Any) -> dict[str, np.ndarray]:
             f"coordinate or covariate, not {regions!r}."
         )
     values = np.asarray(values)
-    known = axes.inside & pd.notna(values) & (values.astype(str) != "")
-    found = np.unique(values[known])
-    if not 0 < len(found) <= _MOST_REGIONS:
+    has_region = axes.inside & pd.notna(values) & (values.astype(str) != "")
+    names = np.unique(values[has_region])
+    if not 0 < len(names) <= _MOST_REGIONS:
         raise ValueError(
-            f"regions has {len(found)} different values. Give it 1 to {_MOST_REGIONS}."
+            f"regions has {len(names)} different values. Give it 1 to {_MOST_REGIONS}."
         )
-    return {date_text(name): np.flatnonzero(known & (values == name)) for name in found}
+    return {date_text(name): np.flatnonzero(has_region & (values == name)) for name in names}
 
 
 def _seasons(plot_data: PlotData, time: Any) -> dict[str, Any]:
@@ -99,8 +126,11 @@ def _seasons(plot_data: PlotData, time: Any) -> dict[str, Any]:
     if plot_data.times.dtype.kind not in "MO":
         return {"": steps}
     months = xr.DataArray(plot_data.times[steps]).dt.month.values
-    seasons = {name: steps[np.isin(months, own)] for name, own in _SEASONS.items()}
-    seasons = {name: own for name, own in seasons.items() if own.size}
+    seasons = {}
+    for name, season_months in _SEASONS.items():
+        in_season = np.isin(months, season_months)
+        if in_season.any():
+            seasons[name] = steps[in_season]
     return seasons if len(seasons) == 1 else {"All": steps} | seasons
 
 
@@ -108,8 +138,10 @@ def _with_others(means: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[
     """Join the smallest species where there are more than colours."""
     if len(names) <= len(PALETTE):
         return means, names
-    large, small = np.split(np.argsort(-means.sum(axis=(0, 1))), [len(PALETTE) - 1])
-    joined = np.concatenate([means[..., large], means[..., small].sum(-1, keepdims=True)], -1)
+    largest_first = np.argsort(-means.sum(axis=(0, 1)))
+    large, small = np.split(largest_first, [len(PALETTE) - 1])
+    sum_of_small = means[..., small].sum(axis=-1, keepdims=True)
+    joined = np.concatenate([means[..., large], sum_of_small], axis=-1)
     return joined, [*(names[k] for k in large), f"{len(small)} others"]
 
 

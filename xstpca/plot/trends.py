@@ -18,43 +18,44 @@ from xstpca.plot.data import PlotData
 from xstpca.plot.maps import Map
 from xstpca.plot.panels import is_single, quantity
 
+# As many maps as stay legible on one page.
+_DEFAULT_SPECIES = 6
+# A trend within this many standard errors of zero is not significant at about the 5% level.
+_STANDARD_ERRORS = 2
+
 
 def trends(plot_data: PlotData, at: Data | None, modes: Any, species: Any, ax: Any) -> Figure:
     model = plot_data.model
     if model.trends is None:
         if at is not None or modes is not None:
             raise TypeError('Trends at other places or by mode need method="fts".')
-        return _fitted_line(plot_data, species, ax)
-    found, (chart, labels) = model.trends(at), _map_of(plot_data, at)
+        return _linear_trend(plot_data, species, ax)
+    estimates = model.trends(at)
+    base_map, labels = _map_of(plot_data, at)
     if modes is None:
-        kinds = plot_data.species(species, 1 if is_single(ax) else 6)
-        values, errors = (
-            _by_place(found[name], labels, "species")[kinds] for name in ("change", "change_se")
-        )
-        titles = [plot_data.species_title(kind) for kind in kinds]
-        names = [
-            quantity(
-                f"Change per {plot_data.params['period']}", model_units(plot_data.layout, kind)
-            )
-            for kind in kinds
-        ]
+        n_default = 1 if is_single(ax) else _DEFAULT_SPECIES
+        species_indices = plot_data.species_indices(species, n_default)
+        values = _by_place(estimates["change"], labels, "species")[species_indices]
+        errors = _by_place(estimates["change_se"], labels, "species")[species_indices]
+        titles = [plot_data.species_title(k) for k in species_indices]
+        name = f"Change per {plot_data.params['period']}"
+        bar_labels = [quantity(name, model_units(plot_data.layout, k)) for k in species_indices]
     else:
-        kind, chosen = plot_data.one_species(species), plot_data.modes(modes, 0)
-        values, errors = (
-            _by_place(found[name], labels, "species", "mode")[kind, chosen]
-            for name in ("slope", "slope_se")
-        )
-        about = ("" if model.modes is model.modes.unrotated else " (unrotated)") + (
-            f", {plot_data.species_title(kind)}" if plot_data.layout.axes.has_species else ""
-        )
-        titles = [f"Mode {mode + 1}{about}" for mode in chosen]
-        names = [
-            quantity("Change of the score over the record", plot_data.working_units(kind))
-        ] * len(chosen)
-    faint = np.abs(values) < 2 * errors
-    panels = chart.each(values, titles, names, ax, faint)
-    if faint.any():
-        marks = "Dots" if chart.is_grid else "Small circles"
+        species_index = plot_data.species_index(species)
+        mode_indices = plot_data.mode_indices(modes, 0)
+        selection = species_index, mode_indices
+        values = _by_place(estimates["slope"], labels, "species", "mode")[selection]
+        errors = _by_place(estimates["slope_se"], labels, "species", "mode")[selection]
+        suffix = "" if model.modes is model.modes.unrotated else " (unrotated)"
+        if plot_data.layout.axes.has_species:
+            suffix += f", {plot_data.species_title(species_index)}"
+        titles = [f"Mode {mode + 1}{suffix}" for mode in mode_indices]
+        units = plot_data.working_units(species_index)
+        bar_labels = [quantity("Change of the score over the record", units)] * len(mode_indices)
+    is_insignificant = np.abs(values) < _STANDARD_ERRORS * errors
+    panels = base_map.on_separate_scales(values, titles, bar_labels, ax, faint=is_insignificant)
+    if is_insignificant.any():
+        marks = "Dots" if base_map.is_grid else "Small circles"
         panels.footnote(f"{marks}: within two standard errors of zero")
     return panels.figure
 
@@ -68,14 +69,17 @@ def _map_of(plot_data: PlotData, at: Data | None) -> tuple[Map, Labels]:
         return plot_data.map, plot_data.labels
     targets = read_targets(at, plot_data.layout)
     shape = tuple(targets.labels.sizes[dim] for dim in targets.labels.roles.space)
-    shape = shape if len(shape) == 2 else (int(np.prod(shape)),)
+    is_grid = len(shape) == 2
+    if not is_grid:
+        shape = (int(np.prod(shape)),)
     x, y = (np.asarray(column, float).reshape(shape) for column in targets.columns[:2])
-    kind = Grid if len(shape) == 2 else Points
-    space = kind(shape, x, y, plot_data.layout.axes.space.geographic)
-    return Map(space, np.isfinite(x + y).ravel(), targets.labels), targets.labels
+    space_type = Grid if is_grid else Points
+    space = space_type(shape, x, y, plot_data.layout.axes.space.geographic)
+    is_located = np.isfinite(x + y).ravel()
+    return Map(space, is_located, targets.labels), targets.labels
 
 
-def _fitted_line(plot_data: PlotData, species: Any, ax: Any) -> Figure:
+def _linear_trend(plot_data: PlotData, species: Any, ax: Any) -> Figure:
     """The straight line in time that fpca takes off each place."""
     trend = plot_data.model.modes.unrotated.linear_trend()
     time = plot_data.layout.axes.time
@@ -83,12 +87,15 @@ def _fitted_line(plot_data: PlotData, species: Any, ax: Any) -> Figure:
         raise TypeError(
             'This model has no trends. Fit with method="fts", or "fpca" and detrend=True.'
         )
-    step = "year" if time.calendar else "unit of time"
-    slopes = trend * PERIOD_DAYS.get(step, 1.0)
-    kinds = plot_data.species(species, 1 if is_single(ax) else 6)
+    interval = "year" if time.calendar else "unit of time"
+    slopes = trend * PERIOD_DAYS.get(interval, 1.0)
+    species_indices = plot_data.species_indices(species, 1 if is_single(ax) else _DEFAULT_SPECIES)
     values = np.where(
         plot_data.map.inside, slopes * plot_data.layout.scaling.scale[:, None], np.nan
     )
-    titles = [plot_data.species_title(kind) for kind in kinds]
-    names = [quantity(f"Change per {step}", model_units(plot_data.layout, kind)) for kind in kinds]
-    return plot_data.map.each(values[kinds], titles, names, ax).figure
+    titles = [plot_data.species_title(k) for k in species_indices]
+    bar_labels = [
+        quantity(f"Change per {interval}", model_units(plot_data.layout, k))
+        for k in species_indices
+    ]
+    return plot_data.map.on_separate_scales(values[species_indices], titles, bar_labels, ax).figure

@@ -16,7 +16,7 @@ from xstpca.methods.modes import Modes
 
 @dataclass(frozen=True)
 class ModelView:
-    """``fill(cube, with_std, is_new)`` gives the values and any deviation, shaped like the cube.
+    """``fill(cube, with_std, is_new)`` gives the values and any std, shaped like the cube.
 
     Only an fts model has ``trends`` and ``covariance``; both are of the unrotated modes.
     """

@@ -16,13 +16,24 @@ from xstpca.layout.calendars import first_day
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _EPOCH = "days since 1970-01-01"
 _MOST_TICKS = 6
+# The days in view above which ticks mark years, or months: two and a half of them, so that at
+# least two ticks show. Above the last, ticks are whole days apart and need no hour.
+_YEAR_TICKS_ABOVE = 900
+_MONTH_TICKS_ABOVE = 75
+_DAY_TICKS_ABOVE = 2
+# The distances between ticks to choose from: even parts of a year or a day, or whole days.
+_MONTH_SPACINGS = (1, 2, 3, 6)
+_HOUR_SPACINGS = (1, 3, 6, 12, 24, 48, 120, 240, 480)
+# Keeps rounding from labelling a tick with the minute or month before it.
+_ROUNDING_GUARD = 1e-6
 
 
 class CalendarTicks(Locator):
     """Ticks on whole years, months, days or hours, for an axis in days since 1970."""
 
     def __init__(self, calendar: str) -> None:
-        self.calendar, self.pattern = calendar, "%Y"
+        self.calendar = calendar
+        self.date_format = "%Y"
 
     def _date(self, day: float) -> Any:
         return cftime.num2date(day, _EPOCH, self.calendar)
@@ -32,28 +43,37 @@ class CalendarTicks(Locator):
         return self.tick_values(*sorted(self.axis.get_view_interval()))
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
-        span, years = vmax - vmin, (self._date(vmin).year, self._date(vmax).year)
-        if span > 900:
-            self.pattern = "%Y"
-            chosen = MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10]).tick_values(*years)
-            days = [first_day(int(y), self.calendar) for y in chosen if years[0] <= y <= years[1]]
-        elif span > 75:
-            self.pattern = "%Y-%m"
-            step = next(step for step in (1, 2, 3, 6) if span / 30 / step <= _MOST_TICKS)
+        span = vmax - vmin
+        first_year = self._date(vmin).year
+        last_year = self._date(vmax).year
+        if span > _YEAR_TICKS_ABOVE:
+            self.date_format = "%Y"
+            locator = MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10])
+            days = [
+                first_day(int(year), self.calendar)
+                for year in locator.tick_values(first_year, last_year)
+                if first_year <= year <= last_year
+            ]
+        elif span > _MONTH_TICKS_ABOVE:
+            self.date_format = "%Y-%m"
+            months = next(n for n in _MONTH_SPACINGS if span / 30 / n <= _MOST_TICKS)
             starts = [
                 cftime.datetime(year, month, 1, calendar=self.calendar)
-                for year in range(years[0], years[1] + 1)
-                for month in range(1, 13, step)
+                for year in range(first_year, last_year + 1)
+                for month in range(1, 13, months)
             ]
             days = list(cftime.date2num(starts, _EPOCH, self.calendar))
         else:
-            self.pattern = "%Y-%m-%d" if span > 2 else "%m-%d %H:%M"
-            hours = next(own for own in (1, 3, 6, 12, 24, 48, 120, 240, 480) if 6 * span <= own)
-            days = list(np.arange(np.ceil(vmin * 24 / hours), vmax * 24 / hours) * hours / 24)
+            self.date_format = "%Y-%m-%d" if span > _DAY_TICKS_ABOVE else "%m-%d %H:%M"
+            # A quarter of the span, in hours: long labels leave room for four intervals.
+            least_hours = 6 * span
+            hours = next(n for n in _HOUR_SPACINGS if least_hours <= n)
+            multiples = np.arange(np.ceil(vmin * 24 / hours), vmax * 24 / hours)
+            days = list(multiples * hours / 24)
         return [float(day) for day in days if vmin <= day <= vmax]
 
     def text(self, day: float, _: Any = None) -> str:
-        return str(self._date(day + 1e-6).strftime(self.pattern))
+        return str(self._date(day + _ROUNDING_GUARD).strftime(self.date_format))
 
 
 def date_axis(ax: Axes, calendar: str | None) -> None:
@@ -70,9 +90,10 @@ def date_axis(ax: Axes, calendar: str | None) -> None:
 
 def phase_text(phase: float, period: str | None) -> str:
     if period == "year":
-        return MONTHS[int(phase * 12 + 1e-6) % 12]
+        return MONTHS[int(phase * 12 + _ROUNDING_GUARD) % 12]
     if period == "day":
-        return "{:02d}:{:02d}".format(*divmod(round(phase * 1440), 60))
+        hour, minute = divmod(round(phase * 1440), 60)
+        return f"{hour:02d}:{minute:02d}"
     return f"phase {phase:.2g}"
 
 

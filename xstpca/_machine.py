@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 
 _PROC = Path("/proc/self")
 # Assumed where the system does not tell.
-_USUAL_MEMORY = 16 * 2**30
+_ASSUMED_MEMORY = 16 * 2**30
 # The rest is left for the interpreter, the libraries and temporary arrays.
 _USABLE_SHARE = 0.8
 
@@ -22,7 +22,7 @@ _USABLE_SHARE = 0.8
 def memory_limit() -> int:
     """Bytes this process may use: the least of RAM, its control group's cap and its ulimits."""
     limits = [_physical_memory(), *_group_memory_limits(), *_resource_limits()]
-    return min((limit for limit in limits if limit > 0), default=_USUAL_MEMORY)
+    return min((limit for limit in limits if limit > 0), default=_ASSUMED_MEMORY)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
@@ -103,13 +103,19 @@ def _control_groups(controller: str) -> Iterator[Path]:
             # A container mounts only its own part of the tree.
             path = PurePosixPath(group)
             inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-            yield from (mount_point / part for part in (inner, *inner.parents))
+            yield from (mount_point / folder for folder in (inner, *inner.parents))
 
 
 def _mounts(controller: str | None) -> Iterator[tuple[str, Path]]:
     """The root group and the mount point of a version 1 ``controller``, or of version 2."""
     for line in _lines(_PROC / "mountinfo"):
-        mount, _, filesystem = (part.split() for part in line.partition(" - "))
-        kind, options = filesystem[0], filesystem[-1].split(",")
-        if kind == "cgroup2" if controller is None else kind == "cgroup" and controller in options:
+        # As in "30 22 0:26 / /sys/fs/cgroup/cpu rw shared:4 - cgroup cgroup rw,cpu".
+        mount, _, filesystem = (text.split() for text in line.partition(" - "))
+        kind = filesystem[0]
+        options = filesystem[-1].split(",")
+        if controller is None:
+            is_wanted = kind == "cgroup2"
+        else:
+            is_wanted = kind == "cgroup" and controller in options
+        if is_wanted:
             yield mount[3], Path(mount[4])

@@ -20,11 +20,14 @@ T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 # Refits share the memory bus, so more threads than this gain little.
-_MOST_TRIAL_THREADS = 4
+_MAX_THREADS = 4
+# A judgement: quicker work needs no progress bar.
 _BAR_DELAY_SECONDS = 2.0
+# Trimming walks the heap, so it is not done for every small task.
+_TRIM_INTERVAL_SECONDS = 1
 
 
-class _Trimmer:
+class _MemoryTrimmer:
     """Hands freed memory back to the system, at most once a second.
 
     glibc keeps what each thread frees for that thread alone. Over a long run of large temporary
@@ -32,16 +35,16 @@ class _Trimmer:
     """
 
     def __init__(self) -> None:
-        self.last = time.monotonic()
+        self.last_trim = time.monotonic()
 
     def __call__(self) -> None:
-        if sys.platform == "linux" and time.monotonic() - self.last > 1:
-            self.last = time.monotonic()
+        if sys.platform == "linux" and time.monotonic() - self.last_trim > _TRIM_INTERVAL_SECONDS:
+            self.last_trim = time.monotonic()
             with suppress(AttributeError, OSError):  # another C library
                 ctypes.CDLL(None).malloc_trim(0)
 
 
-release_memory = _Trimmer()
+release_memory = _MemoryTrimmer()
 
 
 class _BlasUsers:
@@ -80,7 +83,7 @@ def in_parallel(
     function: Callable[[Any], T], items: Sequence[Any], worth_it: bool = True
 ) -> list[T]:
     """``function`` of each item, on threads. It pays where the work is in compiled loops."""
-    workers = min(len(items), core_count(), _MOST_TRIAL_THREADS)
+    workers = min(len(items), core_count(), _MAX_THREADS)
     if workers < 2 or not worth_it:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
@@ -106,24 +109,28 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
 
     if progress is None:
         progress = _DEFAULT_PROGRESS.get()
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    is_shown = is_watched if progress is None else progress
     return tqdm(
         desc=label,
         total=total,
         leave=False,
-        disable=not (watched if progress is None else progress),
+        disable=not is_shown,
         delay=_BAR_DELAY_SECONDS if progress is None else 0.0,
     )
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package, also from a worker."""
-    if (distributed := sys.modules.get("distributed")) and _is_in_task(distributed):
+    distributed = sys.modules.get("distributed")
+    if distributed and _is_in_task(distributed):
         distributed.warn(message, category)
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -77,13 +77,15 @@ def _batches(groups: Sequence[Sequence[_Chunk]], n_threads: int) -> Iterator[lis
     batch: list[_Chunk] = []
     n_bytes = 0
     for group in groups:
-        enough = _CHUNKS_PER_THREAD * n_threads * len({id(chunk.delivery) for chunk in group})
+        n_arrays = len({id(chunk.delivery) for chunk in group})
+        min_chunks = _CHUNKS_PER_THREAD * n_threads * n_arrays
         last_start = None
         for chunk in group:
             starts_slab = chunk.steps.start != last_start
-            if starts_slab and len(batch) >= enough and n_bytes >= _BATCH_BYTES:
+            if starts_slab and len(batch) >= min_chunks and n_bytes >= _BATCH_BYTES:
                 yield batch
-                batch, n_bytes = [], 0
+                batch = []
+                n_bytes = 0
             batch.append(chunk)
             n_bytes += chunk.nbytes
             last_start = chunk.steps.start
@@ -93,7 +95,8 @@ def _batches(groups: Sequence[Sequence[_Chunk]], n_threads: int) -> Iterator[lis
 def _from_cluster(
     client: Any, groups: Sequence[Sequence[_Chunk]], label: str, progress: bool | None
 ) -> None:
-    batches = _batches(groups, max(1, sum(client.nthreads().values())))
+    n_threads = max(1, sum(client.nthreads().values()))
+    batches = _batches(groups, n_threads)
     running: deque[dict[Any, _Chunk]] = deque()
     try:
         with progress_bar(progress, label, sum(map(len, groups))) as bar:

@@ -34,23 +34,29 @@ class Tiling:
 
 
 class Tiles:
-    """The tiles of one field under one ``Tiling``."""
+    """The tiles of one cube under one ``Tiling``.
+
+    The ``interiors`` cover the cube without overlap. A tile reads its interior and its halo, and
+    keeps the estimate on its interior and its margin, the inner half of the halo in space.
+    """
 
     def __init__(self, cube: Cube, tiling: Tiling) -> None:
-        self.cube, self.tiling = cube, tiling
+        self.cube = cube
+        self.tiling = tiling
         n_steps, _, *self.sides = cube.values.shape
-        steps = None
+        step_edges = None
         if tiling.steps is not None:
-            fits = n_steps <= tiling.steps + 2 * tiling.halo_steps
-            steps = even_edges(0, n_steps, n_steps if fits else tiling.steps).tolist()
-        self.edges = natural_edges(cube.values, steps, tiling.whole_space)
+            fits_in_time = n_steps <= tiling.steps + 2 * tiling.halo_steps
+            step_edges = even_edges(0, n_steps, n_steps if fits_in_time else tiling.steps).tolist()
+        self.edges = natural_edges(cube.values, step_edges, tiling.whole_space)
         if tiling.side is not None:
-            fits_whole = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
+            fits_in_space = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
             self.edges[1:] = [
-                even_edges(0, n, n if fits_whole else tiling.side) for n in self.sides
+                even_edges(0, n, n if fits_in_space else tiling.side) for n in self.sides
             ]
-        self.wraps = cube.axes.space.periodic and len(self.edges[2]) > 2
-        self.cores = dict(boxes(self.edges))
+        n_tiles_across = len(self.edges[2]) - 1
+        self.wraps = cube.axes.space.periodic and n_tiles_across > 1
+        self.interiors = dict(boxes(self.edges))
 
     def grown(self, box: Box, steps: int, side: int) -> Box:
         def grow(span: slice, by: int, size: int, wraps: bool = False) -> slice:
@@ -71,18 +77,20 @@ class Tiles:
         return self.grown(box, 0, self.tiling.halo_side // 2)
 
     def neighbours(self, index: tuple[int, ...]) -> list[tuple[tuple[int, ...], Box]]:
-        """The tiles whose margins may reach this one, itself included, and where they lie."""
+        """The tiles whose margins may overlap this one, itself included, and where they lie."""
         if not self.tiling.halo_side:
-            return [(index, self.cores[index])]
-        found: list[tuple[tuple[int, ...], Box]] = []
+            return [(index, self.interiors[index])]
+        neighbours: list[tuple[tuple[int, ...], Box]] = []
         for down, right in product((-1, 0, 1), repeat=2):
+            # Past either end of the columns lies the other end, one turn of the globe away.
             turns, column = divmod(index[2] + right, len(self.edges[2]) - 1)
-            other = index[0], index[1] + down, column
-            if other in self.cores and (self.wraps or not turns):
-                box, shift = self.with_margin(self.cores[other]), turns * self.sides[1]
+            neighbour = index[0], index[1] + down, column
+            if neighbour in self.interiors and (self.wraps or not turns):
+                box = self.with_margin(self.interiors[neighbour])
+                shift = turns * self.sides[1]
                 columns = slice(box.columns.start + shift, box.columns.stop + shift)
-                found.append((other, Box(box.steps, box.rows, columns)))
-        return found
+                neighbours.append((neighbour, Box(box.steps, box.rows, columns)))
+        return neighbours
 
 
 def _overlap(a: Box, b: Box) -> Box:
@@ -93,19 +101,24 @@ def _overlap(a: Box, b: Box) -> Box:
 
 
 def _ramp(span: slice, margin: int) -> np.ndarray:
+    """Weights that rise from 0 at either end to 1 two margins in, as the smoothstep 3r² − 2r³."""
     position = np.arange(span.stop - span.start) + 0.5
     rise = (np.minimum(position, position[::-1]) / (2 * margin)).clip(max=1)
     return (rise * rise * (3 - 2 * rise)).astype(np.float32)
 
 
-def _blend(core: Box, where: list[Box], margin: int, *estimates: np.ndarray) -> np.ndarray:
-    """A weighted mean of the tiles over ``core``, each fading out towards its own edge."""
-    own = estimates[where.index(max(where, key=lambda box: _area(_overlap(box, core))))]
-    shape = core.rows.stop - core.rows.start, core.columns.stop - core.columns.start
-    total, weights = np.zeros((*own.shape[:-2], *shape), own.dtype), np.zeros(shape, own.dtype)
-    for box, estimate in zip(where, estimates, strict=True):
-        shared = _overlap(box, core)
-        source, target = shared.within(box), shared.within(core)
+def _blend(interior: Box, extents: list[Box], margin: int, *estimates: np.ndarray) -> np.ndarray:
+    """A weighted mean of the tiles over ``interior``, each fading out towards its own edge."""
+    central_extent = max(extents, key=lambda box: _area(_overlap(box, interior)))
+    central = estimates[extents.index(central_extent)]
+    n_rows = interior.rows.stop - interior.rows.start
+    n_columns = interior.columns.stop - interior.columns.start
+    total = np.zeros((*central.shape[:-2], n_rows, n_columns), central.dtype)
+    weights = np.zeros((n_rows, n_columns), central.dtype)
+    for box, estimate in zip(extents, estimates, strict=True):
+        overlap = _overlap(box, interior)
+        source = overlap.within(box)
+        target = overlap.within(interior)
         weight = np.outer(_ramp(box.rows, margin), _ramp(box.columns, margin))[source[-2:]]
         total[target] += estimate[source] * weight
         weights[target[-2:]] += weight
@@ -140,7 +153,8 @@ def expand(
 ) -> Any:
     """An array of shape (layers, time, species, row, column), lazy if ``graph`` is.
 
-    ``estimate(raw, box, *context(steps))`` gives all layers on a tile with its halo. Then
+    The ``layers`` are the quantities computed together, such as a value and its standard error.
+    ``estimate(raw, box, *context(steps))`` gives all of them on a tile with its halo. Then
     ``finish(blended, raw, *context(steps))`` gives them on the tile alone. Unless the result
     ``reads`` the data, ``raw`` is None.
     """
@@ -151,30 +165,35 @@ def expand(
         require_memory(size, "The result", "Chunk the input, as with .chunk(), for a lazy result.")
 
     # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
-    sources = values, read_again(values) if reads and tiles.tiling.halo_steps else values
-    estimates, inputs = {}, {}
-    for index, core in tiles.cores.items():
-        halo = tiles.with_halo(core)
-        around = graph.read(sources[index[0] % 2], halo.index(n_species)) if reads else None
+    for_odd_slabs = read_again(values) if reads and tiles.tiling.halo_steps else values
+    estimates = {}
+    finish_inputs = {}
+    for index, interior in tiles.interiors.items():
+        halo = tiles.with_halo(interior)
+        source = for_odd_slabs if index[0] % 2 else values
+        raw_with_halo = graph.read(source, halo.index(n_species)) if reads else None
         shared = context(halo.steps)
         estimates[index] = graph.add(
-            _estimate, estimate, around, halo, tiles.with_margin(core), *shared
+            _estimate, estimate, raw_with_halo, halo, tiles.with_margin(interior), *shared
         )
-        own = around if halo == core or not reads else graph.add(_crop, around, core, halo)
-        inputs[index] = own, shared
+        raw = raw_with_halo
+        if reads and halo != interior:
+            raw = graph.add(_crop, raw_with_halo, interior, halo)
+        finish_inputs[index] = raw, shared
     blocks = {}
-    for index, core in tiles.cores.items():
-        others, where = zip(*tiles.neighbours(index), strict=True)
+    for index, interior in tiles.interiors.items():
+        neighbours, extents = zip(*tiles.neighbours(index), strict=True)
         blended = estimates[index]
-        if len(others) > 1:
+        if len(neighbours) > 1:
             margin = tiles.tiling.halo_side // 2
-            blended = graph.add(_blend, core, list(where), margin, *map(estimates.get, others))
-        own, shared = inputs[index]
+            overlapping = map(estimates.get, neighbours)
+            blended = graph.add(_blend, interior, list(extents), margin, *overlapping)
+        raw, shared = finish_inputs[index]
         position = 0, index[0], 0, *index[1:]
-        blocks[position] = graph.add(_finish, finish, blended, own, dtype, *shared)
-    steps, rows, columns = (own.tolist() for own in tiles.edges)
+        blocks[position] = graph.add(_finish, finish, blended, raw, dtype, *shared)
+    steps, rows, columns = (edges.tolist() for edges in tiles.edges)
     return graph.array(blocks, [[0, layers], steps, [0, n_species], rows, columns], dtype, progress)
 
 
-def _crop(raw: np.ndarray, core: Box, halo: Box) -> np.ndarray:
-    return raw[core.within(halo)].copy()
+def _crop(raw: np.ndarray, interior: Box, halo: Box) -> np.ndarray:
+    return raw[interior.within(halo)].copy()

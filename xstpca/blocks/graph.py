@@ -20,6 +20,9 @@ from dask.highlevelgraph import HighLevelGraph
 from xstpca._runtime import single_blas_thread
 from xstpca.blocks.schedulers import active_client, is_large, run, submitted
 
+# A judgement: fewer tasks than this, on arrays in memory, are not worth starting threads for.
+_MIN_THREADED_TASKS = 12
+
 
 @dataclass(frozen=True)
 class Ref:
@@ -74,31 +77,35 @@ def edges_of(values: Any) -> list[np.ndarray]:
 
 def _runs(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:
     """The chunks under ``span``, which may run off either end and wrap around."""
-    runs, position = [], span.start
+    runs = []
+    position = span.start
     while position < span.stop:
         start = position % edges[-1]
         chunk = int(np.searchsorted(edges, start, side="right")) - 1
         length = min(edges[chunk + 1] - start, span.stop - position)
-        runs.append((chunk, slice(int(start - edges[chunk]), int(start - edges[chunk] + length))))
+        offset = start - edges[chunk]
+        runs.append((chunk, slice(int(offset), int(offset + length))))
         position += length
     return runs
 
 
 class Graph:
-    """Tasks in one layer. ``lazy`` graphs run on the user's scheduler, others on local threads."""
+    """A set of tasks. ``lazy`` graphs run on the user's scheduler, others on local threads."""
 
     def __init__(self, label: str, lazy: bool) -> None:
-        self.label, self.lazy = label, lazy
+        self.label = label
+        self.lazy = lazy
         self.token = uuid.uuid4().hex
         self.tasks: dict[Any, Any] = {}
+        # By the id of each array read: the array, its chunk edges, and its task if it is in memory.
         self.sources: dict[int, tuple[Any, list[np.ndarray], Ref | None]] = {}
 
     def add(self, function: Callable, *arguments: Any, key: Any = None) -> Ref:
         """A task that calls ``function``, with results in place of any ``Ref``."""
         name = getattr(function, "__name__", "task").strip("_")
         key = key or (f"{name}-{self.token}", len(self.tasks))
-        needs = [argument.key for argument in arguments if isinstance(argument, Ref)]
-        self.tasks[key] = (_Call(function, arguments), *needs)
+        dependencies = [argument.key for argument in arguments if isinstance(argument, Ref)]
+        self.tasks[key] = (_Call(function, arguments), *dependencies)
         return Ref(key)
 
     def share(self, value: Any) -> Ref:
@@ -123,15 +130,18 @@ class Graph:
     def read(self, values: Any, box: Sequence[slice]) -> Ref:
         """The part of a NumPy or dask array within ``box``, from the chunks under it alone."""
         if id(values) not in self.sources:
-            whole = self.share(values) if isinstance(values, np.ndarray) else None
-            self.sources[id(values)] = values, edges_of(values), whole
-        _, edges, whole = self.sources[id(values)]
-        runs = [_runs(own, span) for own, span in zip(edges, box, strict=True)]
+            in_memory = self.share(values) if isinstance(values, np.ndarray) else None
+            self.sources[id(values)] = values, edges_of(values), in_memory
+        _, edges, in_memory = self.sources[id(values)]
+        runs = [_runs(axis_edges, span) for axis_edges, span in zip(edges, box, strict=True)]
         pieces = []
-        for parts in product(*runs):
-            chunk, index = zip(*parts, strict=True)
-            piece = whole or Ref((values.name, *chunk))
-            sizes = [own[k + 1] - own[k] for own, k in zip(edges, chunk, strict=True)]
+        for run_per_axis in product(*runs):
+            chunk, index = zip(*run_per_axis, strict=True)
+            piece = in_memory or Ref((values.name, *chunk))
+            sizes = [
+                axis_edges[k + 1] - axis_edges[k]
+                for axis_edges, k in zip(edges, chunk, strict=True)
+            ]
             if any(span.stop - span.start < n for span, n in zip(index, sizes, strict=True)):
                 piece = self.add(_cut, piece, index)
             pieces.append(piece)
@@ -139,19 +149,19 @@ class Graph:
             return pieces[0]
         return self.add(_assembled, tuple(map(len, runs)), *pieces)
 
-    def _layers(self, name: str) -> HighLevelGraph:
-        lazy = [values for values, _, whole in self.sources.values() if whole is None]
+    def _for_dask(self, name: str) -> HighLevelGraph:
+        lazy = [values for values, _, in_memory in self.sources.values() if in_memory is None]
         return HighLevelGraph.from_collections(name, self.tasks, dependencies=lazy)
 
     def delayed(self, refs: Sequence[Ref]) -> list[Delayed]:
         name = f"{self.label}-{self.token}"
-        layers = self._layers(name)
-        return [Delayed(ref.key, layers, layer=name) for ref in refs]
+        dask_graph = self._for_dask(name)
+        return [Delayed(ref.key, dask_graph, layer=name) for ref in refs]
 
     def compute(
         self, ref: Ref, progress: bool | None = False, in_this_process: bool = False
     ) -> Any:
-        if not self.lazy and len(self.tasks) < 12:
+        if not self.lazy and len(self.tasks) < _MIN_THREADED_TASKS:
             return dask.get(self.tasks, ref.key)
         (result,) = self.delayed([ref])
         return run(result, self.label, progress, in_this_process or not self.lazy)
@@ -165,15 +175,19 @@ class Graph:
     ) -> Any:
         """An array whose chunk ``index`` is ``blocks[index]``: dask if lazy, else computed."""
         if not self.lazy:
-            result = np.empty([own[-1] for own in edges], dtype)
+            output = np.empty([axis_edges[-1] for axis_edges in edges], dtype)
             writes = []
             for index, block in blocks.items():
-                box = tuple(slice(own[k], own[k + 1]) for own, k in zip(edges, index, strict=True))
-                writes.append(self.add(result.__setitem__, box, block))
+                box = tuple(
+                    slice(axis_edges[k], axis_edges[k + 1])
+                    for axis_edges, k in zip(edges, index, strict=True)
+                )
+                writes.append(self.add(output.__setitem__, box, block))
             self.compute(self.collect(writes), progress)
-            return result
+            return output
         name = f"{self.label}-{self.token}"
         for index, block in blocks.items():
             self.add(_same, block, key=(name, *index))
-        chunks = tuple(tuple(int(b - a) for a, b in pairwise(own)) for own in edges)
-        return da.Array(self._layers(name), name, chunks, meta=np.empty((0,) * len(edges), dtype))
+        chunks = tuple(tuple(int(b - a) for a, b in pairwise(axis_edges)) for axis_edges in edges)
+        meta = np.empty((0,) * len(edges), dtype)
+        return da.Array(self._for_dask(name), name, chunks, meta=meta)

@@ -17,6 +17,9 @@ from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Cube, to_working_scale
 from xstpca.layout.scaling import Scaling
 
+# A judgement: more terms in one task of a cluster's sum mean fewer rounds, but more memory at once.
+_TERMS_PER_TASK = 8
+
 
 @dataclass(frozen=True)
 class Job:
@@ -36,22 +39,25 @@ def add(first: Any, second: Any) -> Any:
     """A ``merge`` that sums arrays, or tuples of arrays, named ones included."""
     if not isinstance(first, tuple):
         return first + second
-    return getattr(type(first), "_make", tuple)(map(add, first, second))
+    make_tuple = getattr(type(first), "_make", tuple)
+    return make_tuple(map(add, first, second))
 
 
 class Store:
     """Results that stay where they were made: on a cluster's workers, or in this process."""
 
     def __init__(self, items: Sequence[Any], client: Any = None) -> None:
-        self.items, self.client = list(items), client
+        self.items = list(items)
+        self.client = client
 
     def map(self, function: Callable[..., Any], *shared: Any, beside: Store | None = None) -> Store:
         """``function(item, *shared)`` for each item, followed by its twin in ``beside``."""
-        rows = zip(self.items, *([beside.items] if beside else []), strict=True)
+        twins = [beside.items] if beside else []
+        rows = zip(self.items, *twins, strict=True)
         if self.client is None:
             return Store([function(item, *shared, *twin) for item, *twin in rows])
-        sent = submitted(self.client, _Packed(function, shared))
-        futures = [self.client.submit(_unpacked, sent, *row, pure=False) for row in rows]
+        sent = submitted(self.client, _SharedCall(function, shared))
+        futures = [self.client.submit(_call_on_item, sent, *row, pure=False) for row in rows]
         return Store(futures, self.client)
 
     def gather(self, function: Callable[..., Any], *shared: Any) -> list[Any]:
@@ -64,18 +70,19 @@ class Store:
             return functools.reduce(add, (function(item, *shared) for item in self.items))
         terms = self.map(function, *shared).items
         while len(terms) > 1:
-            groups = [terms[k : k + 8] for k in range(0, len(terms), 8)]
+            starts = range(0, len(terms), _TERMS_PER_TASK)
+            groups = [terms[k : k + _TERMS_PER_TASK] for k in starts]
             terms = [self.client.submit(_total, *group, pure=False) for group in groups]
         return terms[0].result()
 
 
 @dataclass(frozen=True)
-class _Packed:
+class _SharedCall:
     function: Callable[..., Any]
     shared: tuple[Any, ...]
 
 
-def _unpacked(call: _Packed, item: Any, *twin: Any) -> Any:
+def _call_on_item(call: _SharedCall, item: Any, *twin: Any) -> Any:
     return call.function(item, *call.shared, *twin)
 
 
@@ -84,6 +91,7 @@ def _total(*terms: Any) -> Any:
 
 
 def _reduce_block(raw: np.ndarray, box: Box, context: tuple[Axes, Scaling, list[Job]]) -> list:
+    """Each job's result on one block, and last the counts of values that the scaling refuses."""
     axes, scaling, jobs = context
     block, unfit = to_working_scale(raw, box.window(axes.space), axes, scaling)
     block.values.flags.writeable = False  # every job sees the same block
@@ -114,25 +122,28 @@ def reduce(
     # cluster that has not yet forgotten these can deadlock on that.
     source = cube.values if client is None else with_own_reads(cube.values)
     n_species = source.shape[1]
-    results = [
+    reduced_blocks = [
         graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)
         for _, box in boxes(natural_edges(cube.values, step_edges, whole_space))
     ]
+    sum_unfit = Job(_pick, merge=add)  # only its merge is used
     outputs: list[Ref] = []
-    kept: dict[int, list[Ref]] = {}
-    for k, job in enumerate([*jobs, Job(_pick, merge=add)]):
-        parts = [graph.add(_pick, result, k) for result in results]
+    on_workers: dict[int, list[Ref]] = {}
+    for k, job in enumerate([*jobs, sum_unfit]):
+        per_block = [graph.add(_pick, reduced, k) for reduced in reduced_blocks]
         if job.keep and client is not None:
-            kept[k], parts = parts, []
-        outputs.append(graph.merge(job.merge, parts) if job.merge else graph.collect(parts))
-    final = graph.collect(outputs)
-    if kept and client is not None:
-        everything = [final, *(ref for refs in kept.values() for ref in refs)]
-        first, *futures = client.compute(graph.delayed(everything))
-        *values, unfit = first.result()
-        for n, k in enumerate(kept):
-            values[k] = futures[n * len(results) : (n + 1) * len(results)]
+            on_workers[k] = per_block
+            per_block = []
+        outputs.append(graph.merge(job.merge, per_block) if job.merge else graph.collect(per_block))
+    collected = graph.collect(outputs)
+    if on_workers and client is not None:
+        kept_refs = [ref for refs in on_workers.values() for ref in refs]
+        collected_future, *kept_futures = client.compute(graph.delayed([collected, *kept_refs]))
+        *values, unfit = collected_future.result()
+        n_blocks = len(reduced_blocks)
+        for n, k in enumerate(on_workers):
+            values[k] = kept_futures[n * n_blocks : (n + 1) * n_blocks]
     else:
-        *values, unfit = graph.compute(final, progress)
+        *values, unfit = graph.compute(collected, progress)
     cube.scaling.refuse(unfit, cube.axes.species)
     return [Store(v, client) if job.keep else v for job, v in zip(jobs, values, strict=True)]

@@ -19,6 +19,8 @@ from xstpca._runtime import progress_bar
 
 # A cluster warns about graphs of 10 MB, so larger constants are sent once, ahead of the graph.
 _LARGE_BYTES = 2_000_000
+# How often the elapsed time is redrawn while a cluster works.
+_REDRAW_SECONDS = 0.5
 
 
 def active_client() -> Any:
@@ -56,7 +58,8 @@ def submitted(client: Any, value: Any) -> Any:
 class _Progress(Callback):
     def __init__(self, label: str, progress: bool | None) -> None:
         super().__init__()
-        self.label, self.progress = label, progress
+        self.label = label
+        self.progress = progress
 
     def _start_state(self, tasks: Any, state: dict) -> None:
         total = len(state["ready"]) + len(state["waiting"])
@@ -91,7 +94,7 @@ def _on_cluster(client: Any, result: Delayed, label: str, progress: bool | None)
             bar.bar_format = "{desc}: {elapsed}"
             while not future.done():
                 with suppress(TimeoutError):
-                    wait(future, timeout=0.5)
+                    wait(future, timeout=_REDRAW_SECONDS)
                 bar.update()
         return future.result()
     except KeyboardInterrupt:

@@ -9,7 +9,9 @@ import dask
 import dask.array as da
 import numpy as np
 
+# A judgement of what fits in memory with ease: a result larger than this is made lazily.
 _EAGER_BYTES = 256_000_000
+# Likewise: an input up to this size may be held entire, and so is not read twice.
 REREAD_BYTES = 256_000_000
 
 

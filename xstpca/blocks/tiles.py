@@ -44,8 +44,14 @@ class Box:
 
 def even_edges(start: int, stop: int, most: int) -> np.ndarray:
     """Boundaries of equal parts of at most ``most``. The last may be shorter, as Zarr allows."""
-    parts = max(1, -(-(stop - start) // max(1, most)))
-    return np.append(np.arange(start, stop, max(1, -(-(stop - start) // parts))), stop)
+    length = stop - start
+    n_parts = max(1, _divide_up(length, max(1, most)))
+    part_length = max(1, _divide_up(length, n_parts))
+    return np.append(np.arange(start, stop, part_length), stop)
+
+
+def _divide_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
 
 
 def _split(edges: np.ndarray, most: int) -> np.ndarray:
@@ -61,19 +67,20 @@ def natural_edges(
     """
     steps, _, rows, columns = (np.unique(edges) for edges in edges_of(values))
     if whole_space:
-        rows, columns = rows[[0, -1]], columns[[0, -1]]
-    per_row = values.shape[1] * np.diff(columns).max()
+        rows = rows[[0, -1]]
+        columns = columns[[0, -1]]
+    values_per_row = values.shape[1] * np.diff(columns).max()
     if step_edges is None:
-        steps = _split(steps, BLOCK_VALUES // (per_row * np.diff(rows).max()))
+        steps = _split(steps, BLOCK_VALUES // (values_per_row * np.diff(rows).max()))
     else:
         steps = np.asarray(step_edges)
     if not whole_space:
-        rows = _split(rows, BLOCK_VALUES // (per_row * np.diff(steps).max()))
+        rows = _split(rows, BLOCK_VALUES // (values_per_row * np.diff(steps).max()))
     return [steps, rows, columns]
 
 
 def boxes(edges: Sequence[np.ndarray]) -> Iterator[tuple[tuple[int, ...], Box]]:
     """Each box with its position, time slowest."""
-    spans = [[slice(int(a), int(b)) for a, b in pairwise(own)] for own in edges]
-    for index in product(*(range(len(own)) for own in spans)):
-        yield index, Box(*(own[k] for own, k in zip(spans, index, strict=True)))
+    spans = [[slice(int(a), int(b)) for a, b in pairwise(axis_edges)] for axis_edges in edges]
+    for index in product(*(range(len(axis_spans)) for axis_spans in spans)):
+        yield index, Box(*(axis_spans[k] for axis_spans, k in zip(spans, index, strict=True)))

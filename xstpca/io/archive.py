@@ -10,17 +10,20 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xstpca.io.files.combine import chunk_each, open_decoded, stack_files, varying
+from xstpca.io.files.combine import chunk_each, open_decoded, stack_files, varying_names
 from xstpca.io.files.formats import is_zarr
-from xstpca.io.files.headers import Header, misfits, read_headers, typical
+from xstpca.io.files.headers import FileHeader, misfits, read_headers, typical_header
 from xstpca.io.files.times import decode_times
 from xstpca.io.paths import PathLike, expand_paths
 
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
+# CF's global attributes, which are kept even where the files disagree on them.
 _CF_DESCRIPTION = {
     *("Conventions", "featureType", "title", "institution"),
     *("source", "history", "references", "comment"),
 }
+# An error names at most this many files, to stay readable.
+_MAX_FAULTS_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -81,27 +84,31 @@ def open_parts(
     files = list_files(paths)
     headers, faults = read_headers(files)
     if not headers:
-        _report(faults, len(files), skip_bad)
-    usual = typical([header for header in headers if header.times] or headers)
-    names, dropped = _choose(usual, [variables] if isinstance(variables, str) else variables)
-    if len(files) == 1 and not _needs_time_axis(usual):
-        ds = open_decoded(usual.path).drop_vars(dropped)
-        time_dim = usual.times.dim if usual.times else None
-        return Archive(chunk_each(ds, time_dim, usual.path), {usual.path: {}})
+        _raise_or_warn(faults, len(files), skip_bad)
+    typical = typical_header([header for header in headers if header.times] or headers)
+    names, dropped = _choose(typical, [variables] if isinstance(variables, str) else variables)
+    if len(files) == 1 and not _needs_time_axis(typical):
+        ds = open_decoded(typical.path).drop_vars(dropped)
+        time_dim = typical.times.dim if typical.times else None
+        return Archive(chunk_each(ds, time_dim, typical.path), {typical.path: {}})
     for header in headers:
-        if fault := next(misfits(header, usual, names), None):
+        if fault := next(misfits(header, typical, names), None):
             faults[header.path] = fault
-    dated = _in_order([header for header in headers if header.path not in faults], faults)
-    _report(faults, len(files), skip_bad)
-    headers, times = [header for header, _ in dated], [time for _, time in dated]
+    dated = _in_time_order([header for header in headers if header.path not in faults], faults)
+    _raise_or_warn(faults, len(files), skip_bad)
+    headers = [header for header, _ in dated]
+    times = [file_times for _, file_times in dated]
     if variables is None:
-        _warn_of_extras(headers, usual)
-    ds = stack_files(open_decoded(usual.path).drop_vars(dropped), headers, times, names)
-    dim = str(ds[usual.times.name].dims[0])  # type: ignore[union-attr]
-    ends = np.cumsum([len(time) for time in times]).tolist()
-    parts = {h.path: {dim: slice(a, b)} for h, a, b in zip(headers, [0, *ends], ends, strict=False)}
-    differing = {key for header in headers for key, _ in header.attrs ^ usual.attrs}
-    return Archive(chunk_each(ds, dim, usual.path), parts, frozenset(differing))
+        _warn_of_extras(headers, typical)
+    ds = stack_files(open_decoded(typical.path).drop_vars(dropped), headers, times, names)
+    dim = str(ds[typical.times.name].dims[0])  # type: ignore[union-attr]
+    ends = np.cumsum([len(file_times) for file_times in times]).tolist()
+    parts = {
+        header.path: {dim: slice(start, stop)}
+        for header, start, stop in zip(headers, [0, *ends], ends, strict=False)
+    }
+    differing = {key for header in headers for key, _ in header.attrs ^ typical.attrs}
+    return Archive(chunk_each(ds, dim, typical.path), parts, frozenset(differing))
 
 
 def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -118,32 +125,35 @@ def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return expand_paths(files)
 
 
-def _needs_time_axis(header: Header) -> bool:
+def _needs_time_axis(header: FileHeader) -> bool:
     """Whether a file on its own is one dated map."""
-    if header.times is None or header.times.dim in header.fields or header.times.values.size > 1:
+    if header.times is None or header.times.dim in header.variables or header.times.values.size > 1:
         return False
-    return any(len(header.fields[name].dims) > 1 for name in varying(header))
+    return any(len(header.variables[name].dims) > 1 for name in varying_names(header))
 
 
-def _choose(usual: Header, wanted: Sequence[str] | None) -> tuple[list[str], list[str]]:
+def _choose(typical: FileHeader, wanted: Sequence[str] | None) -> tuple[list[str], list[str]]:
     """Of the variables that vary in time, those to keep and those to drop."""
-    names = varying(usual)
+    names = varying_names(typical)
     if wanted is None:
         return names, []
-    if unknown := [name for name in wanted if name not in usual.fields]:
+    if absent := [name for name in wanted if name not in typical.variables]:
         raise ValueError(
-            f'{usual.path} has no variable "{unknown[0]}". It has {", ".join(usual.fields)}.'
+            f'{typical.path} has no variable "{absent[0]}". It has {", ".join(typical.variables)}.'
         )
-    keep = {*wanted, usual.times and usual.times.attrs.get("bounds")}
+    time_bounds = typical.times and typical.times.attrs.get("bounds")
+    keep = {*wanted, time_bounds}
     for name in wanted:
-        keep.update(str(usual.fields[name].attrs.get("coordinates", "")).split())
+        keep.update(str(typical.variables[name].attrs.get("coordinates", "")).split())
     return [name for name in names if name in keep], [name for name in names if name not in keep]
 
 
-def _in_order(headers: list[Header], faults: dict[Path, str]) -> list[tuple[Header, xr.Variable]]:
+def _in_time_order(
+    headers: list[FileHeader], faults: dict[Path, str]
+) -> list[tuple[FileHeader, xr.Variable]]:
     """Files and their times, earliest first. One that repeats another's time joins the faults."""
     dated = []
-    owners: dict[object, Path] = {}
+    file_of_step: dict[object, Path] = {}
     stored = [(header.times.values, header.times.attrs) for header in headers if header.times]
     decoded = decode_times(stored)
     for header, times in zip(headers, decoded, strict=True):
@@ -153,29 +163,35 @@ def _in_order(headers: list[Header], faults: dict[Path, str]) -> list[tuple[Head
             faults[header.path] = "has a missing value among its times"
         elif times.attrs.get("units") != decoded[0].attrs.get("units"):
             faults[header.path] = f"has times in {header.times.attrs.get('units')}, unlike others"
-        elif (again := next((step for step in steps if step in owners), None)) is not None:
-            when = str(again).partition(".000")[0].removesuffix("T00:00:00")
-            faults[header.path] = f"repeats the time {when} of {owners[again]}"
+        elif (repeated := next((step for step in steps if step in file_of_step), None)) is not None:
+            when = str(repeated).partition(".000")[0].removesuffix("T00:00:00")
+            faults[header.path] = f"repeats the time {when} of {file_of_step[repeated]}"
         else:
-            owners |= dict.fromkeys(steps, header.path)
+            file_of_step |= dict.fromkeys(steps, header.path)
             dated.append((header, times))
     return sorted(dated, key=lambda pair: pair[1].to_numpy().min())
 
 
-def _report(faults: dict[Path, str], n_files: int, skip_bad: bool) -> None:
+def _raise_or_warn(faults: dict[Path, str], n_files: int, skip_bad: bool) -> None:
     if not faults:
         return
     lines = [f"{path} {fault}" for path, fault in sorted(faults.items())]
     if skip_bad and len(faults) < n_files:
         warnings.warn(f"Skipped {len(lines)} of {n_files} files: {'; '.join(lines)}.", stacklevel=4)
         return
-    more = f"; and {len(lines) - 10} more files" if len(lines) > 10 else ""
+    n_unlisted = len(lines) - _MAX_FAULTS_LISTED
+    more = f"; and {n_unlisted} more files" if n_unlisted > 0 else ""
     advice = " Pass skip_bad=True to leave such files out." if len(faults) < n_files else ""
-    raise ValueError(f"{'; '.join(lines[:10])}{more}.{advice}")
+    raise ValueError(f"{'; '.join(lines[:_MAX_FAULTS_LISTED])}{more}.{advice}")
 
 
-def _warn_of_extras(headers: list[Header], usual: Header) -> None:
-    extras = {n: h.path for h in headers for n in varying(h) if n not in usual.fields}
+def _warn_of_extras(headers: list[FileHeader], typical: FileHeader) -> None:
+    extras = {
+        name: header.path
+        for header in headers
+        for name in varying_names(header)
+        if name not in typical.variables
+    }
     if extras:
         name, path = next(iter(extras.items()))
         warnings.warn(

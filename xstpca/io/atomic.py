@@ -33,10 +33,11 @@ def remove_drafts() -> None:
 
 
 def _clear_up(draft: Path, target: Path) -> None:
-    earlier = draft.with_suffix(".old")
-    if os.path.lexists(earlier) and not os.path.lexists(target):
-        earlier.replace(target)
-    remove(earlier)
+    """Remove the draft, and put back a folder that had stepped aside for it in vain."""
+    displaced = draft.with_suffix(".old")
+    if os.path.lexists(displaced) and not os.path.lexists(target):
+        displaced.replace(target)
+    remove(displaced)
     remove(draft)
 
 
@@ -66,7 +67,7 @@ def atomic_path(path: str | os.PathLike, overwrite: bool = False) -> Iterator[Pa
             _sync(draft)
         refuse_to_replace()
         _move_into_place(draft, target)
-        _sync_one(target.parent)
+        _fsync(target.parent)
     finally:
         _clear_up(draft, target)
         del _unfinished[draft]
@@ -100,11 +101,12 @@ def _move_into_place(draft: Path, target: Path) -> None:
 
 def _sync(draft: Path) -> None:
     """Without this, a power cut just after the renaming could leave an empty file in its place."""
-    for path in [*draft.rglob("*"), draft] if draft.is_dir() else [draft]:
-        _sync_one(path)
+    contents = list(draft.rglob("*")) if draft.is_dir() else []
+    for path in [*contents, draft]:
+        _fsync(path)
 
 
-def _sync_one(path: Path) -> None:
+def _fsync(path: Path) -> None:
     if not path.is_dir():
         with path.open("rb+") as stream:
             os.fsync(stream.fileno())

@@ -15,7 +15,9 @@ import pandas as pd
 
 
 @dataclass(frozen=True)
-class _Type:
+class _Codec:
+    """How values of the ``types`` are taken apart, and built again from those ``parts``."""
+
     types: Any
     parts: Callable[[Any], tuple]
     build: Callable[..., Any]
@@ -42,14 +44,14 @@ def _in_zone(in_utc: Any, zone: str | None) -> Any:
 
 
 def _cftime_parts(value: Any) -> tuple:
-    clock = value.hour, value.minute, value.second, value.microsecond
-    return value.calendar, value.year, value.month, value.day, *clock
+    time_of_day = value.hour, value.minute, value.second, value.microsecond
+    return value.calendar, value.year, value.month, value.day, *time_of_day
 
 
 def _build_cftime(calendar: str, *fields: int) -> Any:
     # cftime has a class for each calendar, which only its conversions pick.
-    kind: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
-    return kind(*fields)
+    date_class: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    return date_class(*fields)
 
 
 def _build_extension(items: np.ndarray, dtype: str) -> Any:
@@ -57,49 +59,49 @@ def _build_extension(items: np.ndarray, dtype: str) -> Any:
 
 
 # A subclass comes before its base. The keys are part of the file format.
-_TYPES = {
-    "NaT": _Type(type(pd.NaT), lambda _: (), lambda: pd.NaT),
-    "NA": _Type(type(pd.NA), lambda _: (), lambda: pd.NA),
-    "timestamp": _Type(
+_CODECS = {
+    "NaT": _Codec(type(pd.NaT), lambda _: (), lambda: pd.NaT),
+    "NA": _Codec(type(pd.NA), lambda _: (), lambda: pd.NA),
+    "timestamp": _Codec(
         pd.Timestamp, _instant_parts, lambda utc, zone: _in_zone(pd.Timestamp(utc), zone)
     ),
-    "datetime": _Type(
+    "datetime": _Codec(
         datetime.datetime,
         lambda value: _instant_parts(pd.Timestamp(value)),
         lambda utc, zone: _in_zone(pd.Timestamp(utc), zone).to_pydatetime(),
     ),
-    "date": _Type(datetime.date, lambda value: (value.isoformat(),), datetime.date.fromisoformat),
-    "time": _Type(datetime.time, lambda value: (value.isoformat(),), datetime.time.fromisoformat),
-    "cftime": _Type(cftime.datetime, _cftime_parts, _build_cftime),
-    "pandas-timedelta": _Type(pd.Timedelta, lambda value: (value.to_numpy(),), pd.Timedelta),
-    "timedelta": _Type(
+    "date": _Codec(datetime.date, lambda value: (value.isoformat(),), datetime.date.fromisoformat),
+    "time": _Codec(datetime.time, lambda value: (value.isoformat(),), datetime.time.fromisoformat),
+    "cftime": _Codec(cftime.datetime, _cftime_parts, _build_cftime),
+    "pandas-timedelta": _Codec(pd.Timedelta, lambda value: (value.to_numpy(),), pd.Timedelta),
+    "timedelta": _Codec(
         datetime.timedelta,
         lambda value: (value.days, value.seconds, value.microseconds),
         datetime.timedelta,
     ),
-    "period": _Type(
+    "period": _Codec(
         pd.Period,
         lambda value: (value.ordinal, value.freqstr),
         lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     ),
-    "interval": _Type(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
-    "complex": _Type(complex, lambda value: (value.real, value.imag), complex),
-    "decimal": _Type(Decimal, lambda value: (str(value),), Decimal),
-    "path": _Type(PurePath, lambda value: (str(value),), Path),
-    "range": _Type(range, lambda value: (value.start, value.stop, value.step), range),
-    "set": _Type(set, tuple, lambda *items: set(items)),
-    "frozenset": _Type(frozenset, tuple, lambda *items: frozenset(items)),
-    "timestamps": _Type(
+    "interval": _Codec(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
+    "complex": _Codec(complex, lambda value: (value.real, value.imag), complex),
+    "decimal": _Codec(Decimal, lambda value: (str(value),), Decimal),
+    "path": _Codec(PurePath, lambda value: (str(value),), Path),
+    "range": _Codec(range, lambda value: (value.start, value.stop, value.step), range),
+    "set": _Codec(set, tuple, lambda *items: set(items)),
+    "frozenset": _Codec(frozenset, tuple, lambda *items: frozenset(items)),
+    "timestamps": _Codec(
         pd.arrays.DatetimeArray,
         lambda values: _instant_parts(pd.DatetimeIndex(values)),
         lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone),
     ),
-    "categorical": _Type(
+    "categorical": _Codec(
         pd.Categorical,
         lambda values: (values.codes, np.asarray(values.categories), values.ordered),
         pd.Categorical.from_codes,
     ),
-    "extension": _Type(
+    "extension": _Codec(
         pd.api.extensions.ExtensionArray,
         lambda values: (np.asarray(values, object), str(values.dtype)),
         _build_extension,
@@ -109,13 +111,13 @@ _TYPES = {
 
 def describe(value: Any) -> tuple[str, tuple] | None:
     """The name of the value's type and its parts, or None if it is of no type known here."""
-    name = next((name for name, kind in _TYPES.items() if isinstance(value, kind.types)), None)
+    name = next((name for name, codec in _CODECS.items() if isinstance(value, codec.types)), None)
     if name is None:
         return None
-    parts = _TYPES[name].parts(value)
+    parts = _CODECS[name].parts(value)
     build(name, parts)  # what could not be read back must fail now, while it can be left out
     return name, parts
 
 
 def build(name: str, parts: tuple) -> Any:
-    return _TYPES[name].build(*parts)
+    return _CODECS[name].build(*parts)

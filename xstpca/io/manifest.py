@@ -19,14 +19,17 @@ from xstpca._stored import put_together, take_apart
 from xstpca.io import label_types
 
 _CFTIME_UNITS = "microseconds since 1970-01-01"
-# Arrays of up to this size stand in the document itself.
+# Arrays of up to this size stand in the document itself: they are not worth a variable.
 _INLINE_SIZE = 4
 # NetCDF allows names of 256 bytes.
 _LONGEST_NAME = 200
 
 
-class Encoder:
-    """Collects ``variables``, and the names of labels that no file can hold in ``dropped``."""
+class ManifestEncoder:
+    """Collects ``variables``, and the names of labels that no file can hold in ``dropped``.
+
+    A ``location`` is the dotted chain of keys that leads to a value. It names the value's variable.
+    """
 
     def __init__(self) -> None:
         self.variables: dict[str, xr.Variable] = {}
@@ -34,96 +37,99 @@ class Encoder:
         # Each object is held on to, so that no other can take its id.
         self._encoded: dict[int, tuple[Any, Any]] = {}
 
-    def encode(self, value: Any, path: str) -> Any:
+    def encode(self, value: Any, location: str) -> Any:
         if isinstance(value, np.generic):
-            return {"scalar": self._array(np.asarray(value), path)}
+            return {"scalar": self._array(np.asarray(value), location)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if id(value) not in self._encoded:
-            self._encoded[id(value)] = value, self._compound(value, path)
+            self._encoded[id(value)] = value, self._compound(value, location)
         return self._encoded[id(value)][1]
 
-    def _each(self, items: Mapping[Any, Any], path: str) -> dict[str, Any]:
-        return {str(key): self.encode(item, f"{path}.{key}") for key, item in items.items()}
+    def _encode_values(self, items: Mapping[Any, Any], location: str) -> dict[str, Any]:
+        return {str(key): self.encode(item, f"{location}.{key}") for key, item in items.items()}
 
-    def _storable(self, items: Mapping[Any, Any], path: str, kind: str) -> dict[Any, Any]:
+    def _storable(self, items: Mapping[Any, Any], location: str, kind: str) -> dict[Any, Any]:
         """The user's attributes or coordinates, less those that cannot be encoded."""
         kept = {}
         for key, item in items.items():
             try:
-                self.encode(key, path)
-                self.encode(item, f"{path}.{key}")
+                self.encode(key, location)
+                self.encode(item, f"{location}.{key}")
                 kept[key] = item
             except (TypeError, ValueError, OverflowError, RecursionError):
                 self.dropped.append(f'{kind} "{key}"')
         return kept
 
-    def _compound(self, value: Any, path: str) -> Any:
+    def _compound(self, value: Any, location: str) -> Any:
         if (record := take_apart(value)) is not None:
             tag, fields = record
             if "attrs" in fields:
-                fields["attrs"] = self._storable(fields["attrs"], f"{path}.attrs", "attribute")
-            return {"class": tag, "fields": self._each(fields, path)}
+                fields["attrs"] = self._storable(fields["attrs"], f"{location}.attrs", "attribute")
+            return {"class": tag, "fields": self._encode_values(fields, location)}
         if isinstance(value, xr.Dataset):
-            return {"dataset": self._each(self._dataset_parts(value, path), path)}
+            return {"dataset": self._encode_values(self._dataset_parts(value, location), location)}
         if isinstance(value, Mapping):
             if all(isinstance(key, str) for key in value):
-                return {"dict": self._each(value, path)}
-            return {"pairs": self.encode(list(value.items()), path)}
+                return {"dict": self._encode_values(value, location)}
+            return {"pairs": self.encode(list(value.items()), location)}
         if isinstance(value, tuple | list):
-            items = list(self._each(dict(enumerate(value)), path).values())
+            items = list(self._encode_values(dict(enumerate(value)), location).values())
             return {"tuple" if isinstance(value, tuple) else "list": items}
         if sparse.issparse(value):
             csr = sparse.csr_array(value)
-            return {"csr": self.encode((csr.data, csr.indices, csr.indptr, csr.shape), path)}
+            return {"csr": self.encode((csr.data, csr.indices, csr.indptr, csr.shape), location)}
         if isinstance(value, bytes):
             return {"bytes": value.hex()}
         if (described := label_types.describe(value)) is not None:
-            return {"label": described[0], "parts": self.encode(described[1], path)}
+            type_name, parts = described
+            return {"label": type_name, "parts": self.encode(parts, location)}
         if type(value) is np.ndarray or hasattr(value, "dask"):
-            return self._array(value, path)
-        raise TypeError(f"A model file cannot hold the {type(value).__name__} at {path}.")
+            return self._array(value, location)
+        raise TypeError(f"A model file cannot hold the {type(value).__name__} at {location}.")
 
-    def _dataset_parts(self, ds: xr.Dataset, path: str) -> dict[str, Any]:
+    def _dataset_parts(self, ds: xr.Dataset, location: str) -> dict[str, Any]:
         stacked = {
             str(dim): list(index.names)
             for dim, index in ds.indexes.items()
             if isinstance(index, pd.MultiIndex) and dim in ds.dims
         }
         flat = ds.reset_index(list(stacked))
-        variables = {
-            name: (v.dims, _values(v), self._storable(v.attrs, f"{path}.{name}", "attribute"))
-            for name, v in flat.variables.items()
-        }
-        variables = self._storable(variables, f"{path}.variables", "coordinate")
+        variables = {}
+        for name, variable in flat.variables.items():
+            values = _values(variable)
+            attrs = self._storable(variable.attrs, f"{location}.{name}", "attribute")
+            variables[name] = variable.dims, values, attrs
+        variables = self._storable(variables, f"{location}.variables", "coordinate")
         return {
             "variables": variables,
             "coords": [name for name in flat.coords if name in variables],
             "stacked": {
                 dim: names for dim, names in stacked.items() if set(names) <= set(variables)
             },
-            "attrs": self._storable(ds.attrs, f"{path}.attrs", "attribute"),
+            "attrs": self._storable(ds.attrs, f"{location}.attrs", "attribute"),
         }
 
-    def _array(self, values: Any, path: str) -> dict[str, Any]:
+    def _array(self, values: Any, location: str) -> dict[str, Any]:
         kind = values.dtype.kind
         node: dict[str, Any] = {"dtype": values.dtype.str, "shape": list(values.shape)}
-        if kind == "V" or (kind == "f" and values.dtype.itemsize > 8):
-            raise TypeError(f"A model file cannot hold the {values.dtype} at {path}.")
+        is_long_double = kind == "f" and values.dtype.itemsize > 8
+        if kind == "V" or is_long_double:
+            raise TypeError(f"A model file cannot hold the {values.dtype} at {location}.")
         if kind == "O" and (calendar := _calendar_of(values)):
             node["calendar"] = calendar
             values = np.asarray(cftime.date2num(values, _CFTIME_UNITS, calendar), np.int64)
-        elif kind in "OUSTc":
-            items = [self.encode(item, path) for item in np.ravel(values).tolist()]
+        elif kind in "OUSTc":  # objects, text and complex numbers
+            items = [self.encode(item, location) for item in np.ravel(values).tolist()]
             return node | {"items": items, "dtype": "O" if kind == "T" else node["dtype"]}
         else:
             values = values.astype(_stored_type(values.dtype), copy=False)
         if values.size <= _INLINE_SIZE:
             return node | {"items": np.ravel(np.asarray(values)).tolist()}
-        return node | {"variable": self._set_aside(values, path)}
+        return node | {"variable": self._set_aside(values, location)}
 
-    def _set_aside(self, values: Any, path: str) -> str:
-        name = re.sub(r"[^\w.]", "_", path, flags=re.ASCII)[-_LONGEST_NAME:].strip(".")
+    def _set_aside(self, values: Any, location: str) -> str:
+        name = re.sub(r"[^\w.]", "_", location, flags=re.ASCII)[-_LONGEST_NAME:].strip(".")
         while name in self.variables:
             name += "_"
         dims = [f"n{size}_{axis}" for axis, size in enumerate(values.shape)]
@@ -142,35 +148,37 @@ def _values(variable: xr.Variable) -> Any:
 def _calendar_of(values: np.ndarray) -> str | None:
     """The calendar, if all values are dates of that one."""
     calendars = {isinstance(item, cftime.datetime) and item.calendar for item in values.flat}
-    return calendars.pop() or None if len(calendars) == 1 else None
+    if len(calendars) != 1:
+        return None
+    return calendars.pop() or None
 
 
 def _stored_type(dtype: np.dtype) -> np.dtype:
     """The nearest type that NetCDF has."""
-    if dtype.kind in "Mmb":
-        return np.dtype(np.int8 if dtype.kind == "b" else np.int64)
-    return (
-        np.dtype(np.float32)
-        if dtype.itemsize == 2 and dtype.kind == "f"
-        else dtype.newbyteorder("=")
-    )
+    if dtype.kind == "b":
+        return np.dtype(np.int8)
+    if dtype.kind in "Mm":
+        return np.dtype(np.int64)
+    if dtype.kind == "f" and dtype.itemsize == 2:
+        return np.dtype(np.float32)
+    return dtype.newbyteorder("=")
 
 
 def decode(node: Any, read: Callable[[str], Any]) -> Any:
     """The object that ``node`` describes. ``read`` gives the array that a variable holds."""
 
-    def each(items: dict[str, Any]) -> dict[str, Any]:
+    def decode_values(items: dict[str, Any]) -> dict[str, Any]:
         return {key: decode(item, read) for key, item in items.items()}
 
     match node:
         case {"class": tag, "fields": fields}:
-            return put_together(tag, each(fields))
+            return put_together(tag, decode_values(fields))
         case {"dataset": encoded}:
-            parts = each(encoded)
+            parts = decode_values(encoded)
             ds = xr.Dataset(parts["variables"], attrs=parts["attrs"]).set_coords(parts["coords"])
             return ds.set_index(parts["stacked"]) if parts["stacked"] else ds
         case {"dict": items}:
-            return each(items)
+            return decode_values(items)
         case {"pairs": pairs}:
             return dict(decode(pairs, read))
         case {"tuple": items}:

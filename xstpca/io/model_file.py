@@ -17,7 +17,7 @@ from xstpca import __version__
 from xstpca._runtime import warn
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import open_stored
-from xstpca.io.manifest import Encoder, decode
+from xstpca.io.manifest import ManifestEncoder, decode
 from xstpca.io.netcdf_output import write_netcdf
 
 
@@ -44,18 +44,20 @@ _LAZY_BYTES = 256_000_000
 def write(content: Any, path: str | os.PathLike, overwrite: bool, attrs: dict[str, str]) -> None:
     """Save ``content``, which is made of stored classes, containers and arrays."""
     with atomic_path(path, overwrite) as draft:
-        encoder = Encoder()
+        encoder = ManifestEncoder()
         manifest = json.dumps(encoder.encode(content, "")).encode("ascii")
-        text = xr.Variable(
+        manifest_bytes = xr.Variable(
             "manifest_byte", np.frombuffer(manifest, np.uint8), encoding={"zlib": True}
         )
-        about = {
+        file_attrs = {
             "title": "A fitted xstpca model. Open it with xstpca.load.",
             "xstpca_format_version": FORMAT_VERSION,
             "xstpca_version": __version__,
             "manifest_crc32": f"{zlib.crc32(manifest):08x}",
         }
-        file = xr.Dataset({"manifest": text, **encoder.variables}, attrs=about | attrs)
+        file = xr.Dataset(
+            {"manifest": manifest_bytes, **encoder.variables}, attrs=file_attrs | attrs
+        )
         write_netcdf({draft: file}, "saving", progress=False)
     if encoder.dropped:
         warn(

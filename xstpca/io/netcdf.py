@@ -32,13 +32,13 @@ def _postponed_interrupt() -> Iterator[None]:
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    arrived = []
-    signal.signal(signal.SIGINT, lambda *_: arrived.append(True))
+    interrupts = []
+    signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        if arrived:
+        if interrupts:
             raise KeyboardInterrupt
 
 

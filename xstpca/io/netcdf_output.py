@@ -89,7 +89,8 @@ def _created(path: Path, ds: xr.Dataset) -> Iterator[_OpenFile]:
     with library_lock():
         handle = netCDF4.Dataset(path, "w")
     try:
-        file = _OpenFile(handle, {str(name): v.dims for name, v in ds.variables.items()}, [])
+        dims = {str(name): variable.dims for name, variable in ds.variables.items()}
+        file = _OpenFile(handle, dims, lazy=[])
         with library_lock(), warnings.catch_warnings():
             # Packed coordinates have no gaps, and so need no fill value.
             warnings.filterwarnings("ignore", ".*without any _FillValue", xr.SerializationWarning)
@@ -108,39 +109,42 @@ def _write_on_workers(
         path: [name for name, variable in ds.variables.items() if variable.chunks is not None]
         for path, ds in datasets.items()
     }
-    blanks = graph.share({path: _blank(ds, lazy_names[path]) for path, ds in datasets.items()})
+    skeletons = graph.share(
+        {path: _skeleton(ds, lazy_names[path]) for path, ds in datasets.items()}
+    )
     writes = []
     for path, ds in datasets.items():
         path.touch()
         arrays = [ds.variables[name].data for name in lazy_names[path]]
         values = [graph.read(array, [slice(0, size) for size in array.shape]) for array in arrays]
-        writes.append(graph.add(_write_whole, path, blanks, lazy_names[path], *values))
+        writes.append(graph.add(_write_file, path, skeletons, lazy_names[path], *values))
     graph.compute(graph.collect(writes), progress)
 
 
 @dataclass(frozen=True)
-class _Blank:
-    """A Dataset without its lazy variables, and what is left of those without their values."""
+class _Skeleton:
+    """A Dataset without its lazy variables, and the dims, attributes and encoding of those."""
 
-    rest: xr.Dataset
+    in_memory: xr.Dataset
     lazy: dict[Hashable, tuple[Any, dict, dict]]
     coords: list[Hashable]
 
 
-def _blank(ds: xr.Dataset, names: Sequence[Hashable]) -> _Blank:
+def _skeleton(ds: xr.Dataset, names: Sequence[Hashable]) -> _Skeleton:
     lazy = {name: (ds[name].dims, ds[name].attrs, ds[name].encoding) for name in names}
-    return _Blank(ds.drop_vars(names), lazy, list(ds.coords))
+    return _Skeleton(ds.drop_vars(names), lazy, list(ds.coords))
 
 
-def _write_whole(
-    path: Path, blanks: Mapping[Path, _Blank], names: Sequence[Hashable], *arrays: np.ndarray
+def _write_file(
+    path: Path, skeletons: Mapping[Path, _Skeleton], names: Sequence[Hashable], *arrays: np.ndarray
 ) -> None:
     """A task that can be repeated, since it starts the file afresh."""
-    blank = blanks[path]
+    skeleton = skeletons[path]
     variables = {}
     for name, values in zip(names, arrays, strict=True):
-        dims, attrs, encoding = blank.lazy[name]
+        dims, attrs, encoding = skeleton.lazy[name]
         variables[name] = xr.Variable(dims, values, attrs, encoding)
     if path.exists():  # else the run was called off, and has cleared up
-        with _created(path, blank.rest.assign(variables).set_coords(blank.coords)):
+        ds = skeleton.in_memory.assign(variables).set_coords(skeleton.coords)
+        with _created(path, ds):
             pass

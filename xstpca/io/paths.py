@@ -16,13 +16,13 @@ def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         paths = [paths]
     if not isinstance(paths, Iterable):
         raise TypeError(f"Expected a path, a pattern or a list of them, not {paths!r}.")
-    found: dict[Path, Path] = {}
+    by_real_path: dict[Path, Path] = {}
     for entry in paths:
         for path in _matches(entry):
-            found.setdefault(path.resolve(), path)
-    if not found:
+            by_real_path.setdefault(path.resolve(), path)
+    if not by_real_path:
         raise ValueError("The list of files is empty.")
-    return list(found.values())
+    return list(by_real_path.values())
 
 
 def _matches(entry: PathLike) -> list[Path]:

@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from xstpca.io.paths import PathLike, expand_paths
-from xstpca.io.tables.cells import read_grids
+from xstpca.io.tables.cells import read_sheets
 from xstpca.io.tables.dataset import build_dataset
-from xstpca.io.tables.exports import Source, recognise
-from xstpca.io.tables.names import KNOWN, key, listing
+from xstpca.io.tables.exports import RecognisedTable, recognise
+from xstpca.io.tables.names import USUAL_KEYS, key, listing
 from xstpca.io.tables.numbers import is_numeric
-from xstpca.io.tables.options import Options, Report
+from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.records import read_records, value_columns
 from xstpca.io.tables.sites import Sites, position_roles, read_sites
 from xstpca.io.tables.table import Table, find_roles, find_table
@@ -79,10 +79,11 @@ def read_stations(
     """
     if not isinstance(columns, Mapping | None):
         raise TypeError('columns maps roles to headings, as in columns={"station": "site"}.')
-    options = Options(
-        columns={
-            role: [str(n) for n in _as_list(names)] for role, names in (columns or {}).items()
-        },
+    headings_by_role = {
+        role: [str(name) for name in _as_list(names)] for role, names in (columns or {}).items()
+    }
+    options = TableOptions(
+        columns=headings_by_role,
         encoding=encoding,
         decimal=decimal,
         dayfirst=dayfirst,
@@ -91,21 +92,24 @@ def read_stations(
         below_detection=below_detection,
         duplicates=duplicates,
     )
-    report = Report()
+    log = ChangeLog()
     paths = expand_paths(path)
-    listed = None if positions is None else _read_positions(positions, options)
-    sources = [_open_source(one, sheet, options, report) for one in paths]
-    parts = [_read_source(source, listed, options, report) for source in sources]
-    if len({"time" in records for records, _ in parts}) > 1:
+    listed_sites = None if positions is None else _read_positions(positions, options)
+    recognised_tables = [_open_table(file, sheet, options, log) for file in paths]
+    per_file = [
+        _records_and_sites(recognised, listed_sites, options, log)
+        for recognised in recognised_tables
+    ]
+    if len({"time" in records for records, _ in per_file}) > 1:
         raise ValueError("Some of the tables have times and some have none. Read them apart.")
-    records = pd.concat([records for records, _ in parts], ignore_index=True)
-    sites = _joined([sites for _, sites in parts])
-    ds = build_dataset(records, sites, options, report)
-    if producers := sorted({source.producer for source in sources} - {""}):
+    records = pd.concat([records for records, _ in per_file], ignore_index=True)
+    sites = _join_sites([sites for _, sites in per_file])
+    ds = build_dataset(records, sites, options, log)
+    if producers := sorted({recognised.producer for recognised in recognised_tables} - {""}):
         ds.attrs["source"] = ", ".join(producers)
-    origin = f"Read by xstpca from {listing([one.name for one in paths], 3)}."
-    ds.attrs["history"] = "\n".join([origin, *report.history])
-    for message in report.warnings:
+    origin = f"Read by xstpca from {listing([file.name for file in paths], most=3)}."
+    ds.attrs["history"] = "\n".join([origin, *log.history])
+    for message in log.warnings:
         warnings.warn(message, stacklevel=2)
     return ds
 
@@ -114,23 +118,26 @@ def _as_list(value: object) -> list:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _known(options: Options) -> frozenset[str]:
-    return KNOWN | {key(name) for names in options.columns.values() for name in names}
+def _heading_keys(options: TableOptions) -> frozenset[str]:
+    """The headings to look for, as `key` spells them: the usual ones and the caller's."""
+    return USUAL_KEYS | {key(name) for names in options.columns.values() for name in names}
 
 
-def _sheets(path: Path, options: Options) -> dict[str, Table]:
-    """The sheets that hold a table with some known heading."""
-    grids = read_grids(path, options.encoding, _known(options))
-    return _tables(grids, path, options)
+def _read_tables(path: Path, options: TableOptions) -> dict[str, Table]:
+    """The file's tables, by sheet name."""
+    sheets = read_sheets(path, options.encoding, _heading_keys(options))
+    return _find_tables(sheets, path, options)
 
 
-def _tables(grids: dict[str, pd.DataFrame], path: Path, options: Options) -> dict[str, Table]:
+def _find_tables(
+    sheets: dict[str, pd.DataFrame], path: Path, options: TableOptions
+) -> dict[str, Table]:
     tables = {}
-    for name, grid in grids.items():
+    for name, cells in sheets.items():
         try:
-            tables[name] = find_table(grid, _source_name(path, name), _known(options))
+            tables[name] = find_table(cells, _source_name(path, name), _heading_keys(options))
         except ValueError:
-            if len(grids) == 1 or min(grid.shape) > 2:  # else a cover sheet or a note
+            if len(sheets) == 1 or min(cells.shape) > 2:  # else a cover sheet or a note
                 raise
     return tables
 
@@ -139,45 +146,51 @@ def _source_name(path: Path, sheet: str) -> str:
     return f'{path}, sheet "{sheet}"' if sheet else str(path)
 
 
-def _lists_sites(table: Table, options: Options) -> bool:
+def _lists_sites(table: Table, options: TableOptions) -> bool:
     roles = find_roles(table, options.columns, strict=False)
     return "station" in roles and bool(position_roles(roles))
 
 
-def _open_source(path: Path, sheet: str | None, options: Options, report: Report) -> Source:
+def _open_table(
+    path: Path, sheet: str | None, options: TableOptions, log: ChangeLog
+) -> RecognisedTable:
     """The file's measurements; in a workbook, another sheet may hold their positions."""
-    grids = read_grids(path, options.encoding, _known(options))
-    if sheet is not None and sheet not in grids:
-        has = "it is not a workbook" if "" in grids else f"it has {listing(list(grids))}"
+    sheets = read_sheets(path, options.encoding, _heading_keys(options))
+    if sheet is not None and sheet not in sheets:
+        has = "it is not a workbook" if "" in sheets else f"it has {listing(list(sheets))}"
         raise ValueError(f'{path} has no sheet "{sheet}": {has}.')
-    tables = _tables(grids, path, options) if len(grids) > 1 else {}
-    roles = {name: find_roles(t, options.columns, strict=False) for name, t in tables.items()}
-    placed = [name for name, table in tables.items() if _lists_sites(table, options)]
+    tables = _find_tables(sheets, path, options) if len(sheets) > 1 else {}
+    roles = {
+        name: find_roles(table, options.columns, strict=False) for name, table in tables.items()
+    }
+    with_positions = [name for name, table in tables.items() if _lists_sites(table, options)]
     if sheet is None:
-        timed = [name for name in tables if "time" in roles[name]]
-        unplaced = [name for name in tables if "station" in roles[name] and name not in placed]
-        names = timed or unplaced or placed or list(grids)
+        with_times = [name for name in tables if "time" in roles[name]]
+        without_positions = [
+            name for name in tables if "station" in roles[name] and name not in with_positions
+        ]
+        names = with_times or without_positions or with_positions or list(sheets)
         if len(names) > 1:
             raise ValueError(f'{path} has sheets {listing(names)}. Pass sheet="{names[0]}".')
         sheet = names[0]
-    source = recognise(grids[sheet], _source_name(path, sheet), _known(options), report)
-    if len(placed) == 1 and sheet not in placed:
-        return replace(source, sites=tables[placed[0]])
-    return source
+    recognised = recognise(sheets[sheet], _source_name(path, sheet), _heading_keys(options), log)
+    if len(with_positions) == 1 and sheet not in with_positions:
+        return replace(recognised, sites=tables[with_positions[0]])
+    return recognised
 
 
-def _read_positions(positions: PathLike, options: Options) -> Sites:
-    parts = []
+def _read_positions(positions: PathLike, options: TableOptions) -> Sites:
+    per_file = []
     for path in expand_paths(positions):
-        tables = list(_sheets(path, options).values())
+        tables = list(_read_tables(path, options).values())
         if not tables:
             raise ValueError(f"{path} holds no table of positions.")
         table = next((table for table in tables if _lists_sites(table, options)), tables[0])
-        parts.append(_listed_sites(table, options))
-    return _joined(parts)
+        per_file.append(_sites_from(table, options))
+    return _join_sites(per_file)
 
 
-def _listed_sites(table: Table, options: Options) -> Sites:
+def _sites_from(table: Table, options: TableOptions) -> Sites:
     roles = find_roles(table, options.columns, strict=False)
     roles = {role: headings for role, headings in roles.items() if role in _SITE_ROLES}
     if "station" not in roles or not position_roles(roles):
@@ -190,30 +203,35 @@ def _listed_sites(table: Table, options: Options) -> Sites:
     return read_sites(table, roles, [h for h in table.headings if h not in taken], options)
 
 
-def _read_source(
-    source: Source, sites: Sites | None, options: Options, report: Report
+def _records_and_sites(
+    recognised: RecognisedTable, sites: Sites | None, options: TableOptions, log: ChangeLog
 ) -> tuple[pd.DataFrame, Sites]:
-    table = source.table
-    if sites is None and source.sites is not None:
-        sites = _listed_sites(source.sites, options)
-    given = source.columns | dict(options.columns)
+    table = recognised.table
+    if sites is None and recognised.sites is not None:
+        sites = _sites_from(recognised.sites, options)
+    given = recognised.columns | dict(options.columns)
     if sites is not None:  # these headings may belong to the other table
-        elsewhere = [r for r in _SITE_ROLES if r in given and not table.find(key(given[r][0]))]
+        elsewhere = [
+            role for role in _SITE_ROLES if role in given and not table.find(key(given[role][0]))
+        ]
         given = {role: names for role, names in given.items() if role not in elsewhere}
     options = replace(options, columns=given)
     roles = find_roles(table, given)
-    if sites is not None or not position_roles(roles):
-        roles = {r: h for r, h in roles.items() if r not in ("x", "y") or {"x", "y"} <= set(roles)}
-    values = value_columns(table, roles, options, report)
+    has_x_and_y = {"x", "y"} <= set(roles)
+    if not has_x_and_y and (sites is not None or not position_roles(roles)):
+        # One without the other is no position, and may be a species.
+        roles = {role: headings for role, headings in roles.items() if role not in ("x", "y")}
+    value_headings = value_columns(table, roles, options, log)
     codes = [] if sites is None else sites.frame.index
-    records = read_records(source, roles, values, codes, options, report)
+    records = read_records(recognised, roles, value_headings, codes, options, log)
     if sites is None:
         if not position_roles(roles):
             raise ValueError(
                 f"{table.source} has no positions among {listing(table.headings)}. Name them with "
                 'columns={"lat": ..., "lon": ...}, or pass their table as positions="sites.csv".'
             )
-        taken = {heading for headings in roles.values() for heading in headings} | set(values)
+        taken = {heading for headings in roles.values() for heading in headings}
+        taken.update(value_headings)
         others = [h for h in table.headings if h not in taken]
         if "value" not in given and "species" not in roles:
             others = [h for h in others if not is_numeric(table, h, options)]
@@ -221,9 +239,9 @@ def _read_source(
     return records, sites
 
 
-def _joined(parts: list[Sites]) -> Sites:
-    units = {name: unit for part in parts for name, unit in part.units.items()}
-    for part in parts:
-        if differing := [name for name, unit in part.units.items() if unit != units[name]]:
+def _join_sites(per_file: list[Sites]) -> Sites:
+    units = {name: unit for sites in per_file for name, unit in sites.units.items()}
+    for sites in per_file:
+        if differing := [name for name, unit in sites.units.items() if unit != units[name]]:
             raise ValueError(f"The tables give {listing(differing)} in different units.")
-    return Sites(pd.concat([part.frame for part in parts]), units)
+    return Sites(pd.concat([sites.frame for sites in per_file]), units)

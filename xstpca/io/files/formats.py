@@ -100,24 +100,30 @@ def check_length(path: Path) -> None:
     if magic[:3] != b"CDF":
         return
     with netcdf.reading(path) as file:
-        needed = _classic_length(file, offset_bytes=4 if magic[3] == 1 else 8)
-    if (size := path.stat().st_size) < needed:
+        version = magic[3]
+        needed = _classic_length(file, offset_bytes=4 if version == 1 else 8)
+    size = path.stat().st_size
+    if size < needed:
         raise OSError(f"it has {size:,} of at least {needed:,} bytes")
 
 
 def _classic_length(file: netCDF4.Dataset, offset_bytes: int) -> int:
-    """A lower bound, which is exact unless the writer left room to spare."""
+    """A lower bound, which is exact unless the writer left room to spare.
+
+    The numbers are the bytes of the tags and counts in the format's header, 4 for each.
+    """
 
     def padded(n_bytes: int) -> int:
         return 4 * math.ceil(n_bytes / 4)
 
-    def attributes(owner: Any) -> int:
+    def attribute_bytes(owner: Any) -> int:
         values = owner.__dict__
         sizes = [len(v) if isinstance(v, str | bytes) else v.nbytes for v in values.values()]
         return 8 + sum(12 + padded(len(name)) for name in values) + sum(map(padded, sizes))
 
-    total = 24 + attributes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
+    total = 24 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
     for name, variable in file.variables.items():
-        total += 16 + offset_bytes + padded(len(name)) + 4 * variable.ndim + attributes(variable)
+        total += 16 + offset_bytes + padded(len(name)) + 4 * variable.ndim
+        total += attribute_bytes(variable)
         total += math.prod(variable.shape) * variable.dtype.itemsize
     return total

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xstpca.io.files.formats import briefly_opened, check_length
 from xstpca.io.files.regions import Region, region_of
-from xstpca.io.files.times import Times, find_times
+from xstpca.io.files.times import FileTimes, find_times
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,20 @@ class VariableHeader:
 
 
 @dataclass(frozen=True)
-class Header:
+class FileHeader:
     """One file. Files on the same grid share one `region` object."""
 
     path: Path
-    times: Times | None
-    fields: Mapping[str, VariableHeader]
+    times: FileTimes | None
+    variables: Mapping[str, VariableHeader]
     region: Region
     attrs: frozenset[tuple[str, int]]  # the name and a hash of each global attribute
 
 
-def read_headers(paths: Sequence[Path]) -> tuple[list[Header], dict[Path, str]]:
+def read_headers(paths: Sequence[Path]) -> tuple[list[FileHeader], dict[Path, str]]:
     """The headers of the readable files, and what is wrong with the others."""
-    headers, faults = [], {}
+    headers = []
+    faults = {}
     regions: list[Region] = []
     for path in paths:
         try:
@@ -54,57 +55,59 @@ def read_headers(paths: Sequence[Path]) -> tuple[list[Header], dict[Path, str]]:
     return headers, faults
 
 
-def _read_header(raw: xr.Dataset, path: Path, regions: list[Region]) -> Header:
+def _read_header(raw: xr.Dataset, path: Path, regions: list[Region]) -> FileHeader:
     times = find_times(raw, path)
     time_dim = times.dim if times else None
-    fields = {}
+    variables = {}
     for name, variable in raw.variables.items():
         shape = tuple(size for dim, size in variable.sizes.items() if dim != time_dim)
         dims = tuple(map(str, variable.dims))
-        fields[str(name)] = VariableHeader(dims, shape, variable.dtype, variable.attrs)
+        variables[str(name)] = VariableHeader(dims, shape, variable.dtype, variable.attrs)
     region = region_of(raw, time_dim)
-    shared = next((known for known in regions if not region.difference(known)), region)
+    shared = next((earlier for earlier in regions if not region.difference(earlier)), region)
     if shared is region:
         regions.append(region)
     attrs = frozenset((str(key), hash(repr(value))) for key, value in raw.attrs.items())
-    return Header(path, times, fields, shared, attrs)
+    return FileHeader(path, times, variables, shared, attrs)
 
 
-def typical(headers: Sequence[Header]) -> Header:
+def typical_header(headers: Sequence[FileHeader]) -> FileHeader:
     """The first file of the commonest sort: the odd one out may well come first."""
 
-    def sort(header: Header) -> tuple[object, ...]:
-        fields = sorted((n, f.shape, _units(f)) for n, f in header.fields.items())
-        return id(header.region), header.times and header.times.kind, tuple(fields)
+    def signature(header: FileHeader) -> tuple[object, ...]:
+        variables = sorted((name, v.shape, _units(v)) for name, v in header.variables.items())
+        return id(header.region), header.times and header.times.kind, tuple(variables)
 
-    sorts = [sort(header) for header in headers]
-    return headers[sorts.index(Counter(sorts).most_common(1)[0][0])]
+    signatures = [signature(header) for header in headers]
+    commonest, _ = Counter(signatures).most_common(1)[0]
+    return headers[signatures.index(commonest)]
 
 
-def _units(field: VariableHeader) -> str:
-    units = str(field.attrs.get("units", ""))
+def _units(variable: VariableHeader) -> str:
+    units = str(variable.attrs.get("units", ""))
     return "dates" if " since " in units else units
 
 
-def misfits(header: Header, usual: Header, names: Sequence[str]) -> Iterator[str]:
-    """The ways in which a file can't be stacked with the usual one, for these variables."""
-    if header.times is None or usual.times is None:
+def misfits(header: FileHeader, typical: FileHeader, names: Sequence[str]) -> Iterator[str]:
+    """The ways in which a file can't be stacked with the typical one, for these variables."""
+    if header.times is None or typical.times is None:
         yield "has no time variable, and no date in its attributes or its name"
         return
     if not header.times.values.size:
         yield "has no time steps"
-    if header.region is not usual.region:
-        yield f"is on another grid: {header.region.difference(usual.region)}"
-    if header.times.kind != usual.times.kind:
-        yield f"counts time in {header.times.kind}, not {usual.times.kind}"
+    if header.region is not typical.region:
+        yield f"is on another grid: {header.region.difference(typical.region)}"
+    if header.times.kind != typical.times.kind:
+        yield f"counts time in {header.times.kind}, not {typical.times.kind}"
     for name in names:
-        found, expected = header.fields.get(name), usual.fields[name]
-        if found is None:
+        actual = header.variables.get(name)
+        expected = typical.variables[name]
+        if actual is None:
             yield f'has no variable "{name}"'
-        elif (found.dims, found.shape) != (expected.dims, expected.shape):
+        elif (actual.dims, actual.shape) != (expected.dims, expected.shape):
             yield (
-                f'is on another grid: "{name}" has dimensions {found.dims} and steps of '
-                f"{found.shape}, not {expected.dims} and {expected.shape}"
+                f'is on another grid: "{name}" has dimensions {actual.dims} and steps of '
+                f"{actual.shape}, not {expected.dims} and {expected.shape}"
             )
-        elif _units(found) != _units(expected):
-            yield f'gives "{name}" in "{_units(found)}", not "{_units(expected)}"'
+        elif _units(actual) != _units(expected):
+            yield f'gives "{name}" in "{_units(actual)}", not "{_units(expected)}"'

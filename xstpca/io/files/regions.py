@@ -16,6 +16,8 @@ from xstpca.layout.positions import to_common_units, units_of
 
 # One grid stored in single and in double precision is the same grid.
 _SINGLE_PRECISION = 2e-7
+# A guard against rounding near zero, where a relative tolerance allows none.
+_ABSOLUTE_TOLERANCE = 1e-9
 # Attributes of a projection that are prose, or whose spelling depends on the writer's version.
 _DESCRIPTIONS = re.compile(r"long_name|comment|description|units|coordinates|_.*|.*wkt|spatial_ref")
 _PROJECTION_ID = re.compile(r'^\w+\["([^"]*)"')
@@ -32,17 +34,18 @@ class Region:
     coordinates: Mapping[str, xr.Variable]
     placement: Mapping[str, Any]
 
-    def difference(self, usual: Region) -> str:
-        """What sets this region apart from the ``usual`` one; empty if nothing does."""
-        if set(self.coordinates) != set(usual.coordinates):
+    def difference(self, typical: Region) -> str:
+        """What sets this region apart from the ``typical`` one; empty if nothing does."""
+        if set(self.coordinates) != set(typical.coordinates):
             return (
-                f"its coordinates are {sorted(self.coordinates)}, not {sorted(usual.coordinates)}"
+                f"its coordinates are {sorted(self.coordinates)}, not {sorted(typical.coordinates)}"
             )
-        for name, expected in usual.coordinates.items():
+        for name, expected in typical.coordinates.items():
             if fault := _coordinate_difference(self.coordinates[name], expected):
                 return f'"{name}" {fault}'
-        for name in self.placement.keys() & usual.placement.keys():
-            value, expected = self.placement[name], usual.placement[name]
+        for name in self.placement.keys() & typical.placement.keys():
+            value = self.placement[name]
+            expected = typical.placement[name]
             if not _are_alike(np.asarray(value), np.asarray(expected)):
                 return f"its {name} is {value}, not {expected}"
         return ""
@@ -59,7 +62,7 @@ def region_of(raw: xr.Dataset, time_dim: Hashable | None) -> Region:
         is_level = not variable.ndim and is_a(raw, "vertical", name)
         is_listed = name in listed and (is_likely_position or is_level)
         locates = name in raw.dims or "cf_role" in variable.attrs or is_position or is_listed
-        if locates and time_dim not in variable.dims and not _is_drifting(raw, name, listed):
+        if locates and time_dim not in variable.dims and not _is_incidental(raw, name, listed):
             coordinates[str(name)] = physical(variable.to_base_variable().load(), name)
     placement: dict[str, Any] = {}
     for name in mappings & set(map(str, raw.variables)):
@@ -74,7 +77,7 @@ def _named_in(raw: xr.Dataset, attribute: str) -> set[str]:
     return set(" ".join(texts).replace(":", " ").split())
 
 
-def _is_drifting(raw: xr.Dataset, name: Hashable, listed: set[str]) -> bool:
+def _is_incidental(raw: xr.Dataset, name: Hashable, listed: set[str]) -> bool:
     """Whether a lone number, such as a satellite's own latitude, does not place the data."""
     is_plain = str(name).lower() in ("lat", "lon", "latitude", "longitude")
     return not raw.variables[name].ndim and name not in listed and not is_plain
@@ -90,9 +93,10 @@ def _projection(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 def _coordinate_difference(given: xr.Variable, expected: xr.Variable) -> str:
     if given.shape != expected.shape:
         return f"has {given.size} values, not {expected.size}"
-    units, usual_units = units_of(given), units_of(expected)
-    if to_common_units(units, False, usual_units) != 1:
-        return f"is in {units}, not {usual_units}"
+    units = units_of(given)
+    expected_units = units_of(expected)
+    if to_common_units(units, False, expected_units) != 1:
+        return f"is in {units}, not {expected_units}"
     if _are_alike(given.values, expected.values):
         return ""
     if given.dtype.kind == expected.dtype.kind == "f":
@@ -108,9 +112,11 @@ def _are_alike(values: np.ndarray, expected: np.ndarray) -> bool:
     if np.array_equal(values, expected, equal_nan=True):
         return True
     # Whole numbers, such as stations' codes, differ by 1 and not by rounding.
-    are_whole = (values % 1 == 0).all() and (expected % 1 == 0).all()
-    close = np.allclose(values, expected, rtol=_SINGLE_PRECISION, atol=1e-9, equal_nan=True)
-    return bool(close and not are_whole)
+    are_integers = (values % 1 == 0).all() and (expected % 1 == 0).all()
+    close = np.allclose(
+        values, expected, rtol=_SINGLE_PRECISION, atol=_ABSOLUTE_TOLERANCE, equal_nan=True
+    )
+    return bool(close and not are_integers)
 
 
 def _ends(values: np.ndarray) -> str:

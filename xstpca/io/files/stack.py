@@ -21,6 +21,7 @@ def decode(raw: np.ndarray, attrs: Mapping[str, Any], name: str, completely: boo
     variable = xr.Variable(dims, raw, attrs, {"dtype": raw.dtype})
     if completely:
         return physical(variable, name).to_numpy()
+    # Only NaN differs from itself, and a fill value of NaN leaves nothing to unpack.
     changes_nothing = all(np.all(attrs[key] != attrs[key]) for key in PACKING if key in attrs)
     return raw if changes_nothing else unpacked(variable).to_numpy()
 
@@ -48,13 +49,14 @@ class FileStack(xr.backends.BackendArray):
         ranges = [range(size)[k] for size, k in zip(self.shape, slices, strict=True)]
         out = np.empty([len(indices) for indices in ranges], self.dtype)
         steps = np.array(ranges[self.axis], dtype=int)
-        owners = np.searchsorted(self.starts, steps, side="right") - 1
-        for owner in np.unique(owners):
-            (rows,) = np.nonzero(owners == owner)
-            first, last = steps[rows[[0, -1]]] - self.starts[owner]
+        file_of_step = np.searchsorted(self.starts, steps, side="right") - 1
+        for file in np.unique(file_of_step):
+            (rows,) = np.nonzero(file_of_step == file)
+            first, last = steps[rows[[0, -1]]] - self.starts[file]
             slices[self.axis] = slice(first, last + 1, ranges[self.axis].step)
-            place = (*[slice(None)] * self.axis, slice(rows[0], rows[-1] + 1))
-            out[place] = self._read_file(self.paths[owner], tuple(slices[self.is_new_axis :]))
+            in_output = (*[slice(None)] * self.axis, slice(rows[0], rows[-1] + 1))
+            in_file = tuple(slices[1:] if self.is_new_axis else slices)
+            out[in_output] = self._read_file(self.paths[file], in_file)
         return out[tuple(slice(None) if isinstance(k, slice) else 0 for k in key)]
 
     def _read_file(self, path: str, key: tuple[slice, ...]) -> np.ndarray:

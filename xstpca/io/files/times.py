@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_COVERAGE = (
+_COVERAGE_ATTRS = (
     ("time_coverage_start", "time_coverage_end"),
     ("start_time", "stop_time"),
     ("start_date", "stop_date"),
@@ -23,10 +23,17 @@ _COVERAGE = (
 )
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 _EPOCH = "seconds since 1970-01-01"
+# A judgement: a file that covers less than this is a scene, and not a day.
+_SHORTEST_DAY = pd.Timedelta(hours=18)
+_CALENDAR_SYNONYMS = {
+    "gregorian": "standard",
+    "proleptic_gregorian": "standard",
+    "365_day": "noleap",
+}
 
 
 @dataclass(frozen=True)
-class Times:
+class FileTimes:
     """A file's times as stored. `dim` is None where its variables have no time dimension."""
 
     name: str
@@ -40,14 +47,14 @@ class Times:
         if " since " not in str(self.attrs.get("units")):
             return f"plain numbers ({self.attrs.get('units', 'no units')})"
         calendar = str(self.attrs.get("calendar", "standard")).lower()
-        same = {"gregorian": "standard", "proleptic_gregorian": "standard", "365_day": "noleap"}
-        return f"the {same.get(calendar, calendar)} calendar"
+        return f"the {_CALENDAR_SYNONYMS.get(calendar, calendar)} calendar"
 
 
-def find_times(raw: xr.Dataset, path: Path) -> Times | None:
+def find_times(raw: xr.Dataset, path: Path) -> FileTimes | None:
     """The times of an undecoded Dataset."""
 
     def merit(name: str) -> tuple[bool, ...]:
+        """Whether the variable can be time at all, and then what decides between several."""
         variable = raw.variables[name]
         is_named = variable.attrs.get("standard_name") == "time" or name.lower() == "time"
         is_dated = " since " in str(variable.attrs.get("units"))
@@ -55,16 +62,17 @@ def find_times(raw: xr.Dataset, path: Path) -> Times | None:
         return is_named or is_dated or is_axis, name in raw.dims, is_named or is_axis, is_dated
 
     names = [str(n) for n, v in raw.variables.items() if v.ndim <= 1 and v.dtype.kind in "iuf"]
-    if names and merit(best := max(names, key=merit))[0]:
+    best = max(names, key=merit, default=None)
+    if best is not None and merit(best)[0]:
         variable = raw.variables[best]
         dim = str(variable.dims[0]) if variable.ndim else None
-        return Times(best, dim, np.atleast_1d(variable.to_numpy()), variable.attrs)
+        return FileTimes(best, dim, np.atleast_1d(variable.to_numpy()), variable.attrs)
     dim = next((str(dim) for dim in raw.dims if str(dim).lower() == "time"), None)
     date = _from_attributes(raw.attrs) or _from_name(path.name)
     if date is None or raw.sizes.get(dim, 1) != 1:
         return None
     attrs = {"standard_name": "time", "units": _EPOCH}
-    return Times(dim or "time", dim, np.array([date.value // 10**9]), attrs)
+    return FileTimes(dim or "time", dim, np.array([date.value // 10**9]), attrs)
 
 
 def _from_attributes(attrs: Mapping[Any, Any]) -> pd.Timestamp | None:
@@ -74,10 +82,11 @@ def _from_attributes(attrs: Mapping[Any, Any]) -> pd.Timestamp | None:
     fall on the day before.
     """
     attrs = {str(name).lower(): value for name, value in attrs.items()}
-    for first, last in _COVERAGE:
-        if (start := _timestamp(attrs.get(first))) is not None:
+    for first, last in _COVERAGE_ATTRS:
+        start = _timestamp(attrs.get(first))
+        if start is not None:
             span = (_timestamp(attrs.get(last)) or start) - start
-            if span < pd.Timedelta(hours=18):
+            if span < _SHORTEST_DAY:
                 return start
             return (start + pd.Timedelta(hours=12)).floor("D")
     return None
@@ -100,14 +109,16 @@ def decode_times(stored: Sequence[tuple[np.ndarray, Mapping[str, Any]]]) -> list
 
     Months or years since a date stay numbers.
     """
-    dates = [_decode(values, attrs) for values, attrs in stored]
-    calendars = [part.values.flat[0].calendar for part in dates if part.dtype == "O" and part.size]
+    decoded = [_decode(values, attrs) for values, attrs in stored]
+    calendars = [
+        dates.values.flat[0].calendar for dates in decoded if dates.dtype == "O" and dates.size
+    ]
     if not calendars:
-        return dates
+        return decoded
     # Some dates lie beyond NumPy's years, or in another calendar, so all become cftime's.
     as_cftime = xr.coders.CFDatetimeCoder(use_cftime=True)
-    dates = [_decode(values, attrs, as_cftime) for values, attrs in stored]
-    return [_in_calendar(part, calendars[0]) for part in dates]
+    decoded = [_decode(values, attrs, as_cftime) for values, attrs in stored]
+    return [_in_calendar(dates, calendars[0]) for dates in decoded]
 
 
 def _decode(values: np.ndarray, attrs: Mapping[str, Any], coder: Any = True) -> xr.Variable:
@@ -115,9 +126,8 @@ def _decode(values: np.ndarray, attrs: Mapping[str, Any], coder: Any = True) -> 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # on falling back to cftime
         try:
-            return (
-                xr.decode_cf(raw, decode_times=coder, decode_timedelta=False).variables["t"].load()
-            )
+            decoded = xr.decode_cf(raw, decode_times=coder, decode_timedelta=False)
+            return decoded.variables["t"].load()
         except (ValueError, OverflowError):
             return xr.decode_cf(raw, decode_times=False).variables["t"].load()
 

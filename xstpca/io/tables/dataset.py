@@ -11,9 +11,9 @@ import xarray as xr
 
 from xstpca._machine import require_memory
 from xstpca.io.tables.names import listing
-from xstpca.io.tables.options import Options, Report
+from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each
-from xstpca.io.tables.values import settle
+from xstpca.io.tables.values import clean_records
 
 _ATTRS = {
     "station": {"long_name": "station code", "cf_role": "timeseries_id"},
@@ -28,10 +28,10 @@ _ATTRS = {
 
 
 def build_dataset(
-    records: pd.DataFrame, sites: Sites, options: Options, report: Report
+    records: pd.DataFrame, sites: Sites, options: TableOptions, log: ChangeLog
 ) -> xr.Dataset:
     """One variable for each species, over sorted stations and times."""
-    matches = match_sites(records["station"].unique().tolist(), sites.frame, report)
+    matches = match_sites(records["station"].unique().tolist(), sites.frame, log)
     stations = sorted(set(matches.values()), key=natural_order)
     records = records.assign(station=pd.Categorical(records["station"].map(matches), stations))
     axes = {"station": pd.Index(stations, dtype=object)}
@@ -39,22 +39,21 @@ def build_dataset(
         axes["time"] = pd.Index(np.unique(records["time"]))
     species = records["species"].unique().tolist()
     _check_size(axes, len(species))
-    _check_spellings(species, report)
+    _check_spellings(species, log)
     ds = xr.Dataset(coords={dim: (dim, axis.to_numpy(), _ATTRS[dim]) for dim, axis in axes.items()})
     for label, column in one_row_each(sites.frame, stations).items():
         name = "station_name" if label == "name" else _variable_name(label, [*ds.coords, *species])
-        attrs = _ATTRS.get(name, {}) | ({"units": u} if (u := sites.units.get(label)) else {})
+        attrs = dict(_ATTRS.get(name, {}))
+        if units := sites.units.get(label):
+            attrs["units"] = units
         values = column.to_numpy() if column.dtype.kind == "f" else column.fillna("").to_numpy(str)
         ds.coords[name] = ("station", values, attrs)
     for label, group in records.groupby("species", sort=False):
-        group, attrs = settle(group, label, options, report)
+        group, attrs = clean_records(group, label, options, log)
         values = np.full([len(axis) for axis in axes.values()], np.nan)
         values[tuple(axis.get_indexer(group[dim]) for dim, axis in axes.items())] = group["value"]
-        ds[_variable_name(label, ds.variables)] = (
-            tuple(axes),
-            values,
-            {"long_name": label} | attrs,
-        )
+        name = _variable_name(label, ds.variables)
+        ds[name] = (tuple(axes), values, {"long_name": label} | attrs)
     ds.attrs = {"Conventions": "CF-1.9", "featureType": "timeSeries" if "time" in axes else "point"}
     if "time" not in axes:
         del ds["station"].attrs["cf_role"]
@@ -70,17 +69,18 @@ def _variable_name(label: str, taken: Collection[object]) -> str:
 
 
 def _check_size(axes: dict[str, pd.Index], n_species: int) -> None:
-    size = 8.0 * n_species * np.prod([float(len(axis)) for axis in axes.values()])
+    n_values_per_species = np.prod([float(len(axis)) for axis in axes.values()])
+    size = np.dtype(float).itemsize * n_species * n_values_per_species
     shape = " × ".join(f"{len(axis):,} {dim}s" for dim, axis in axes.items())
     remedy = "Read fewer files or species at once, or round the times so that stations share them."
     require_memory(size, f"A cube of {shape} × {n_species} species", remedy)
 
 
-def _check_spellings(species: list[str], report: Report) -> None:
+def _check_spellings(species: list[str], log: ChangeLog) -> None:
     """Co is not CO, so names that look alike stay apart, but they may be slips."""
     plain = [name.casefold().rstrip(".") for name in species]
     if alike := [name for name, key in zip(species, plain, strict=True) if plain.count(key) > 1]:
-        report.add(
+        log.add(
             f"Species {listing(alike)} were kept apart.",
             "If they are the same, spell them alike in the table.",
         )

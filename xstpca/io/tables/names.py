@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 # The usual headings of each role, as `key` spells them, best first.
-_USUAL = {
+_USUAL_HEADINGS = {
     "station": """stationid siteid stationcode sitecode stationno siteno stationnumber sitenumber
         locationid monitorid stn stid station site code location monitor id estacion stazione
         standort messstelle stationname sitename name""",
@@ -26,11 +26,21 @@ _USUAL = {
     "elevation": "elevation altitude elev alt",
     "name": "stationname sitename localsitename name",
 }
-USUAL = {role: names.split() for role, names in _USUAL.items()}
-ROLES = tuple(USUAL)
+KEYS_BY_ROLE = {role: names.split() for role, names in _USUAL_HEADINGS.items()}
+ROLES = tuple(KEYS_BY_ROLE)
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
-CLOCKS = ("time", "timelocal", "timeutc", "starttime", "hour", "zeit", "uhrzeit", "heure", "hora")
-KNOWN = frozenset(name for names in USUAL.values() for name in names) | set(DATE_PARTS)
+TIME_OF_DAY_KEYS = (
+    "time",
+    "timelocal",
+    "timeutc",
+    "starttime",
+    "hour",
+    "zeit",
+    "uhrzeit",
+    "heure",
+    "hora",
+)
+USUAL_KEYS = frozenset(name for names in KEYS_BY_ROLE.values() for name in names) | set(DATE_PARTS)
 
 _ABOUT_VALUES = re.compile(r"(^|[^a-z])(flags?|qc|qa|unc|uncertainty|mdl|lod|status)\d*$")
 _BRACKETS = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstpca.io.tables.options import Options
+from xstpca.io.tables.options import TableOptions
 from xstpca.io.tables.table import Table
 from xstpca.io.tables.units import is_unit
 
@@ -24,13 +24,16 @@ _NUMBER = re.compile(
 )
 _GROUP_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _ANGLE = re.compile(
-    r"([NSEW])? ?(-)?(\d+(?:\.\d+)?) ?[°º:d ]? ?(?:(\d+(?:\.\d+)?) ?['′’:m ]? ?)??"
-    r"(?:(\d+(?:\.\d+)?) ?(?:\"|″|”|'')?)?? ?([NSEW])?"
+    r"(?P<side_before>[NSEW])? ?(?P<minus>-)?"
+    r"(\d+(?:\.\d+)?) ?[°º:d ]? ?"  # degrees
+    r"(?:(\d+(?:\.\d+)?) ?['′’:m ]? ?)??"  # minutes
+    r"(?:(\d+(?:\.\d+)?) ?(?:\"|″|”|'')?)??"  # seconds
+    r" ?(?P<side_after>[NSEW])?"
 )
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumericColumn:
     """A column, row by row. Where `below` is set, `values` is the limit, or NaN if unstated."""
 
     values: np.ndarray
@@ -43,17 +46,17 @@ def is_blank(text: str) -> bool:
     return bool(_BLANK.fullmatch(text))
 
 
-def _match(text: str) -> re.Match[str] | None:
+def _match_number(text: str) -> re.Match[str] | None:
     match = _NUMBER.fullmatch(text)
     return match if match and (not match["unit"] or is_unit(match["unit"])) else None
 
 
-def is_numeric(table: Table, heading: str, options: Options, share: float = 0.5) -> bool:
+def is_numeric(table: Table, heading: str, options: TableOptions, share: float = 0.5) -> bool:
     """Whether a column has filled cells, and at least this share of them are numbers."""
     texts, codes = table.distinct(heading)
     counts = np.bincount(codes)
     filled = [not is_blank(text) and text not in (options.missing or ()) for text in texts]
-    numeric = [bool(_match(text) or _UNDETECTED.fullmatch(text)) for text in texts]
+    numeric = [bool(_match_number(text) or _UNDETECTED.fullmatch(text)) for text in texts]
     return bool(0 < share * counts[filled].sum() <= counts[numeric].sum())
 
 
@@ -62,19 +65,25 @@ def _decimal_mark(digits: str) -> str | None:
     marks = re.findall("[.,]", digits)
     if not marks or _GROUP_OR_DECIMAL.fullmatch(digits):
         return None
-    return marks[-1] if marks.count(marks[-1]) == 1 else {".": ",", ",": "."}[marks[-1]]
+    last = marks[-1]
+    if marks.count(last) == 1:
+        return last
+    return "," if last == "." else "."  # a mark that repeats groups the thousands
 
 
 def decimal_marks(table: Table, headings: Iterable[str]) -> set[str]:
     """The decimal marks that the columns prove; 1,234 alone proves none."""
-    matches = (_match(text) for heading in headings for text in table.distinct(heading)[0])
-    return {mark for match in matches if match and (mark := _decimal_mark(match["digits"]))}
+    matches = (_match_number(text) for heading in headings for text in table.distinct(heading)[0])
+    marks = (_decimal_mark(match["digits"]) for match in matches if match)
+    return {mark for mark in marks if mark}
 
 
-def read_numbers(table: Table, heading: str, options: Options, marks: set[str]) -> Numbers:
+def read_numbers(
+    table: Table, heading: str, options: TableOptions, marks: set[str]
+) -> NumericColumn:
     """Parse a column. `marks` are the table's decimal marks, for a column that proves none."""
     texts, codes = table.distinct(heading)
-    marks = {options.decimal} if options.decimal else decimal_marks(table, [heading]) or marks
+    marks = {options.decimal} if options.decimal else (decimal_marks(table, [heading]) or marks)
     missing = options.missing or ()
     values = np.full(len(texts), np.nan)
     below = np.zeros(len(texts), dtype=bool)
@@ -82,18 +91,19 @@ def read_numbers(table: Table, heading: str, options: Options, marks: set[str]) 
     for i, text in enumerate(texts):
         if text in missing:
             continue
-        if match := _match(text):
+        if match := _match_number(text):
             try:
                 values[i] = _value(match, marks, options.decimal)
             except ValueError as error:
                 table.reject(heading, text, str(error))
-            below[i], units[i] = bool(match["below"]), match["unit"]
+            below[i] = bool(match["below"])
+            units[i] = match["unit"]
         elif _UNDETECTED.fullmatch(text):
             below[i] = True
         elif not is_blank(text):
             table.reject(heading, text, f'is not a number. Correct it, or pass missing=["{text}"].')
     values[np.isin(values, _numbers_among(missing))] = np.nan
-    return Numbers(values[codes], below[codes], units[codes])
+    return NumericColumn(values[codes], below[codes], units[codes])
 
 
 def _numbers_among(entries: Sequence[str | float]) -> list[float]:
@@ -104,22 +114,25 @@ def _numbers_among(entries: Sequence[str | float]) -> list[float]:
     return numbers
 
 
-def _value(match: re.Match[str], marks: set[str], chosen: str | None) -> float:
+def _value(match: re.Match[str], marks: set[str], chosen_mark: str | None) -> float:
     digits = match["digits"]
-    mark = chosen or _decimal_mark(digits)
+    mark = chosen_mark or _decimal_mark(digits)
     if mark is None and _GROUP_OR_DECIMAL.fullmatch(digits) and not match["exponent"]:
         if len(marks) > 1 or (not marks and "," in digits):
             raise ValueError('may hold decimals or thousands. Pass decimal="," or decimal=".".')
         mark = next(iter(marks), ".")
     mark = mark or ("," if "," in digits else ".")
-    whole, _, fraction = digits.partition(mark)
-    if not re.fullmatch(r"\d*|\d{1,3}(\D\d{2,3})*\D\d{3}", whole) or re.search(r"\D", fraction):
+    integer, _, fraction = digits.partition(mark)
+    is_well_grouped = re.fullmatch(r"\d*|\d{1,3}(\D\d{2,3})*\D\d{3}", integer)
+    if not is_well_grouped or re.search(r"\D", fraction):
         raise ValueError(f'is not a number with the decimal mark "{mark}".')
-    whole = re.sub(r"\D", "", whole)
-    value = float(f"{whole}.{fraction}{match['exponent'] or ''}")
+    integer = re.sub(r"\D", "", integer)
+    value = float(f"{integer}.{fraction}{match['exponent'] or ''}")
     if not np.isfinite(value):
         raise ValueError("is too large to be a measurement.")
-    return -value if match["sign"] in ("-", "–") or match["minus"] or match["open"] else value
+    # Accountants write -5 as 5- or as (5).
+    is_negative = match["sign"] in ("-", "–") or match["minus"] or match["open"]
+    return -value if is_negative else value
 
 
 def read_degrees(table: Table, heading: str, role: str) -> np.ndarray:
@@ -144,14 +157,17 @@ def read_degrees(table: Table, heading: str, role: str) -> np.ndarray:
 
 
 def _degrees(text: str, sides: str) -> float:
-    if match := _match(text):
+    if match := _match_number(text):
         with contextlib.suppress(ValueError):
             return _value(match, {"."}, ".")
     angle = _ANGLE.fullmatch(text)
-    if not angle or (side := angle[1] or angle[6] or sides[0]) not in sides:
+    if not angle:
         return np.nan
-    parts = [float(part) for part in re.findall(r"\d+(?:\.\d+)?", text)]
-    if max(parts[1:], default=0) >= 60:
+    side = angle["side_before"] or angle["side_after"] or sides[0]
+    if side not in sides:
         return np.nan
-    value = sum(part / 60**i for i, part in enumerate(parts))
-    return -value if angle[2] or side == sides[1] else value
+    sexagesimal = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", text)]
+    if max(sexagesimal[1:], default=0) >= 60:
+        return np.nan
+    value = sum(number / 60**i for i, number in enumerate(sexagesimal))
+    return -value if angle["minus"] or side == sides[1] else value

@@ -13,7 +13,7 @@ DUPLICATE_RULES = ("mean", "first", "error")
 
 
 @dataclass(frozen=True)
-class Options:
+class TableOptions:
     """The options of `read_stations`; None leaves a choice to the file or the default rule."""
 
     columns: Mapping[str, Sequence[str]]
@@ -28,7 +28,8 @@ class Options:
     def __post_init__(self) -> None:
         for role, names in self.columns.items():
             _check_choice("A key of columns", role, ROLES)
-            if len(names) != 1 and not (names and role in ("time", "value", "station")):
+            takes_several = role in ("time", "value", "station")
+            if not names or (len(names) > 1 and not takes_several):
                 raise ValueError(f'columns["{role}"] takes one name, not {list(names)}.')
         _check_choice("decimal", self.decimal, (".", ","))
         _check_choice("dayfirst", self.dayfirst, (True, False))
@@ -42,7 +43,7 @@ def _check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 @dataclass(frozen=True)
-class Report:
+class ChangeLog:
     """Everything that changed a value on its way in."""
 
     history: list[str] = field(default_factory=list)

@@ -6,15 +6,16 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-_MASSES = {"kg": 1e3, "g": 1.0, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12}
-_PER = {
+_GRAMS = {"kg": 1e3, "g": 1.0, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12}
+# What a mass may be divided by: its CF spelling, the kind of the ratio, and the scale.
+_DENOMINATORS = {
     "m3": ("m-3", "mass by volume", 1.0),
     "l": ("L-1", "mass by volume", 1e3),
     "ml": ("mL-1", "mass by volume", 1e6),
     "kg": ("kg-1", "mass by mass", 1e-3),
     "g": ("g-1", "mass by mass", 1.0),
 }
-_WORDS = {
+_ABBREVIATIONS = {
     "micrograms?": "ug",
     "nanograms?": "ng",
     "milligrams?": "mg",
@@ -31,7 +32,7 @@ _WORDS = {
 
 
 @dataclass(frozen=True)
-class Unit:
+class PhysicalUnit:
     """A unit as CF spells it; `value * scale + offset` is in the base unit of its kind."""
 
     name: str
@@ -43,49 +44,52 @@ class Unit:
 _NAMED = {
     spelling: unit
     for spellings, unit in {
-        "ppm ppmv": Unit("ppm", "mixing ratio", 1e-6),
-        "ppb ppbv": Unit("ppb", "mixing ratio", 1e-9),
-        "ppt pptv": Unit("ppt", "mixing ratio", 1e-12),
-        "degc degcelsius degcentigrade celsius": Unit("degC", "temperature", 1.0, 273.15),
-        "degf degfahrenheit fahrenheit": Unit("degF", "temperature", 5 / 9, 459.67 * 5 / 9),
-        "k kelvin": Unit("K", "temperature"),
-        "mm": Unit("mm", "length", 1e-3),
-        "cm": Unit("cm", "length", 1e-2),
-        "m meters metres": Unit("m", "length"),
-        "km": Unit("km", "length", 1e3),
-        "ft feet": Unit("ft", "length", 0.3048),
-        "pa": Unit("Pa", "pressure"),
-        "hpa mbar millibars": Unit("hPa", "pressure", 1e2),
-        "kpa": Unit("kPa", "pressure", 1e3),
-        "m/s ms-1": Unit("m s-1", "speed"),
-        "km/h": Unit("km h-1", "speed", 1 / 3.6),
-        "% percent": Unit("%", "share"),
-        "deg": Unit("degree", "angle"),
+        "ppm ppmv": PhysicalUnit("ppm", "mixing ratio", 1e-6),
+        "ppb ppbv": PhysicalUnit("ppb", "mixing ratio", 1e-9),
+        "ppt pptv": PhysicalUnit("ppt", "mixing ratio", 1e-12),
+        "degc degcelsius degcentigrade celsius": PhysicalUnit("degC", "temperature", 1.0, 273.15),
+        "degf degfahrenheit fahrenheit": PhysicalUnit("degF", "temperature", 5 / 9, 459.67 * 5 / 9),
+        "k kelvin": PhysicalUnit("K", "temperature"),
+        "mm": PhysicalUnit("mm", "length", 1e-3),
+        "cm": PhysicalUnit("cm", "length", 1e-2),
+        "m meters metres": PhysicalUnit("m", "length"),
+        "km": PhysicalUnit("km", "length", 1e3),
+        "ft feet": PhysicalUnit("ft", "length", 0.3048),
+        "pa": PhysicalUnit("Pa", "pressure"),
+        "hpa mbar millibars": PhysicalUnit("hPa", "pressure", 1e2),
+        "kpa": PhysicalUnit("kPa", "pressure", 1e3),
+        "m/s ms-1": PhysicalUnit("m s-1", "speed"),
+        "km/h": PhysicalUnit("km h-1", "speed", 1 / 3.6),
+        "% percent": PhysicalUnit("%", "share"),
+        "deg": PhysicalUnit("degree", "angle"),
     }.items()
     for spelling in spellings.split()
 }
 
 
-def parse_unit(text: str) -> Unit:
+def parse_unit(text: str) -> PhysicalUnit:
     """The unit that `text` spells. An unknown one is a kind of its own, so it never converts."""
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lower()
-    for word, short in _WORDS.items():
+    for word, short in _ABBREVIATIONS.items():
         plain = re.sub(word, short, plain)
-    plain = re.sub(r"[ .·]m-3", "/m3", re.sub(r"[ .·](l|ml|kg|g)-1", r"/\1", plain))
+    plain = re.sub(r"[ .·](l|ml|kg|g)-1", r"/\1", plain)
+    plain = re.sub(r"[ .·]m-3", "/m3", plain)
     plain = re.sub(r"[ ()]", "", plain).rstrip(".")
     if plain in _NAMED:
         return _NAMED[plain]
     match = re.fullmatch(r"([kmunp]?g)/(m3|l|ml|kg|g)(lc|sc|stp|25c)?", plain)
     if not match:
-        return Unit(text, text)
-    per, kind, scale = _PER[match[2]]
+        return PhysicalUnit(text, text)
+    mass, denominator, conditions = match.groups()
+    per, kind, scale = _DENOMINATORS[denominator]
     # Air at standard conditions is not air at local ones, and no factor relates them.
-    kind += " at standard conditions" if match[3] not in (None, "lc") else ""
-    return Unit(f"{match[1]} {per}", kind, _MASSES[match[1]] * scale)
+    if conditions not in (None, "lc"):
+        kind += " at standard conditions"
+    return PhysicalUnit(f"{mass} {per}", kind, _GRAMS[mass] * scale)
 
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a known unit, or a ratio of two short words such as 'meq/L'."""
-    return parse_unit(text).kind != text or bool(
-        re.fullmatch(r"(?!n/a)[^\W\d]{1,5}/[^\W\d]{1,3}[23]?", text, re.IGNORECASE)
-    )
+    if parse_unit(text).kind != text:
+        return True
+    return bool(re.fullmatch(r"(?!n/a)[^\W\d]{1,5}/[^\W\d]{1,3}[23]?", text, re.IGNORECASE))

@@ -6,78 +6,85 @@ import numpy as np
 import pandas as pd
 
 from xstpca.io.tables.names import listing
-from xstpca.io.tables.options import DETECTION_SHARES, Options, Report
+from xstpca.io.tables.options import DETECTION_SHARES, ChangeLog, TableOptions
 from xstpca.io.tables.sites import natural_order
 from xstpca.io.tables.units import parse_unit
 
+# Read as gaps, unless other values come near them.
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+# These may be real values, so they are kept, with a warning if no others come near them.
 _SUSPECTS = (-99.0, -99.9, -99.99, -200.0, -888.0, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0)
+# Judgements of "near": beyond this share of a sentinel, or of a suspect.
+_NEAR_SENTINEL = 0.5
+_NEAR_SUSPECT = 0.3
 _DETECTION_WORDS = {"half": "half the limit", "limit": "the limit", "zero": "zero"}
 
 
-def settle(
-    records: pd.DataFrame, species: str, options: Options, report: Report
+def clean_records(
+    records: pd.DataFrame, species: str, options: TableOptions, log: ChangeLog
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """The species' valid records, one for each station and time, and its attributes."""
     values = records["value"].to_numpy(copy=True)
     if options.missing is None:
-        _drop_sentinels(values, species, report)
-    _replace_undetected(values, records["below"].to_numpy(), species, options, report)
+        _drop_sentinels(values, species, log)
+    _replace_undetected(values, records["below"].to_numpy(), species, options, log)
     valid = ~np.isnan(values)
-    stated = records["units"][valid] if valid.any() else records["units"].iloc[:1]
+    stated_units = records["units"][valid] if valid.any() else records["units"].iloc[:1]
     records = records.assign(value=values)[valid]
-    records, attrs = _in_one_unit(records, stated, species, report)
-    return _one_value_each(records, species, options, report), attrs
+    records, attrs = _in_one_unit(records, stated_units, species, log)
+    return _one_value_each(records, species, options, log), attrs
 
 
-def _drop_sentinels(values: np.ndarray, species: str, report: Report) -> None:
-    rest = values[~np.isin(values, _SENTINELS + _SUSPECTS) & ~np.isnan(values)]
+def _drop_sentinels(values: np.ndarray, species: str, log: ChangeLog) -> None:
+    ordinary = values[~np.isin(values, _SENTINELS + _SUSPECTS) & ~np.isnan(values)]
     for number in np.intersect1d(values, _SENTINELS + _SUSPECTS):
         hits = values == number
-        if number in _SENTINELS and not (rest < number / 2).any():
+        if number in _SENTINELS and not (ordinary < _NEAR_SENTINEL * number).any():
             values[hits] = np.nan
-            report.add(
+            log.add(
                 f'"{species}": {number:g} was read as missing ({hits.sum()} values).',
                 f"Pass missing=[{number:g}] to confirm it, or missing=[] to keep them.",
             )
-        elif rest.size and not (rest / number > 0.3).any():
-            report.add(
+        elif ordinary.size and not (ordinary / number > _NEAR_SUSPECT).any():
+            log.add(
                 f'"{species}": {number:g} is far from all other values, and was kept.',
                 f"Pass missing=[{number:g}] if it marks a gap, or missing=[] if not.",
             )
 
 
 def _replace_undetected(
-    values: np.ndarray, below: np.ndarray, species: str, options: Options, report: Report
+    values: np.ndarray, below: np.ndarray, species: str, options: TableOptions, log: ChangeLog
 ) -> None:
     rule = options.below_detection or "half"
     advice = None
     if options.below_detection is None:
         advice = 'Choose with below_detection="half", "limit", "zero" or "missing".'
-    unstated = below & np.isnan(values) & (rule != "zero")
+    has_no_limit = below & np.isnan(values) & (rule != "zero")
     values[below] = 0.0 if rule == "zero" else values[below] * DETECTION_SHARES[rule]
-    for which, outcome in (
-        (below & ~unstated, f"were set to {_DETECTION_WORDS.get(rule, 'missing')}"),
-        (unstated, "state no limit, and were set to missing"),
+    for affected, outcome in (
+        (below & ~has_no_limit, f"were set to {_DETECTION_WORDS.get(rule, 'missing')}"),
+        (has_no_limit, "state no limit, and were set to missing"),
     ):
-        if which.any():
-            report.add(f'"{species}": {which.sum()} values below detection {outcome}.', advice)
+        if affected.any():
+            log.add(f'"{species}": {affected.sum()} values below detection {outcome}.', advice)
 
 
 def _in_one_unit(
-    records: pd.DataFrame, stated: pd.Series, species: str, report: Report
+    records: pd.DataFrame, stated_units: pd.Series, species: str, log: ChangeLog
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    counts = stated[stated != ""].value_counts().sort_index()
+    counts = stated_units[stated_units != ""].value_counts().sort_index()
     if counts.empty:
         return records, {}
     units = {text: parse_unit(text) for text in counts.index}
-    names = counts.groupby([unit.name for unit in units.values()]).sum()
-    target = next(unit for unit in units.values() if unit.name == names.idxmax())
-    mixed = len(names) > 1
-    if any(unit.kind != target.kind for unit in units.values()) or (mixed and (stated == "").any()):
+    counts_by_name = counts.groupby([unit.name for unit in units.values()]).sum()
+    target = next(unit for unit in units.values() if unit.name == counts_by_name.idxmax())
+    are_mixed = len(counts_by_name) > 1
+    kinds_differ = any(unit.kind != target.kind for unit in units.values())
+    if kinds_differ or (are_mixed and (stated_units == "").any()):
         raise ValueError(
             f'"{species}" comes in units that no fixed factor relates: '
-            f"{listing(sorted(set(stated)))}. Convert them, or give them different species names."
+            f"{listing(sorted(set(stated_units)))}. "
+            "Convert them, or give them different species names."
         )
     values = records["value"].to_numpy(copy=True)
     for text, unit in units.items():
@@ -85,7 +92,7 @@ def _in_one_unit(
             rows = (records["units"] == text).to_numpy()
             shift = (unit.offset - target.offset) / target.scale
             values[rows] = values[rows] * (unit.scale / target.scale) + shift
-            report.add(f'"{species}": {rows.sum()} values in {text} were put in {target.name}.')
+            log.add(f'"{species}": {rows.sum()} values in {text} were put in {target.name}.')
     attrs = {"units": target.name}
     if list(units) != [target.name]:
         attrs["original_units"] = ", ".join(units)
@@ -93,28 +100,31 @@ def _in_one_unit(
 
 
 def _one_value_each(
-    records: pd.DataFrame, species: str, options: Options, report: Report
+    records: pd.DataFrame, species: str, options: TableOptions, log: ChangeLog
 ) -> pd.DataFrame:
-    cell = [name for name in ("station", "time") if name in records]
-    if not records.duplicated(cell).any():
+    key_columns = [name for name in ("station", "time") if name in records]
+    if not records.duplicated(key_columns).any():
         return records
     # A row that is merely repeated, as where two exports overlap, is not a second measurement.
-    records = records.drop_duplicates([*cell, "instrument", "value"])
-    repeats = records[records.duplicated(cell)].drop_duplicates(cell)
+    records = records.drop_duplicates([*key_columns, "instrument", "value"])
+    repeats = records[records.duplicated(key_columns)].drop_duplicates(key_columns)
     if repeats.empty:
         return records
-    example = " at ".join(str(part).removesuffix(" 00:00:00") for part in repeats[cell].iloc[0])
-    fact = f'"{species}" has several values for one {" and ".join(cell)} in {len(repeats)} cases'
-    fact += f" (first: {example})"
+    first_repeat = repeats[key_columns].iloc[0]
+    example = " at ".join(str(label).removesuffix(" 00:00:00") for label in first_repeat)
+    fact = (
+        f'"{species}" has several values for one {" and ".join(key_columns)} '
+        f"in {len(repeats)} cases (first: {example})"
+    )
     if options.duplicates == "error":
         raise ValueError(f'{fact}. Pass duplicates="mean" or duplicates="first".')
     if options.duplicates == "first":
-        report.add(f"{fact}; the lowest-numbered instrument's, or else the first, was kept.")
+        log.add(f"{fact}; the lowest-numbered instrument's, or else the first, was kept.")
         order = sorted(records["instrument"].unique(), key=natural_order)
         ranks = pd.Index(order).get_indexer(records["instrument"])
-        return records.iloc[np.argsort(ranks, kind="stable")].drop_duplicates(cell)
+        return records.iloc[np.argsort(ranks, kind="stable")].drop_duplicates(key_columns)
     advice = 'Choose with duplicates="mean", "first" or "error".'
-    if "time" not in cell:
+    if "time" not in key_columns:
         advice += ' If the table has times, name their column with columns={"time": ...}.'
-    report.add(f"{fact}; they were averaged.", None if options.duplicates else advice)
-    return records.groupby(cell, as_index=False, observed=True)["value"].mean()
+    log.add(f"{fact}; they were averaged.", None if options.duplicates else advice)
+    return records.groupby(key_columns, as_index=False, observed=True)["value"].mean()

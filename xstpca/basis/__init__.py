@@ -1,1 +1,1 @@
-"""Meshes, splines and designs: the small bases that unknowns are expanded in."""
+"""Finite elements, splines and designs: the small bases that unknowns are expanded in."""

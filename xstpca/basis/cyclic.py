@@ -20,6 +20,7 @@ def cycle_gram(intervals: int, derivative: int = 0) -> np.ndarray:
 
     `derivative=0` gives the mass matrix, and 2 the roughness penalty.
     """
+    # Four Gauss points integrate a product of two cubics exactly.
     nodes, weights = np.polynomial.legendre.leggauss(4)
     phases = (np.arange(intervals)[:, None] + (nodes + 1) / 2).ravel() / intervals
     values = cycle_basis(phases, intervals, derivative)

@@ -11,6 +11,24 @@ from xstpca.basis.thin_plate import ThinPlate
 
 Columns = Mapping[str, np.ndarray]
 
+# Vu et al. (2020) drop a covariate that has one value at this share of the stations,
+_CONSTANT_SHARE = 0.8
+# or that lies beyond so many standard deviations at this share of them.
+_OUTLIER_STDS = 5
+_OUTLIER_SHARE = 0.02
+# Covariates that leave fewer than two stations to a column are cut down to leave three. The
+# splines leave three as well. Judgements, against overfitting.
+_FEWEST_PLACES_PER_COLUMN = 2
+_PLACES_PER_COLUMN = 3
+# The number of thin-plate splines: a plane at least, the papers' number, and a cap by judgement.
+_FEWEST_SPLINES = 3
+_USUAL_SPLINES = 10
+_MOST_SPLINES = 30
+# Guards against rounding: relative sizes below which a column is constant, or collinear.
+_CONSTANT_TOLERANCE = 1e-12
+_RANK_TOLERANCE = 1e-6
+_LEVELS_SHOWN = 8  # keeps a message short
+
 
 @stored("covariate_encoder")
 class CovariateEncoder:
@@ -46,17 +64,18 @@ class CovariateEncoder:
         raw = _raw_columns(columns, names, levels, n_places)
         centre = np.nanmean(raw, axis=0)
         centred = np.nan_to_num(raw - centre)
-        spread = centred.std(axis=0)
-        scale = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
+        std = centred.std(axis=0)
+        scale = np.where(std > _CONSTANT_TOLERANCE * np.abs(centre), std, np.inf)
         transform = _whitening(centred / scale)[:, :n_components] / scale[:, None]
-        if transform.shape[1] > n_places // 2:
+        if transform.shape[1] > n_places // _FEWEST_PLACES_PER_COLUMN:
+            n_kept = n_places // _PLACES_PER_COLUMN
             if not quiet:
                 warn(
                     f"The covariates span {transform.shape[1]} columns, too many for {n_places} "
-                    f"stations, so their {n_places // 3} leading components are used. "
+                    f"stations, so their {n_kept} leading components are used. "
                     "Set covariate_components to choose the number."
                 )
-            transform = transform[:, : n_places // 3]
+            transform = transform[:, :n_kept]
         return cls(names, levels, centre, transform * np.sqrt(n_places))
 
     def require(self, columns: Columns) -> None:
@@ -93,8 +112,8 @@ class SpatialDesign:
         columns = np.hstack([covariates, splines.evaluate(coordinates)])
         centre = columns.mean(axis=0)
         columns -= centre
-        spread = columns.std(axis=0)
-        scale = np.where(spread > 0, spread, np.inf)
+        std = columns.std(axis=0)
+        scale = np.where(std > 0, std, np.inf)
         transform = _whitening(columns / scale) / scale[:, None]
         return cls(splines, centre, transform), columns @ transform
 
@@ -106,7 +125,9 @@ class SpatialDesign:
 
 def default_splines(n_places: int) -> int:
     """Ten functions at the papers' size, fewer for small networks and up to 30 for large ones."""
-    return int(min(max(10, np.sqrt(n_places) / 2), max(n_places // 3, 3), 30))
+    wanted = max(_USUAL_SPLINES, np.sqrt(n_places) / 2)
+    supported = max(n_places // _PLACES_PER_COLUMN, _FEWEST_SPLINES)
+    return int(min(wanted, supported, _MOST_SPLINES))
 
 
 def _whitening(columns: np.ndarray) -> np.ndarray:
@@ -114,7 +135,7 @@ def _whitening(columns: np.ndarray) -> np.ndarray:
     if not columns.size:
         return np.zeros((columns.shape[1], 0))
     _, sigma, axes = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
-    kept = sigma > 1e-6 * sigma[0]
+    kept = sigma > _RANK_TOLERANCE * sigma[0]
     return axes[kept].T / sigma[kept]
 
 
@@ -142,30 +163,36 @@ def _raw_columns(
     columns: Columns, names: tuple[str, ...], levels: tuple[tuple[str, ...], ...], n_places: int
 ) -> np.ndarray:
     """Numbers and indicators of categories, with NaN where the value is unknown."""
-    parts = [np.zeros((n_places, 0))]
-    for name, known in zip(names, levels, strict=True):
+    encoded = [np.zeros((n_places, 0))]
+    for name, categories in zip(names, levels, strict=True):
         values = np.asarray(columns[name])
-        if known:
-            indicators = _labels(values)[:, None] == np.array(known)
-            parts.append(np.where(indicators.any(axis=1, keepdims=True), indicators, np.nan))
+        if categories:
+            indicators = _labels(values)[:, None] == np.array(categories)
+            has_category = indicators.any(axis=1, keepdims=True)
+            encoded.append(np.where(has_category, indicators, np.nan))
         else:
-            parts.append(np.where(_missing(values), np.nan, values)[:, None])
-    return np.hstack(parts)
+            encoded.append(np.where(_missing(values), np.nan, values)[:, None])
+    return np.hstack(encoded)
 
 
 def _uninformative(values: np.ndarray) -> bool:
-    """All missing, one value at 80% of the stations, or 2% beyond five standard deviations."""
+    """Whether a covariate is all missing, nearly constant, or has too many outliers."""
     present = np.asarray(values)[~_missing(values)]
-    if not present.size or pd.Series(present).value_counts().iloc[0] >= 0.8 * present.size:
+    if not present.size:
+        return True
+    commonest_count = pd.Series(present).value_counts().iloc[0]
+    if commonest_count >= _CONSTANT_SHARE * present.size:
         return True
     if not _is_numeric(present):
         return False
-    return bool(np.mean(np.abs(present - present.mean()) > 5 * present.std()) >= 0.02)
+    is_outlier = np.abs(present - present.mean()) > _OUTLIER_STDS * present.std()
+    return bool(np.mean(is_outlier) >= _OUTLIER_SHARE)
 
 
 def _check_column(name: str, values: np.ndarray, levels: tuple[str, ...]) -> None:
+    shown_levels = ", ".join(levels[:_LEVELS_SHOWN])
     if _is_numeric(values) == bool(levels):
-        kind = f"categories ({', '.join(levels[:8])})" if levels else "numbers"
+        kind = f"categories ({shown_levels})" if levels else "numbers"
         raise ValueError(
             f'Covariate "{name}" held {kind} in the fit, but has dtype {values.dtype} here. '
             "Give it in the same form."
@@ -178,7 +205,8 @@ def _check_column(name: str, values: np.ndarray, levels: tuple[str, ...]) -> Non
         )
     unseen = sorted(set(_levels(values)) - set(levels))
     if unseen:
+        shown_unseen = ", ".join(unseen[:_LEVELS_SHOWN])
         warn(
-            f'Covariate "{name}" has categories that no station had: {", ".join(unseen[:8])}. '
-            f"They count as average. Recode them as one of {', '.join(levels[:8])} to avoid that."
+            f'Covariate "{name}" has categories that no station had: {shown_unseen}. '
+            f"They count as average. Recode them as one of {shown_levels} to avoid that."
         )

@@ -17,7 +17,8 @@ class Splines:
     def _spline(self) -> BSpline:
         if self.size == 1:
             return BSpline([0.0, 1.0], np.eye(1), 0)
-        return BSpline(np.pad(np.linspace(0, 1, self.size - 2), 3, "edge"), np.eye(self.size), 3)
+        knots = np.pad(np.linspace(0, 1, self.size - 2), 3, "edge")
+        return BSpline(knots, np.eye(self.size), 3)
 
     def at(self, phase: np.ndarray) -> np.ndarray:
         """Φ, of shape (phase, size)."""
@@ -27,8 +28,10 @@ class Splines:
         """Integrals of products of the functions (R_t), or of their second derivatives (P_t)."""
         if self.size == 1:  # older SciPy overruns a buffer for derivatives beyond the degree
             return np.full((1, 1), float(derivative == 0))
-        pieces = self.size - 3
+        intervals = self.size - 3
+        # Four Gauss points integrate a product of two cubics exactly.
         points, weights = np.polynomial.legendre.leggauss(4)
-        phase = ((np.arange(pieces)[:, None] + (points + 1) / 2) / pieces).ravel()
+        phase = ((np.arange(intervals)[:, None] + (points + 1) / 2) / intervals).ravel()
         values = self._spline()(phase, nu=derivative)
-        return np.asarray(values.T @ (np.tile(weights, pieces)[:, None] * values) / (2 * pieces))
+        weighted = np.tile(weights, intervals)[:, None] * values
+        return np.asarray(values.T @ weighted / (2 * intervals))

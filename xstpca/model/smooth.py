@@ -11,7 +11,7 @@ from xstpca._runtime import single_blas_thread, warn
 from xstpca.layout.calendars import repeat_for_samples
 from xstpca.layout.mesh import Mesh
 from xstpca.methods.fpca.basis import MeshBasis, UnitBasis
-from xstpca.methods.fpca.family import given_smoothing, start_choice
+from xstpca.methods.fpca.family import given_smoothing, starting_settings
 from xstpca.methods.fpca.reduce import reduce_to_mesh
 from xstpca.methods.fpca.tuning import Tuner
 from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit
@@ -20,40 +20,47 @@ from xstpca.model.evaluate import Context, evaluate
 from xstpca.model.levels import stack_levels
 from xstpca.model.request import Request
 
-# The time basis has a knot for each step, up to this many.
+# The time basis has a knot for each step, up to this many splines. Each is a system to solve.
 _MOST_SPLINES = 120
+# The smoothing is chosen on at most so many of the random folds. A judgement, to bound the time.
+_MOST_FOLDS = 5
+# The mean is the result here, so it is solved for closely: to a relative residual of 1e-9.
+_TOLERANCE = 1e-18
 
 
 def smooth(request: Request, smoothing: Any, mesh: Mesh | None) -> Any:
-    if (levels := request.levels()) is not None:
-        coordinate, parts = levels
-        results = [smooth(part, smoothing, mesh) for part in parts]
+    """The smooth mean of a functional PCA without modes, whose one unit is the whole record."""
+    levels = request.levels()
+    if levels is not None:
+        coordinate, level_requests = levels
+        by_level = [smooth(level_request, smoothing, mesh) for level_request in level_requests]
         dims = request.ds[request.reading.names[0]].dims
-        return stack_levels(results, coordinate.coords.to_dataset(), str(coordinate.dims[0]), dims)
-    free = not given_smoothing(smoothing)
-    fit_data, labels = replace(
-        request, options={**request.options, "validation": "random"}
-    ).fit_data()
+        return stack_levels(by_level, coordinate.coords.to_dataset(), str(coordinate.dims[0]), dims)
+    tune_smoothing = not given_smoothing(smoothing)
+    options = {**request.options, "validation": "random"}
+    fit_data, labels = replace(request, options=options).fit_data()
     axes = fit_data.axes
-    if axes.time is not None:  # the whole record is the one unit
+    if axes.time is not None:
         axes = replace(axes, time=repeat_for_samples(axes.time, 1))
         fit_data.cube = replace(fit_data.cube, axes=axes)
+
     with single_blas_thread():
-        holdouts = tuning_folds(fit_data)[:5] if free else []
+        holdouts = tuning_folds(fit_data)[:_MOST_FOLDS] if tune_smoothing else []
         reduced = reduce_to_mesh(fit_data, MeshBasis.of(axes, mesh), holdouts)
-        design = UnitDesign(
-            reduced, UnitBasis.of(axes.time, "sample" if axes.time else None, _MOST_SPLINES)
-        )
-        choice = start_choice(design, [0], smoothing)
-        if free:
-            tuner = Tuner(False, False, None, None)
+        unit_basis = UnitBasis.of(axes.time, "sample" if axes.time else None, _MOST_SPLINES)
+        design = UnitDesign(reduced, unit_basis)
+        settings = starting_settings(design, ranks=[0], smoothing=smoothing)
+        if tune_smoothing:
+            tuner = Tuner(shrink=False, detrend=False, validator=None, progress=None)
             with tuner.bar:
-                choice = tuner.improve(choice, [0], True, 1)
-        path = WarmStartFit(design, reduced.sums, shrink=False)
-        modes = path.fit(choice.smoothing, 0, 1e-18, 0)
-    if not path.mean_converged:
+                settings = tuner.improve(settings, ranks=[0], tune_smoothing=True, rounds=1)
+        mean_fit = WarmStartFit(design, reduced.sums, shrink=False)
+        modes = mean_fit.fit(settings.smoothing, rank=0, tolerance=_TOLERANCE, max_iter=0)
+    if not mean_fit.mean_converged:
         warn("The smoother did not converge. Raise smoothing.", RuntimeWarning)
+
     cube = replace(fit_data.cube, axes=replace(axes, domain=axes.inside & ~reduced.unreached))
-    result = labels.data(evaluate(cube, Context(cube.axes, cube.scaling, modes), fill=False)[0])
-    used = choice.smoothing[: 1 + (design.clock.n_splines > 1)]
-    return result.assign_attrs(smoothing=np.array(used))
+    context = Context(cube.axes, cube.scaling, modes)
+    smoothed = labels.data(evaluate(cube, context, fill=False)[0])
+    smoothing_used = settings.smoothing if unit_basis.n_splines > 1 else settings.smoothing[:1]
+    return smoothed.assign_attrs(smoothing=np.array(smoothing_used))

@@ -88,18 +88,18 @@ def test_objective_never_rises(period, shrink):
 
 def test_scores_over_time_equal_the_dense_conditional_mean():
     rng = np.random.default_rng(0)
-    n, rank = fpca_scores.REACH + 1, 2
+    n, rank = fpca_scores.STEPS_EACH_SIDE + 1, 2
     days = np.cumsum(rng.uniform(0.5, 3, n))
     fields = rng.standard_normal((n, 6, rank + 1))
     fields[2] = 0
     info = fields[..., :rank].mT @ fields
-    dynamics = fpca_scores.Dynamics(
+    dynamics = fpca_scores.ScoreDynamics(
         np.array([[0.3, -1.0]]), np.array([2.0, 0.5]), np.array([4.0, 1.0]), 1.5
     )
     covariance, likelihood = np.zeros((2, n, rank, n, rank))
     for k in range(rank):
         covariance[:, k, :, k] = dynamics.variance[k] * np.exp(
-            -abs(days - days[:, None]) / dynamics.memory[k]
+            -abs(days - days[:, None]) / dynamics.correlation_time[k]
         )
     likelihood[range(n), :, range(n)] = info[..., :rank] / 1.5
     prior = np.linalg.inv(covariance.reshape(n * rank, -1))

@@ -1,4 +1,8 @@
-"""The finite elements of one mesh at the data's places, and the units that steps fall into."""
+"""The bases of ``fpca``: finite elements on a mesh in space, and splines over a unit in time.
+
+A unit is one statistical unit of the PCA, which has one row of scores: a year, a day, an entry of
+a sample dimension, or a single step.
+"""
 
 from __future__ import annotations
 
@@ -18,21 +22,29 @@ from xstpca.geometry.space import Space
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Time
 from xstpca.layout.mesh import Mesh
 from xstpca.methods.fpca.roughness import SpatialPenalty
-from xstpca.methods.fpca.sums import Footprint, Units
+from xstpca.methods.fpca.sums import Footprint, StatisticalUnits
 
-_MOST_SPLINES, _MOST_PHASES = 26, 48
-# How far from the mesh a place may lie, in units of the triangle nearest to it.
-NEAR = 1.0
+# Each spline adds a sparse system to solve. These have 24 knots, one for each hour of a day.
+_MOST_SPLINES = 26
+# Each phase is one more map of every component. This is two for each of those knots.
+_MOST_PHASES = 48
+# Phases that average less than this share of a step before a cycle's start are reported from its
+# start, not from almost a step later. A judgement.
+_MOST_EARLY = 0.1
+# Phases are coordinates, which should not show rounding errors.
+_PHASE_DECIMALS = 6
+# How far outside the mesh a place may lie, in widths of the triangle nearest to it. A judgement.
+MOST_OUTSIDE = 1.0
 
 
-@stored("mesh-basis")
+@stored("mesh-basis", in_file={"is_default_mesh": "built"})
 class MeshBasis:
-    """A ``built`` mesh is one made here. It takes a lumped mass matrix, which is much faster."""
+    """The default mesh, unlike the user's, takes a lumped mass matrix, which is much faster."""
 
     mesh: Mesh
     space: Space
     domain: np.ndarray
-    built: bool
+    is_default_mesh: bool
 
     @classmethod
     def of(cls, axes: Axes, mesh: Mesh | None) -> MeshBasis:
@@ -44,16 +56,18 @@ class MeshBasis:
             )
         if mesh is None:
             mesh = Mesh(*space.triangulation(axes.inside, MAX_NODES))
-            return cls(mesh, space, axes.inside, True)
+            return cls(mesh, space, axes.inside, is_default_mesh=True)
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be an xstpca.Mesh, not {type(mesh).__name__}.")
-        used, triangles = np.unique(mesh.triangles, return_inverse=True)
-        basis = cls(Mesh(mesh.nodes[used], triangles.reshape(-1, 3)), space, axes.inside, False)
-        if (astray := basis.astray).any():
-            x, y = space.xy(np.flatnonzero(astray)[:1])[0]
+        used_nodes, triangles = np.unique(mesh.triangles, return_inverse=True)
+        mesh = Mesh(mesh.nodes[used_nodes], triangles.reshape(-1, 3))
+        basis = cls(mesh, space, axes.inside, is_default_mesh=False)
+        is_off_mesh = basis.is_off_mesh
+        if is_off_mesh.any():
+            x, y = space.xy(np.flatnonzero(is_off_mesh)[:1])[0]
             raise ValueError(
-                f"{astray.sum()} places lie outside the mesh, the first at ({x:g}, {y:g}). Give "
-                "the nodes in the data's coordinates, or leave those places out with mask=."
+                f"{is_off_mesh.sum()} places lie outside the mesh, the first at ({x:g}, {y:g}). "
+                "Give the nodes in the data's coordinates, or leave those places out with mask=."
             )
         return basis
 
@@ -74,12 +88,13 @@ class MeshBasis:
 
     @cached_property
     def _located(self) -> tuple[sparse.csr_array, np.ndarray]:
-        inner, outside = self.at(self.space, np.flatnonzero(self.domain))
-        starts = inner.indptr[np.append(0, np.cumsum(self.domain))]
+        in_domain, distance_outside = self.at(self.space, np.flatnonzero(self.domain))
+        row_starts = in_domain.indptr[np.append(0, np.cumsum(self.domain))]
         shape = self.space.size, self.n_nodes
-        astray = np.zeros(self.space.size, bool)
-        astray[self.domain] = outside > NEAR
-        return sparse.csr_array((inner.data, inner.indices, starts), shape=shape), astray
+        evaluation = sparse.csr_array((in_domain.data, in_domain.indices, row_starts), shape=shape)
+        is_off_mesh = np.zeros(self.space.size, bool)
+        is_off_mesh[self.domain] = distance_outside > MOST_OUTSIDE
+        return evaluation, is_off_mesh
 
     @property
     def evaluation(self) -> sparse.csr_array:
@@ -87,7 +102,8 @@ class MeshBasis:
         return self._located[0]
 
     @property
-    def astray(self) -> np.ndarray:
+    def is_off_mesh(self) -> np.ndarray:
+        """By place: whether it is in the domain, yet too far from the mesh to take its values."""
         return self._located[1]
 
     def footprint(self) -> Footprint:
@@ -95,34 +111,33 @@ class MeshBasis:
 
     def gram(self, weights: np.ndarray | None) -> sparse.csr_array:
         """Ψᵀdiag(weights)Ψ."""
-        own = self.evaluation
-        return sparse.csr_array(
-            own.T @ (own if weights is None else sparse.diags_array(weights) @ own)
-        )
+        evaluation = self.evaluation
+        weighted = evaluation if weights is None else sparse.diags_array(weights) @ evaluation
+        return sparse.csr_array(evaluation.T @ weighted)
 
     def penalty(self, weights: np.ndarray | None) -> SpatialPenalty:
         points = self.nodes.points()
-        parts = elements.assemble(points, self.mesh.triangles, lumped=self.built)
-        return SpatialPenalty(parts, self.gram(weights))
+        matrices = elements.assemble(points, self.mesh.triangles, lumped=self.is_default_mesh)
+        return SpatialPenalty(matrices, self.gram(weights))
 
-    def reached_by(self, observed: np.ndarray) -> tuple[MeshBasis, np.ndarray]:
+    def without_empty_pieces(self, observed: np.ndarray) -> tuple[MeshBasis, np.ndarray]:
         """The basis without pieces that hold no observation, and the places that this cuts off.
 
         A place right beside a piece that is kept takes its values from there.
         """
         triangles = self.mesh.triangles
-        _, piece = connected_components(self.nodes.neighbours(), directed=False)
-        touched = self.evaluation.T @ observed.astype(float) > 0
-        kept = np.isin(piece[triangles[:, 0]], piece[touched])
+        _, piece_of_node = connected_components(self.nodes.neighbours(), directed=False)
+        has_data = self.evaluation.T @ observed.astype(float) > 0
+        kept = np.isin(piece_of_node[triangles[:, 0]], piece_of_node[has_data])
         if kept.all():
             return self, np.zeros_like(observed)
         basis = replace(self, mesh=Mesh(self.mesh.nodes, triangles[kept]))
-        return basis, basis.astray & ~self.astray
+        return basis, basis.is_off_mesh & ~self.is_off_mesh
 
 
 @stored("fpca-clock")
 class UnitBasis:
-    """What a unit is: a "year", a "day", a "sample", or, with None, a step.
+    """The splines over one unit. ``period`` is "year", "day", "sample" or, for a step, None.
 
     ``phases`` are where components are reported within a unit.
     """
@@ -142,25 +157,24 @@ class UnitBasis:
             )
         if time is None or period is None:
             return cls(None, 1, np.zeros(1))
-        phase = cls(period, 1, np.zeros(1)).positions(time)[1]
+        _, step_phases = cls(period, 1, np.zeros(1)).positions(time)
         if period in PERIOD_DAYS:
-            count = max(1, round(PERIOD_DAYS[period] / time.spacing))
-            if time.calendar == "360_day" and period == "year":
-                count = max(1, round(360 / time.spacing))
-            # Report at the data's own phases where those repeat from cycle to cycle.
-            shift = np.angle(np.exp(2j * np.pi * count * phase).mean()) / (2 * np.pi)
-            shift = max(shift, 0.0) if shift > -0.1 else shift + 1
-            shown = min(count, _MOST_PHASES)
-            phases = (np.arange(shown) + (round(shift, 6) if shown == count else 0.5)) / shown
+            is_short_year = time.calendar == "360_day" and period == "year"
+            days = 360 if is_short_year else PERIOD_DAYS[period]
+            steps_per_unit = max(1, round(days / time.spacing))
+            phases = _reported_phases(step_phases, steps_per_unit)
         else:
-            phases = np.unique(phase)
-            count = len(phases)
-        if count == 1 and period in PERIOD_DAYS:
+            phases = np.unique(step_phases)
+            steps_per_unit = len(phases)
+        if steps_per_unit == 1 and period in PERIOD_DAYS:
             raise ValueError(
                 f'period="{period}" needs several steps in each {period}, but they are '
                 f"{time.spacing:g} days apart. Use a longer period, or period=None."
             )
-        return cls(period, 1 if count == 1 else int(np.clip(count + 2, 4, most_splines)), phases)
+        if steps_per_unit == 1:
+            return cls(period, 1, phases)
+        # A knot for each step. There are two cubic splines more than knots, and at least four.
+        return cls(period, int(np.clip(steps_per_unit + 2, 4, most_splines)), phases)
 
     @property
     def splines(self) -> Splines:
@@ -177,13 +191,24 @@ class UnitBasis:
             return time.sample, time.within
         return time.cycles(self.period)
 
-    def units(self, time: Time | None) -> Units:
-        labels, phase = self.positions(time)
-        return Units(np.unique(labels, return_inverse=True)[1], self.splines.at(phase))
+    def units(self, time: Time | None) -> StatisticalUnits:
+        labels, phases = self.positions(time)
+        _, unit_of_step = np.unique(labels, return_inverse=True)
+        return StatisticalUnits(unit_of_step, self.splines.at(phases))
 
 
-def most_modes(basis: MeshBasis, axes: Axes, clock: UnitBasis) -> int:
+def _reported_phases(step_phases: np.ndarray, steps_per_cycle: int) -> np.ndarray:
+    """Evenly spaced phases: those of the data, where they repeat and are not too many."""
+    if steps_per_cycle > _MOST_PHASES:
+        return (np.arange(_MOST_PHASES) + 0.5) / _MOST_PHASES
+    # The circular mean of how far the steps lie past the even phases, as a share of a step.
+    shift = np.angle(np.exp(2j * np.pi * steps_per_cycle * step_phases).mean()) / (2 * np.pi)
+    shift = max(shift, 0.0) if shift > -_MOST_EARLY else shift + 1
+    return (np.arange(steps_per_cycle) + round(shift, _PHASE_DECIMALS)) / steps_per_cycle
+
+
+def most_modes(basis: MeshBasis, axes: Axes, unit_basis: UnitBasis) -> int:
     """The units less one for the mean, or the values that a unit's basis can tell apart."""
     in_space = min(basis.n_nodes, int(axes.inside.sum()))
-    in_time = min(clock.n_splines, len(clock.phases))
-    return min(clock.units(axes.time).count - 1, in_time * len(axes.species) * in_space)
+    in_time = min(unit_basis.n_splines, len(unit_basis.phases))
+    return min(unit_basis.units(axes.time).count - 1, in_time * len(axes.species) * in_space)

@@ -15,13 +15,31 @@ from xstpca.methods.fit_data import FitData
 from xstpca.methods.fpca.basis import MeshBasis, UnitBasis, most_modes
 from xstpca.methods.fpca.modes import FpcaModes, adjusted_variance
 from xstpca.methods.fpca.reduce import reduce_to_mesh
-from xstpca.methods.fpca.tuning import RANKS, Candidate, Tuner, first_choice
+from xstpca.methods.fpca.tuning import RANKS, TrialSettings, Tuner, first_settings
 from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit
 from xstpca.methods.local.grid_fit import finish
 from xstpca.methods.local.grid_validator import GridValidator, tuning_folds
 from xstpca.methods.modes import Diagnostics, Family, Fitted
 
-_MOST_FOR_SHARE, _MOST_FOR_ELBOW = 60, 8
+# The most modes that are fitted to reach a share of the variance. A judgement, to bound the time.
+_MOST_FOR_SHARE = 60
+# On the way there, the rank rises by one more at a time for each so many modes, to save fits.
+_MODES_PER_STRIDE = 12
+# The elbow is sought among this many variances. A knee needs at least three points.
+_MOST_FOR_ELBOW = 8
+_FEWEST_FOR_ELBOW = 3
+# Variances below this share of the total are rounding errors, and level off in the scree plot.
+_SCREE_FLOOR = 1e-12
+# period="auto" tries years or days given so many, of about four steps or more. Both judgements.
+_FEWEST_CYCLES = 4
+_FEWEST_STEPS_PER_CYCLE = 3.5
+# The strength of λ_T beside a lone λ_D, each measured by its reference. Mild, by judgement.
+_TIME_TO_SPACE_SMOOTHING = 1e-2
+# An iteration over single steps is cheap, so those are taken further. With cycles, going as far
+# takes several times as long and gains about 2% of the error.
+_TOLERANCE_FOR_STEPS = 1e-5
+_TOLERANCE_FOR_CYCLES = 2e-3
+_TINY = 1e-300  # guards against a variance of zero
 
 
 @dataclass(frozen=True)
@@ -68,49 +86,57 @@ def given_smoothing(smoothing: Any) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def _clocks(axes: Axes, options: FpcaOptions, wanted: int) -> list[UnitBasis]:
-    """The units to try. "auto" adds years and days where there are enough of them."""
-    time, given = axes.time, given_smoothing(options.smoothing)
+def _unit_bases(axes: Axes, options: FpcaOptions, fewest_modes: int) -> list[UnitBasis]:
+    """The kinds of unit to try. "auto" adds years and days where there are enough of them."""
+    time = axes.time
     if options.sample_dim is not None:
         return [UnitBasis.of(time, "sample")]
     if options.period != "auto":
         return [UnitBasis.of(time, options.period)]
+    fewest_cycles = max(_FEWEST_CYCLES, fewest_modes + 2)  # one for the mean, one for shrinking
     cycles = [
         UnitBasis.of(time, period)
         for period, days in PERIOD_DAYS.items()
         if time is not None
-        and time.span(period) >= max(4, wanted + 2)
-        and days >= 3.5 * time.spacing
+        and time.span(period) >= fewest_cycles
+        and days >= _FEWEST_STEPS_PER_CYCLE * time.spacing
     ]
     # A given smoothing has a meaning for one kind of unit only.
+    given = given_smoothing(options.smoothing)
     if len(given) == 2 and cycles:
         return cycles[:1]
-    return [UnitBasis.of(time, None), *([] if given else cycles)]
+    single_steps = UnitBasis.of(time, None)
+    return [single_steps] if given else [single_steps, *cycles]
 
 
-def _ranks(basis: MeshBasis, axes: Axes, clock: UnitBasis, n_modes: Any, shrink: bool) -> list[int]:
-    most = most_modes(basis, axes, clock)
+def _ranks(
+    basis: MeshBasis, axes: Axes, unit_basis: UnitBasis, n_modes: Any, shrink: bool
+) -> list[int]:
+    """The ranks to try with one kind of unit."""
+    most = most_modes(basis, axes, unit_basis)
     if not isinstance(n_modes, int):
         # Shrinking needs one mode more than it keeps.
         return [rank for rank in RANKS if rank <= most - shrink] or [min(1, most)]
     if n_modes == 0 < most:
         raise ValueError("n_modes must be at least 1 where there are several units, not 0.")
     if n_modes > most:
-        unit = clock.period or "time step"
+        n_units = unit_basis.units(axes.time).count
+        unit_name = unit_basis.period or "time step"
         raise ValueError(
-            f"n_modes={n_modes} is too many: {clock.units(axes.time).count} {unit}s on this mesh "
+            f"n_modes={n_modes} is too many: {n_units} {unit_name}s on this mesh "
             f'allow at most {most}. Ask for fewer, or n_modes="auto".'
         )
     return [n_modes]
 
 
-def start_choice(design: UnitDesign, ranks: list[int], smoothing: Any) -> Candidate:
-    """A lone λ_D gets the λ_T that is as strong, measured in elements and knots."""
+def starting_settings(design: UnitDesign, ranks: list[int], smoothing: Any) -> TrialSettings:
+    """Where the search starts, given the option ``smoothing``. A lone λ_D gets a mild λ_T."""
     given = given_smoothing(smoothing)
     if len(given) == 1:
-        in_space, in_time = design.unit_smoothing
-        given = given[0], given[0] / in_space * in_time * 1e-2
-    return first_choice(design, ranks, (given[0], given[1]) if given else None)
+        in_space, in_time = design.reference_smoothing
+        time_smoothing = given[0] / in_space * in_time * _TIME_TO_SPACE_SMOOTHING
+        given = given[0], time_smoothing
+    return first_settings(design, ranks, (given[0], given[1]) if given else None)
 
 
 @dataclass(frozen=True)
@@ -123,7 +149,7 @@ class _FinalFit:
     max_iter: int
 
     def modes(self, rank: int) -> FpcaModes:
-        return self.path.presentable(self.path.fit(self.smoothing, rank, self.tol, self.max_iter))
+        return self.path.normalised(self.path.fit(self.smoothing, rank, self.tol, self.max_iter))
 
     def for_share(self, share: float, quiet: bool) -> FpcaModes:
         """The fewest modes that explain ``share`` of the variance."""
@@ -131,10 +157,10 @@ class _FinalFit:
         rank = min(1, most)
         while True:
             modes = self.modes(rank)
-            explained = adjusted_variance(modes.unit_scores).sum() / (modes.total_variance + 1e-300)
+            explained = adjusted_variance(modes.unit_scores).sum() / (modes.total_variance + _TINY)
             if explained >= share or rank >= most:
                 break
-            rank = min(most, rank + 1 + rank // 12)
+            rank = min(most, rank + 1 + rank // _MODES_PER_STRIDE)
         if explained < share and not quiet:
             warn(
                 f"{rank} modes explain {explained:.1%} of the variance, short of {share:.1%}; the "
@@ -145,18 +171,21 @@ class _FinalFit:
     def elbow(self) -> int:
         """The modes before the knee: the point furthest below the chord of the log scree."""
         most = min(self.path.design.most_modes - self.path.shrink, _MOST_FOR_ELBOW)
-        if most < 3:
+        if most < _FEWEST_FOR_ELBOW:
             return min(1, self.path.design.most_modes)
         modes = self.modes(most)
-        scree = np.log(adjusted_variance(modes.unit_scores) + 1e-12 * modes.total_variance + 1e-300)
-        return max(1, int(np.argmax(np.linspace(scree[0], scree[-1], most) - scree)))
+        variances = adjusted_variance(modes.unit_scores)
+        scree = np.log(variances + _SCREE_FLOOR * modes.total_variance + _TINY)
+        chord = np.linspace(scree[0], scree[-1], most)
+        return max(1, int(np.argmax(chord - scree)))
 
     def __call__(self, rng: np.random.Generator) -> FpcaModes:
         """Fit again to units drawn with replacement, from their sums."""
         assert self.path.solution is not None
-        count = self.path.design.units.count
-        again = self.path.resampled(np.sort(rng.integers(count, size=count)))
-        return replace(self, path=again).modes(self.path.solution.rank)
+        n_units = self.path.design.units.count
+        drawn = np.sort(rng.integers(n_units, size=n_units))
+        bootstrap_fit = replace(self, path=self.path.resampled(drawn))
+        return bootstrap_fit.modes(self.path.solution.rank)
 
     def diagnostics(self) -> Diagnostics:
         solution = self.path.solution
@@ -170,59 +199,66 @@ class _FinalFit:
 
     def resolved(self, options: FpcaOptions) -> FpcaOptions:
         """``options`` as they were used. A given smoothing comes back exactly as it was given."""
-        clock, given = self.path.design.clock, given_smoothing(options.smoothing)
+        unit_basis = self.path.design.unit_basis
+        given = given_smoothing(options.smoothing)
         smoothing = (*given, *self.smoothing[len(given) :])
         return replace(
             options,
-            period=clock.period if clock.period in PERIOD_DAYS else None,
-            smoothing=smoothing if clock.n_splines > 1 else smoothing[0],
+            period=unit_basis.period if unit_basis.period in PERIOD_DAYS else None,
+            smoothing=smoothing if unit_basis.n_splines > 1 else smoothing[0],
             shrink=self.path.shrink,
             tol=self.tol,
         )
 
 
-def _search(fit_data: FitData, options: FpcaOptions) -> tuple[Candidate, Tuner]:
+def _search(fit_data: FitData, options: FpcaOptions) -> tuple[TrialSettings, Tuner]:
     """Read the data, and choose whatever was left open."""
-    settings, axes = fit_data.settings, fit_data.axes
-    n_modes, free = settings.n_modes, not given_smoothing(options.smoothing)
+    settings = fit_data.settings
+    axes = fit_data.axes
+    n_modes = settings.n_modes
     shrink = bool(options.shrink)
     if options.shrink == "auto":  # off where the paper's method is asked for, rank rule and all
         shrink = settings.local or n_modes == "auto"
     if options.detrend and axes.shape[0] < 3:
         raise ValueError(f"detrend needs at least three time steps, not {axes.shape[0]}.")
-    clocks = _clocks(axes, options, n_modes if isinstance(n_modes, int) else 1)
+    unit_bases = _unit_bases(axes, options, n_modes if isinstance(n_modes, int) else 1)
     basis = MeshBasis.of(axes, options.mesh)
-    ranks = [_ranks(basis, axes, clock, n_modes, shrink) for clock in clocks]
-    on_bench = settings.local and axes.space.is_dense
-    tuned = free or n_modes == "auto" or len(clocks) > 1
-    holdouts = tuning_folds(fit_data) if tuned or on_bench else []
+    ranks_by_unit = [_ranks(basis, axes, unit_basis, n_modes, shrink) for unit_basis in unit_bases]
+
+    tune_smoothing = not given_smoothing(options.smoothing)
+    needs_search = tune_smoothing or n_modes == "auto" or len(unit_bases) > 1
+    has_grid_field = settings.local and axes.space.is_dense
+    holdouts = tuning_folds(fit_data) if needs_search or has_grid_field else []
     reduced = reduce_to_mesh(fit_data, basis, holdouts)
     starts = [
-        (start_choice(UnitDesign(reduced, clock), own, options.smoothing), own)
-        for clock, own in zip(clocks, ranks, strict=True)
+        (starting_settings(UnitDesign(reduced, unit_basis), ranks, options.smoothing), ranks)
+        for unit_basis, ranks in zip(unit_bases, ranks_by_unit, strict=True)
     ]
-    validator = GridValidator(fit_data, holdouts) if on_bench else None
+    validator = GridValidator(fit_data, holdouts) if has_grid_field else None
     tuner = Tuner(shrink, options.detrend, validator, settings.progress)
     with tuner.bar:
-        return tuner.choose(starts, free) if tuned else starts[0][0], tuner
+        chosen = tuner.choose(starts, tune_smoothing) if needs_search else starts[0][0]
+    return chosen, tuner
 
 
 def fit(fit_data: FitData, options: FpcaOptions) -> Fitted:
-    choice, tuner = _search(fit_data, options)
-    design, n_modes = choice.design, fit_data.settings.n_modes
-    # An iteration over single steps is cheap, so those are taken further.
-    tol = options.tol or (2e-3 if design.clock.n_splines > 1 else 1e-5)
-    path = tuner.new_path(design, design.reduced.sums)
-    final = _FinalFit(path, choice.smoothing, tol, options.max_iter)
+    chosen, tuner = _search(fit_data, options)
+    design = chosen.design
+    default_tol = _TOLERANCE_FOR_CYCLES if design.unit_basis.n_splines > 1 else _TOLERANCE_FOR_STEPS
+    warm_fit = tuner.new_fit(design, design.reduced.sums)
+    final = _FinalFit(warm_fit, chosen.smoothing, options.tol or default_tol, options.max_iter)
+    n_modes = fit_data.settings.n_modes
     if isinstance(n_modes, float):
         modes = final.for_share(n_modes, fit_data.quiet)
     else:
-        modes = final.modes(final.elbow() if n_modes == "elbow" else choice.rank)
-    rank, remainder = len(modes.coefficients), None
+        modes = final.modes(final.elbow() if n_modes == "elbow" else chosen.rank)
+    rank = len(modes.coefficients)
+
+    remainder = None
     if tuner.validator is not None:
-        trial = tuner.modes(replace(choice, rank=rank))
-        rounds = 1 if tuner.tried else 2
-        remainder = finish(tuner.validator, modes, lambda case: trial[case.fold], rounds)
+        fold_modes = tuner.fold_modes(replace(chosen, rank=rank))
+        rounds = 1 if tuner.tried else 2  # a search has given the local field one round already
+        remainder = finish(tuner.validator, modes, lambda block: fold_modes[block.fold], rounds)
     scale = float(np.mean(fit_data.cube.scaling.scale))
     diagnostics = final.diagnostics() | tuner.diagnostics(scale)
     design.reduced.folds.clear()  # the model keeps the sums for bootstrap, but not the folds'

@@ -15,10 +15,21 @@ from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Part, Time, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.fpca import scores as fpca_scores
-from xstpca.methods.fpca.basis import NEAR, MeshBasis, UnitBasis
-from xstpca.methods.fpca.scores import Dynamics
-from xstpca.methods.fpca.sums import Footprint, MeshSums, Units, accumulate
+from xstpca.methods.fpca.basis import MOST_OUTSIDE, MeshBasis, UnitBasis
+from xstpca.methods.fpca.scores import ScoreDynamics
+from xstpca.methods.fpca.sums import Footprint, MeshSums, StatisticalUnits, accumulate
 from xstpca.methods.modes import Modes
+
+# Scores follow a cycle that was seen about twice, by up to so many harmonics. Both judgements.
+_FEWEST_CYCLES_SEEN = 1.9
+_MOST_HARMONICS = 3
+# Above so many places, fields are evaluated one by one, which avoids a large transposed copy.
+_MANY_PLACES = 20_000
+# The memory to ask for: the components in double precision, and half as much again to work in.
+_BYTES_PER_COMPONENT_VALUE = 12.0
+# How far beyond a grid's mesh predictions go, in widths of a triangle. A judgement.
+_MOST_OUTSIDE_GRID = 0.25
+_LEAST_SCORE_STD = 1e-150  # guards against division by zero
 
 
 @stored("fpca-baseline")
@@ -31,77 +42,87 @@ class FixedEffects:
     slopes: np.ndarray | None = None
 
     def level(self, axes: Axes, places: np.ndarray) -> np.ndarray:
-        """The centre plus the covariates' part; it broadcasts to (species, place)."""
+        """The centre plus the covariates' effect; it broadcasts to (species, place)."""
         if self.encoder is None or self.slopes is None:
             return self.centre[:, None]
         columns = {name: values[places] for name, values in axes.covariates.items()}
-        return np.asarray(
-            self.centre[:, None] + (self.encoder.encode(columns, len(places)) @ self.slopes).T
-        )
+        effect = self.encoder.encode(columns, len(places)) @ self.slopes
+        return np.asarray(self.centre[:, None] + effect.T)
 
 
 @stored("fpca-seasons")
-class Seasons:
-    """The cycles that the scores of single steps may follow, and the harmonics of each."""
+class SeasonalHarmonics:
+    """The cycles that the scores of single steps may follow, and how many harmonics each has."""
 
     periods: tuple[str, ...]
     counts: tuple[int, ...]
 
     @classmethod
-    def of(cls, time: Time) -> Seasons:
-        counts = {
-            period: min(3, int((days / time.spacing - 0.5) // 2))
-            for period, days in PERIOD_DAYS.items()
-            if time.span(period) >= 1.9
-        }
-        counts = {period: count for period, count in counts.items() if count > 0}
+    def of(cls, time: Time) -> SeasonalHarmonics:
+        counts = {}
+        for period, days in PERIOD_DAYS.items():
+            if time.span(period) >= _FEWEST_CYCLES_SEEN:
+                below_nyquist = int((days / time.spacing - 0.5) // 2)
+                if below_nyquist > 0:
+                    counts[period] = min(_MOST_HARMONICS, below_nyquist)
         return cls(tuple(counts), tuple(counts.values()))
 
     def design(self, time: Time) -> np.ndarray:
-        phases = np.array([time.cycles(period)[1] for period in self.periods]).reshape(
-            -1, time.size
-        )
-        return fpca_scores.harmonics(phases.T, self.counts)
+        phases = np.array([time.cycles(period)[1] for period in self.periods])
+        return fpca_scores.harmonics(phases.reshape(-1, time.size).T, self.counts)
 
 
-@stored("fpca")
+@stored(
+    "fpca",
+    in_file={
+        "unit_basis": "clock",
+        "fixed_effects": "baseline",
+        "complete_gram": "complete",
+        "score_std": "score_sizes",
+    },
+)
 class FpcaModes(Modes):
-    """Fields on the nodes, on the scale that ``baseline`` leaves.
+    """Fields on the nodes, on the scale that the ``fixed_effects`` leave.
 
     ``nodal_mean`` has shape (time basis, species, node) and ``coefficients`` a mode axis before
     that. ``labels`` names the unit of each row of ``unit_scores``. ``precision`` is the ridge that
     the fit puts on a unit's scores, unless ``dynamics`` ties them over time. ``trend`` (species,
-    node) is the change per unit of ``Time.days`` from day ``origin``. Where modes were shrunk,
-    ``complete`` holds their inner products over a unit without gaps. ``score_sizes`` are the
+    node) is the slope against ``Time.days``, counted from day ``origin``. Where modes were shrunk,
+    ``complete_gram`` holds their inner products over a unit without gaps. ``score_std`` holds the
     fitted scores' standard deviations.
     """
 
     basis: MeshBasis
-    clock: UnitBasis
-    baseline: FixedEffects
+    unit_basis: UnitBasis
+    fixed_effects: FixedEffects
     nodal_mean: np.ndarray
     coefficients: np.ndarray
     labels: np.ndarray
     unit_scores: np.ndarray
     precision: np.ndarray
     total_variance: float = 0.0
-    dynamics: Dynamics | None = None
-    seasons: Seasons | None = None
+    dynamics: ScoreDynamics | None = None
+    seasons: SeasonalHarmonics | None = None
     trend: np.ndarray | None = None
     origin: float = 0.0
-    complete: np.ndarray | None = None
-    score_sizes: np.ndarray | None = None
+    complete_gram: np.ndarray | None = None
+    score_std: np.ndarray | None = None
 
     def _by_place(self, fields: np.ndarray, evaluation: sparse.csr_array) -> np.ndarray:
         """Nodal fields (..., species, node) as (..., species, place), on the working scale."""
-        rows = (fields * self.baseline.scale[:, None]).reshape(-1, fields.shape[-1])
-        values = np.empty((len(rows), evaluation.shape[0]))
-        if evaluation.shape[0] > 20_000:
-            for row, own in zip(rows, values, strict=True):
-                own[...] = evaluation @ row
+        n_places = evaluation.shape[0]
+        rows = (fields * self.fixed_effects.scale[:, None]).reshape(-1, fields.shape[-1])
+        values = np.empty((len(rows), n_places))
+        if n_places > _MANY_PLACES:
+            for k, row in enumerate(rows):
+                values[k] = evaluation @ row
         else:
             values[...] = (evaluation @ rows.T).T
-        return values.reshape(*fields.shape[:-1], evaluation.shape[0])
+        return values.reshape(*fields.shape[:-1], n_places)
+
+    def _unit_labels(self, time: Time | None) -> np.ndarray:
+        """The label of each step's unit."""
+        return self.unit_basis.positions(time)[0]
 
     def triangulation(self) -> tuple[np.ndarray, np.ndarray]:
         return self.basis.mesh.nodes, self.basis.mesh.triangles
@@ -111,157 +132,175 @@ class FpcaModes(Modes):
 
     def maps(self, coefficients: np.ndarray) -> np.ndarray:
         """One field of shape (time basis, species, node) as (phase, species, place)."""
-        at_phases = np.tensordot(self.clock.splines.at(self.clock.phases), coefficients, 1)
-        return self._by_place(at_phases, self.basis.evaluation)
+        time_basis = self.unit_basis.splines.at(self.unit_basis.phases)
+        return self._by_place(np.tensordot(time_basis, coefficients, 1), self.basis.evaluation)
 
-    def _part(self, axes: Axes, maps: np.ndarray, lead: tuple[str, ...]) -> Part:
+    def _labelled(self, axes: Axes, maps: np.ndarray, leading_dims: tuple[str, ...]) -> Part:
         maps[..., ~axes.inside] = np.nan
-        if self.clock.n_splines == 1:
-            return Part(maps[..., 0, :, :], (*lead, "species", "place"))
-        return Part(maps, (*lead, "phase", "species", "place"), {"phase": self.clock.phases})
+        if self.unit_basis.n_splines == 1:
+            return Part(maps[..., 0, :, :], (*leading_dims, "species", "place"))
+        dims = (*leading_dims, "phase", "species", "place")
+        return Part(maps, dims, {"phase": self.unit_basis.phases})
 
     def components(self, axes: Axes) -> Part:
-        shape = len(self.coefficients), len(self.clock.phases), *axes.shape[1:]
-        require_memory(12.0 * np.prod(shape), "The components", "Fit fewer modes, or period=None.")
+        shape = len(self.coefficients), len(self.unit_basis.phases), *axes.shape[1:]
+        n_bytes = _BYTES_PER_COMPONENT_VALUE * np.prod(shape)
+        require_memory(n_bytes, "The components", "Fit fewer modes, or period=None.")
         maps = np.empty(shape)
-        for own, coefficients in zip(maps, self.coefficients, strict=True):
-            own[...] = self.maps(coefficients)
-        return self._part(axes, maps, ("mode",))
+        for k, coefficients in enumerate(self.coefficients):
+            maps[k] = self.maps(coefficients)
+        return self._labelled(axes, maps, ("mode",))
 
     def mean(self, axes: Axes) -> Part:
-        level = self.baseline.level(axes, np.arange(axes.space.size))
-        return self._part(axes, self.maps(self.nodal_mean) + level, ())
+        level = self.fixed_effects.level(axes, np.arange(axes.space.size))
+        return self._labelled(axes, self.maps(self.nodal_mean) + level, ())
 
     def scores(self, axes: Axes) -> Part:
-        if self.clock.period in PERIOD_DAYS:
-            return Part(
-                self.unit_scores, ("cycle", "mode"), {"cycle": self.labels}, self.clock.period
-            )
-        return Part(self.unit_scores, (self.clock.period or "time", "mode"))
+        period = self.unit_basis.period
+        if period in PERIOD_DAYS:
+            return Part(self.unit_scores, ("cycle", "mode"), {"cycle": self.labels}, period)
+        return Part(self.unit_scores, (period or "time", "mode"))
 
     def variance(self, axes: Axes) -> tuple[Part, float]:
         return Part(adjusted_variance(self.unit_scores), ("mode",)), self.total_variance
 
-    def offset(self, basis: np.ndarray, time: Time | None) -> np.ndarray:
-        """The mean and the trend on the nodes, at steps whose time basis is ``basis``."""
-        field = np.tensordot(basis, self.nodal_mean, 1)
+    def _mean_and_trend(self, time_basis: np.ndarray, time: Time | None) -> np.ndarray:
+        """Nodal values at the steps of ``time``, each of which has a row of ``time_basis``."""
+        field = np.tensordot(time_basis, self.nodal_mean, 1)
         if self.trend is not None and time is not None:
             field += (time.days - self.origin)[:, None, None] * self.trend
         return field
 
     def nodal(self, time: Time | None, scores: np.ndarray) -> np.ndarray:
         """Mean plus modes at the nodes, given the ``scores`` that hold at each step."""
-        basis = self.clock.splines.at(self.clock.positions(time)[1])
-        changes = np.append(False, (scores[1:] != scores[:-1]).any(axis=1))
-        unit = np.arange(len(scores)) if self.clock.n_splines == 1 else np.cumsum(changes)
-        firsts = np.unique(unit, return_index=True)[1]
-        modes = Units(unit, basis).spread(np.arange(len(scores)), scores[firsts], self.coefficients)
-        return modes + self.offset(basis, time)
+        _, phases = self.unit_basis.positions(time)
+        time_basis = self.unit_basis.splines.at(phases)
+        steps = np.arange(len(scores))
+        # A run of steps with the same scores is expanded as one unit.
+        starts_run = np.append(False, (scores[1:] != scores[:-1]).any(axis=1))
+        unit_of_step = steps if self.unit_basis.n_splines == 1 else np.cumsum(starts_run)
+        _, first_steps = np.unique(unit_of_step, return_index=True)
+        units = StatisticalUnits(unit_of_step, time_basis)
+        anomaly = units.expand(steps, scores[first_steps], self.coefficients)
+        return anomaly + self._mean_and_trend(time_basis, time)
 
     def nodal_at(self, axes: Axes, steps: slice | np.ndarray) -> np.ndarray:
         """``nodal`` at some of the steps that the scores fit."""
-        labels = self.clock.positions(axes.time)[0][steps]
+        rows = np.searchsorted(self.labels, self._unit_labels(axes.time)[steps])
         time = None if axes.time is None else axes.time.take(steps)
-        return self.nodal(time, self.unit_scores[np.searchsorted(self.labels, labels)])
+        return self.nodal(time, self.unit_scores[rows])
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         values = self._by_place(
             self.nodal_at(axes, window.steps), self.basis.evaluation[window.places]
         )
-        values += self.baseline.level(axes, window.places)
+        values += self.fixed_effects.level(axes, window.places)
         return values
 
     def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
-        if self.clock.n_splines > 1 or self.score_sizes is None:
+        if self.unit_basis.n_splines > 1 or self.score_std is None:
             return super().drivers(axes, steps)
-        rows = np.searchsorted(self.labels, self.clock.positions(axes.time)[0][steps])
-        return np.asarray(self.unit_scores[rows] / self.score_sizes)
+        rows = np.searchsorted(self.labels, self._unit_labels(axes.time)[steps])
+        return np.asarray(self.unit_scores[rows] / self.score_std)
 
-    def sized(self) -> FpcaModes:
-        return replace(self, score_sizes=np.sqrt((self.unit_scores**2).mean(axis=0)) + 1e-150)
+    def with_score_std(self) -> FpcaModes:
+        score_std = np.sqrt((self.unit_scores**2).mean(axis=0)) + _LEAST_SCORE_STD
+        return replace(self, score_std=score_std)
 
     @cached_property
     def _footprint(self) -> Footprint:
         return self.basis.footprint()
 
-    def information(self, sums: MeshSums, axes: Axes, units: Units) -> np.ndarray:
-        """What the ``sums``, taken after the baseline, say of each unit's scores."""
+    def information(self, sums: MeshSums, axes: Axes, units: StatisticalUnits) -> np.ndarray:
+        """What the ``sums``, taken after the fixed effects, say of each unit's scores."""
         time = None if axes.time is None else axes.time.take(sums.steps)
-        centred = sums.minus(sums.own(self.offset(units.basis[sums.steps], time)))
+        time_basis = units.time_basis[sums.steps]
+        centred = sums.minus(sums.restrict(self._mean_and_trend(time_basis, time)))
         return fpca_scores.information(centred, units, self.coefficients)
 
     def summarise(self, axes: Axes, block: Block) -> np.ndarray:
-        places, own = block.window.places, axes.during(block.window.steps)
-        values = (block.values - self.baseline.level(axes, places)) / self.baseline.scale[:, None]
+        places = block.window.places
+        block_axes = axes.during(block.window.steps)
+        effects = self.fixed_effects
+        values = (block.values - effects.level(axes, places)) / effects.scale[:, None]
         weights = np.ones(len(places)) if axes.weights is None else axes.weights[places]
         steps = np.arange(len(values))
         sums = accumulate(values, steps, places, weights, self._footprint, self.basis.n_nodes)
-        return self.information(sums, own, self.clock.units(own.time))
+        return self.information(sums, block_axes, self.unit_basis.units(block_axes.time))
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, np.ndarray]]) -> FpcaModes:
-        unit, rank = self.clock.units(axes.time).unit, len(self.coefficients)
-        info = np.zeros((unit[-1] + 1, rank, rank + 1))
-        for window, own in summaries:
-            first = unit[window.steps.start]
-            info[first : first + len(own)] += own
-        return self.informed(axes, info)
+        units = self.unit_basis.units(axes.time)
+        rank = len(self.coefficients)
+        info = np.zeros((units.count, rank, rank + 1))
+        for window, block_info in summaries:
+            first_unit = units.of_step[window.steps.start]
+            info[first_unit : first_unit + len(block_info)] += block_info
+        return self.scored_from(axes, info)
 
-    def informed(self, axes: Axes, info: np.ndarray) -> FpcaModes:
+    def scored_from(self, axes: Axes, info: np.ndarray) -> FpcaModes:
+        """The same components with the scores that follow from each unit's ``information``."""
         time = axes.time
         if self.dynamics is None or self.seasons is None or time is None:
             scores = fpca_scores.ridge_scores(info, self.precision)
         else:
             scores = self.dynamics.scores(info, time.days, self.seasons.design(time))
-        if self.complete is not None:
-            scores = fpca_scores.projected(scores, info, self.complete)
+        if self.complete_gram is not None:
+            scores = fpca_scores.projected(scores, info, self.complete_gram)
         return self.with_scores(axes, scores)
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
-        labels = self.clock.positions(axes.time)[0]
-        margin = 0 if self.dynamics is None else fpca_scores.REACH
-        first = np.searchsorted(labels, labels[steps.start] - margin)
-        last = np.searchsorted(labels, labels[steps.stop - 1] + margin, side="right")
-        return slice(int(first), int(last))
+        labels = self._unit_labels(axes.time)
+        margin = 0 if self.dynamics is None else fpca_scores.STEPS_EACH_SIDE
+        start = np.searchsorted(labels, labels[steps.start] - margin)
+        stop = np.searchsorted(labels, labels[steps.stop - 1] + margin, side="right")
+        return slice(int(start), int(stop))
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> FpcaModes:
-        labels = np.unique(self.clock.positions(axes.time)[0])
-        result = replace(self, labels=labels, unit_scores=scores)
-        if "_footprint" in vars(self):
-            vars(result)["_footprint"] = self._footprint
-        return result
+        labels = np.unique(self._unit_labels(axes.time))
+        rescored = replace(self, labels=labels, unit_scores=scores)
+        if "_footprint" in vars(self):  # the mesh is the same, so the cached value still holds
+            vars(rescored)["_footprint"] = self._footprint
+        return rescored
 
     def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
-        if self.baseline.encoder is not None:
-            self.baseline.encoder.require(columns)
+        if self.fixed_effects.encoder is not None:
+            self.fixed_effects.encoder.require(columns)
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, None]:
-        evaluation, outside = self.basis.at(at.space)
+        evaluation, distance_outside = self.basis.at(at.space)
         values = self._by_place(self.nodal(at.time, self._scores_at(axes, at)), evaluation)
-        values += self.baseline.level(at, np.arange(at.space.size))
-        if axes.space.is_dense or not self.basis.built:
-            values[..., outside > (0.25 if axes.space.is_dense else NEAR)] = np.nan
+        values += self.fixed_effects.level(at, np.arange(at.space.size))
+        # The default mesh of stations is only their hull, and marks no border of the domain.
+        if axes.space.is_dense or not self.basis.is_default_mesh:
+            most_outside = _MOST_OUTSIDE_GRID if axes.space.is_dense else MOST_OUTSIDE
+            values[..., distance_outside > most_outside] = np.nan
         return values, None
 
     def _scores_at(self, axes: Axes, at: Axes) -> np.ndarray:
-        """The fitted scores; between steps interpolated, and beyond the record the usual ones."""
-        if self.clock.period is not None or axes.time is None or at.time is None:
-            labels = self.clock.positions(at.time)[0]
-            row = np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
-            return np.asarray(self.unit_scores[row] * (self.labels[row] == labels)[:, None])
-        usual: list[np.ndarray | float] = [0.0, 0.0]
-        memory: np.ndarray | float = axes.time.spacing
+        """The fitted scores: interpolated between steps, and fading to their mean beyond them."""
+        if self.unit_basis.period is not None or axes.time is None or at.time is None:
+            labels = self._unit_labels(at.time)
+            rows = np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
+            is_fitted = self.labels[rows] == labels
+            return np.asarray(self.unit_scores[rows] * is_fitted[:, None])
+        fitted_cycle: np.ndarray | float = 0.0
+        wanted_cycle: np.ndarray | float = 0.0
+        correlation_time: np.ndarray | float = axes.time.spacing
         if self.dynamics is not None and self.seasons is not None:
-            usual = [self.seasons.design(t) @ self.dynamics.seasonal for t in (axes.time, at.time)]
-            memory = self.dynamics.memory
-        known, wanted = axes.time.days, at.time.days
-        scores = np.zeros((len(wanted), len(self.coefficients)))
-        for own, anomaly in zip(scores.T, (self.unit_scores - usual[0]).T, strict=True):
-            own[...] = np.interp(wanted, known, anomaly)
-        beyond = np.abs(wanted - wanted.clip(known[0], known[-1]))[:, None]
-        return np.asarray(usual[1] + scores * np.exp(-beyond / memory))
+            fitted_cycle = self.seasons.design(axes.time) @ self.dynamics.seasonal
+            wanted_cycle = self.seasons.design(at.time) @ self.dynamics.seasonal
+            correlation_time = self.dynamics.correlation_time
+        fitted_days = axes.time.days
+        wanted_days = at.time.days
+        anomalies = np.zeros((len(wanted_days), len(self.coefficients)))
+        for k, fitted_anomaly in enumerate((self.unit_scores - fitted_cycle).T):
+            anomalies[:, k] = np.interp(wanted_days, fitted_days, fitted_anomaly)
+        days_beyond = np.abs(wanted_days - wanted_days.clip(fitted_days[0], fitted_days[-1]))
+        fading = np.exp(-days_beyond[:, None] / correlation_time)
+        return np.asarray(wanted_cycle + anomalies * fading)
 
 
 def adjusted_variance(scores: np.ndarray) -> np.ndarray:
     """The variance of each column less what it shares with earlier ones (Zou et al. 2006)."""
-    own = np.diag(np.linalg.qr(scores, mode="r")) ** 2 if scores.size else np.zeros(0)
-    return np.pad(own, (0, scores.shape[1] - len(own))) / max(1, len(scores) - 1)
+    squares = np.diag(np.linalg.qr(scores, mode="r")) ** 2 if scores.size else np.zeros(0)
+    return np.pad(squares, (0, scores.shape[1] - len(squares))) / max(1, len(scores) - 1)

@@ -1,4 +1,4 @@
-"""The one pass that turns the data into sums on a mesh, for the whole and for each fold."""
+"""The one pass that turns the data into sums on a mesh, for all values and for each fold's."""
 
 from __future__ import annotations
 
@@ -19,12 +19,19 @@ from xstpca.methods.fit_data import FitData
 from xstpca.methods.fpca import sums as mesh_sums
 from xstpca.methods.fpca.basis import MeshBasis
 from xstpca.methods.fpca.modes import FixedEffects
-from xstpca.methods.fpca.roughness import Extension, Majoriser, SpatialPenalty
+from xstpca.methods.fpca.roughness import HarmonicExtension, Majoriser, SpatialPenalty
 from xstpca.methods.fpca.sums import Footprint, MeshSums
 from xstpca.validation.holdout import Holdout
 
 # Sums that would take more than this share of the client's memory stay on a cluster's workers.
 GATHER_SHARE = 0.1
+# The memory to ask for, in copies of the sums, besides one for each fold. An estimate.
+_WORKING_COPIES = 3
+# The surface beside the covariates is this much stiffer than one smoothed over an element, so
+# that it leaves them the detail. A judgement.
+_SURFACE_STIFFNESS = 10
+# Keeps the slopes finite where the surface can stand in for a covariate.
+_SLOPE_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,49 +39,55 @@ class _MeshPass:
     axes: Axes
     footprint: Footprint
     n_nodes: int
-    baseline: FixedEffects
+    fixed_effects: FixedEffects
     holdouts: Sequence[Holdout]
 
 
 def _block_sums(block: Block, plan: _MeshPass) -> tuple[np.ndarray, list[MeshSums]]:
     """The sums of all values, then of each fold's, about a shift that spares them rounding."""
-    window, axes, values = block.window, plan.axes, block.values
-    if plan.baseline.encoder is not None:
-        values = values - plan.baseline.level(axes, window.places)
+    axes = plan.axes
+    window = block.window
+    values = block.values
+    if plan.fixed_effects.encoder is not None:
+        values = values - plan.fixed_effects.level(axes, window.places)
     shift = np.nan_to_num(np.fmax.reduce(values, axis=(0, 2)))
     weights = np.ones(len(window.places)) if axes.weights is None else axes.weights[window.places]
     steps = np.arange(window.steps.start, window.steps.stop)
 
-    def of(own: np.ndarray, own_steps: np.ndarray) -> MeshSums:
+    def sums_of(by_step: np.ndarray, step_numbers: np.ndarray) -> MeshSums:
         return mesh_sums.accumulate(
-            own, own_steps, window.places, weights, plan.footprint, plan.n_nodes, shift
+            by_step, step_numbers, window.places, weights, plan.footprint, plan.n_nodes, shift
         )
 
-    sums = [of(values, steps)]
+    sums = [sums_of(values, steps)]
     for holdout in plan.holdouts:
         hidden = holdout.hidden(axes, window)
         rows = hidden.any(axis=(1, 2))
-        sums.append(of(np.where(hidden[rows], values[rows], np.nan), steps[rows]))
+        sums.append(sums_of(np.where(hidden[rows], values[rows], np.nan), steps[rows]))
     return shift, sums
 
 
-def _normalised(
-    shifted: tuple[np.ndarray, list[MeshSums]], k: int, baseline: FixedEffects
+def _standardised(
+    block_sums: tuple[np.ndarray, list[MeshSums]], k: int, fixed_effects: FixedEffects
 ) -> MeshSums:
-    shift, sums = shifted
-    centre = baseline.centre if baseline.encoder is None else 0
-    return mesh_sums.scaled(sums[k].minus((centre - shift)[:, None]), baseline.scale)
+    """The kth of a block's sums, about the centre instead of the shift, and scaled."""
+    shift, sums = block_sums
+    # With covariates, the centre went when their effect was taken off.
+    centre = fixed_effects.centre if fixed_effects.encoder is None else 0
+    return mesh_sums.scaled(sums[k].minus((centre - shift)[:, None]), fixed_effects.scale)
 
 
 @dataclass(frozen=True)
-class Fold:
+class FoldSums:
+    """The sums of the values that one fold hides, and of those that it keeps."""
+
     holdout: Holdout
     hidden: Store
-    everything: Store
+    total: Store
 
     @cached_property
     def kept(self) -> Store:
-        return self.everything.map(mesh_sums.without, beside=self.hidden)
+        return self.total.map(mesh_sums.without, beside=self.hidden)
 
 
 @dataclass(frozen=True)
@@ -87,65 +100,80 @@ class ReducedData:
     axes: Axes
     basis: MeshBasis
     penalty: SpatialPenalty
-    baseline: FixedEffects
+    fixed_effects: FixedEffects
     sums: Store
-    folds: list[Fold]
+    folds: list[FoldSums]
     unreached: np.ndarray
-    extensions: list[Extension]
+    extensions: list[HarmonicExtension]
 
 
-def _covariate_baseline(
+def _covariate_effects(
     fit_data: FitData, basis: MeshBasis, penalty: SpatialPenalty
 ) -> FixedEffects:
     """Regress each place's mean on the covariates, with a smooth surface as a nuisance term."""
-    axes, survey = fit_data.axes, fit_data.survey
+    axes = fit_data.axes
+    survey = fit_data.survey
     places = np.flatnonzero(axes.inside)
     columns = {name: values[places] for name, values in axes.covariates.items()}
     encoder = CovariateEncoder.fit(columns, len(places))
-    design, evaluation = encoder.encode(columns, len(places)), basis.evaluation[places]
+    design = encoder.encode(columns, len(places))
+    evaluation = basis.evaluation[places]
+    smoothing = (_SURFACE_STIFFNESS * penalty.density * penalty.areas.mean() ** 2, 0)
     slopes = np.zeros((design.shape[1], len(axes.species)))
     for k, counts in enumerate(survey.by_place):
         weights = counts / max(1, counts.max()) * (1 if axes.weights is None else axes.weights)
-        stiff = 10 * penalty.density * penalty.areas.mean() ** 2
-        smoother = Majoriser(penalty, Splines(1), np.ones((1, 1)), (stiff, 0), basis.gram(weights))
-        both = np.column_stack(
+        smoother = Majoriser(penalty, Splines(1), np.ones((1, 1)), smoothing, basis.gram(weights))
+        # The response is the last column, so that one solve smooths it and the covariates.
+        augmented = np.column_stack(
             [design, np.nan_to_num(survey.place_mean[k, places] - survey.mean[k])]
         )
-        weighted = both * weights[places, None]
-        surface = smoother.solve((evaluation.T @ weighted).T[:, None, None].copy())[:, 0, 0]
-        products = weighted[:, :-1].T @ (both - evaluation @ surface.T)
-        ridge = 1e-6 * weights.sum() * np.eye(design.shape[1])
+        weighted = augmented * weights[places, None]
+        loads = (evaluation.T @ weighted).T[:, None, None].copy()
+        surfaces = smoother.solve(loads)[:, 0, 0]
+        products = weighted[:, :-1].T @ (augmented - evaluation @ surfaces.T)
+        ridge = _SLOPE_RIDGE * weights.sum() * np.eye(design.shape[1])
         slopes[:, k] = np.linalg.solve(products[:, :-1] + ridge, products[:, -1])
     return FixedEffects(survey.mean, np.ones(len(axes.species)), encoder, slopes)
 
 
 def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdout]) -> ReducedData:
-    axes, footprint = fit_data.axes, basis.footprint()
+    axes = fit_data.axes
     n_steps, n_species, _ = axes.shape
+    footprint = basis.footprint()
     penalty = basis.penalty(axes.weights)
-    size = 8.0 * n_steps * n_species * (2 * basis.n_nodes + len(footprint.ends))
-    on_workers = fit_data.cube.is_lazy and active_client() and size > GATHER_SHARE * memory_limit()
+    n_bytes = 8.0 * n_steps * n_species * (2 * basis.n_nodes + len(footprint.ends))
+    on_cluster = fit_data.cube.is_lazy and active_client()
+    on_workers = bool(on_cluster and n_bytes > GATHER_SHARE * memory_limit())
     if not on_workers:
         remedy = "Use a dask cluster, where they stay on the workers, or a coarser mesh."
-        require_memory((3 + len(holdouts)) * size, "Holding the sums", remedy)
-    baseline = FixedEffects(np.zeros(n_species), np.ones(n_species))
+        require_memory((_WORKING_COPIES + len(holdouts)) * n_bytes, "Holding the sums", remedy)
+
+    fixed_effects = FixedEffects(np.zeros(n_species), np.ones(n_species))
     if axes.covariates:
-        baseline = _covariate_baseline(fit_data, basis, penalty)
-    plan = _MeshPass(axes, footprint, basis.n_nodes, baseline, holdouts)
-    (parts,) = fit_data.read(Job(_block_sums, (plan,), keep=bool(on_workers)))
+        fixed_effects = _covariate_effects(fit_data, basis, penalty)
+    plan = _MeshPass(axes, footprint, basis.n_nodes, fixed_effects, holdouts)
+    (by_block,) = fit_data.read(Job(_block_sums, (plan,), keep=on_workers))
     survey = fit_data.survey
-    # Species share their scores, so each must count alike whatever its units.
-    baseline = replace(baseline, centre=survey.mean, scale=survey.scale)
+    # Species share their scores, so each must count alike whatever it is measured in.
+    fixed_effects = replace(fixed_effects, centre=survey.mean, scale=survey.scale)
+
     stores = []
     for k in range(1 + len(holdouts)):
         if on_workers:
-            stores.append(parts.map(_normalised, k, baseline))
+            stores.append(by_block.map(_standardised, k, fixed_effects))
         else:
-            steps = np.unique(np.concatenate([sums[k].steps for _, sums in parts]))
-            own = (_normalised(part, k, baseline) for part in parts)
-            whole = mesh_sums.combine(own, steps, n_species, footprint.ends, basis.n_nodes)
-            stores.append(Store([whole]))
-    folds = [Fold(h, hidden, stores[0]) for h, hidden in zip(holdouts, stores[1:], strict=True)]
-    extensions = [Extension(penalty, basis.evaluation.T @ own > 0) for own in survey.by_place]
-    basis, unreached = basis.reached_by(survey.seen)
-    return ReducedData(axes, basis, penalty, baseline, stores[0], folds, unreached, extensions)
+            steps = np.unique(np.concatenate([sums[k].steps for _, sums in by_block]))
+            blocks = (_standardised(block_sums, k, fixed_effects) for block_sums in by_block)
+            combined = mesh_sums.combine(blocks, steps, n_species, footprint.ends, basis.n_nodes)
+            stores.append(Store([combined]))
+    total, *hidden_by_fold = stores
+    folds = [
+        FoldSums(holdout, hidden, total)
+        for holdout, hidden in zip(holdouts, hidden_by_fold, strict=True)
+    ]
+    extensions = [
+        HarmonicExtension(penalty, has_data=basis.evaluation.T @ counts > 0)
+        for counts in survey.by_place
+    ]
+    basis, unreached = basis.without_empty_pieces(survey.seen)
+    return ReducedData(axes, basis, penalty, fixed_effects, total, folds, unreached, extensions)

@@ -5,46 +5,57 @@ from __future__ import annotations
 import numpy as np
 
 from xstpca.methods.fpca.roughness import Majoriser
-from xstpca.methods.fpca.sums import Blocks, MeshSums, Units
+from xstpca.methods.fpca.sums import BlockCollection, MeshSums, StatisticalUnits
+
+# Only there to end a solve that does not converge. A judgement.
+_MAX_ITER = 2000
 
 
-def _pooled_residual(sums: MeshSums, pooled: Units, field: np.ndarray) -> np.ndarray:
-    by_step, _ = sums.residual(pooled.spread(sums.steps, np.ones((1, 1)), sums.own(field)))
+def _pooled_residual(sums: MeshSums, pooled: StatisticalUnits, field: np.ndarray) -> np.ndarray:
+    """b − Gu for the one ``field``, summed over a block's steps."""
+    by_step, _ = sums.residual(pooled.expand(sums.steps, np.ones((1, 1)), sums.restrict(field)))
     total = np.zeros_like(field)
-    total[0][..., sums.nodes] = np.tensordot(pooled.basis[sums.steps].T, by_step, 1)
+    total[0][..., sums.nodes] = np.tensordot(pooled.time_basis[sums.steps].T, by_step, 1)
     return total
 
 
 def smooth(
-    blocks: Blocks,
-    basis: np.ndarray,
+    blocks: BlockCollection,
+    time_basis: np.ndarray,
     system: Majoriser,
     shape: tuple[int, int, int],
-    copies: float,
+    penalty_weight: float,
     tolerance: float,
-    max_iter: int = 2000,
+    max_iter: int = _MAX_ITER,
 ) -> tuple[np.ndarray, bool]:
-    """Minimise the squared error plus ``copies`` times the penalty, by conjugate gradients.
+    """Minimise the squared error plus ``penalty_weight`` times the penalty.
 
-    ``basis`` has a row Φ for each step. Returns coefficients of ``shape`` (time basis, species,
-    node), and whether they converged.
+    The method is conjugate gradients, with ``system`` as the preconditioner. ``time_basis`` has a
+    row Φ for each step. Returns coefficients of ``shape`` (time basis, species, node), and whether
+    they converged.
     """
-    pooled = Units(np.zeros(len(basis), int), basis)
+    pooled = StatisticalUnits(np.zeros(len(time_basis), int), time_basis)
     field = np.zeros((1, *shape))
     loads = blocks.sum(_pooled_residual, pooled, field)
-    left, direction, previous, first = loads.copy(), np.zeros_like(field), np.inf, None
+    residual = loads.copy()
+    direction = np.zeros_like(field)
+    first_energy = None
+    previous_energy = np.inf
     for _ in range(max_iter):
-        step = system.solve(left) / copies
-        energy = float(np.vdot(left, step))
-        first = energy if first is None else first
-        if energy <= tolerance**2 * first:
+        preconditioned = system.solve(residual) / penalty_weight
+        energy = float(np.vdot(residual, preconditioned))
+        if first_energy is None:
+            first_energy = energy
+        if energy <= tolerance**2 * first_energy:
             return field[0], True
-        direction, previous = step + energy / previous * direction, energy
-        # The data term is loads minus a residual, so the probe must be as large as the answer.
-        gain = np.sqrt(first / energy)
-        pushed = (loads - blocks.sum(_pooled_residual, pooled, gain * direction)) / gain
-        pushed += copies * system.penalty(direction)
-        length = energy / float(np.vdot(direction, pushed))
-        field += length * direction
-        left -= length * pushed
+        direction = preconditioned + energy / previous_energy * direction
+        previous_energy = energy
+        # The system's matrix times the direction. Its data term is the difference of the loads and
+        # a residual, so the direction is scaled up to the size of the answer against cancellation.
+        scale = np.sqrt(first_energy / energy)
+        product = (loads - blocks.sum(_pooled_residual, pooled, scale * direction)) / scale
+        product += penalty_weight * system.penalty(direction)
+        step_length = energy / float(np.vdot(direction, product))
+        field += step_length * direction
+        residual -= step_length * product
     return field[0], False

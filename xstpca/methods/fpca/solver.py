@@ -13,25 +13,42 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstpca.methods.fpca.roughness import Majoriser
-from xstpca.methods.fpca.sums import Blocks, MeshSums, Units
+from xstpca.methods.fpca.sums import BlockCollection, MeshSums, StatisticalUnits
 
-_GUARD = 2  # vectors beyond the rank, which keep the last mode from being confused with the next
-_RENEWALS, _ROUGH = 4, 1.5e-3
-_SETTLING = 3  # iterations in which a new rank finds its subspace and its threshold
+# Vectors beyond the rank, which keep the last mode from being confused with the next.
+_GUARD_VECTORS = 2
+# Iterations in which a new rank finds its subspace and its threshold.
+_SETTLING_ITERATIONS = 3
+# Under momentum one small fall of the objective may be chance, so convergence takes two in a row.
+_SMALL_FALLS_NEEDED = 2
+# Added to the objective, as a share of the scores' sum of squares, when a fall is judged. Data that
+# the modes fit exactly would otherwise never seem to settle.
+_OBJECTIVE_FLOOR = 1e-4
+# The recursion over ranks multiplies the rank by this, and skips those between for speed.
+_RANK_GROWTH = 3
+# The threshold is renewed by a few rough solves, until it moves by a small share. All judgements.
+_MOST_RENEWALS = 4
+_RENEWAL_TOLERANCE = 1.5e-3
+_RENEWAL_MAX_ITER = 10
+_SETTLED_THRESHOLD_CHANGE = 0.03
+# Guards against rounding, and against division by zero.
+_RANK_TOLERANCE = 1e-13
+_LEAST_SINGULAR_VALUE = 1e-150
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class FpcaSolution:
     """U = ``scores`` (unit, k) × ``coefficients`` (k, time basis, species, node).
 
-    Where the mean is fitted along with the modes, it is the first of the k. ``basis`` spans the
+    Where the mean is fitted along with the modes, it is the first of the k. ``subspace`` spans the
     scores and the guard vectors. ``singular`` holds the modes' singular values before shrinking,
     and ``threshold`` the value that they were shrunk by.
     """
 
     scores: np.ndarray
     coefficients: np.ndarray
-    basis: np.ndarray
+    subspace: np.ndarray
     singular: np.ndarray
     threshold: float = 0.0
     objective: tuple[float, ...] = ()
@@ -42,9 +59,10 @@ class FpcaSolution:
         return len(self.singular)
 
 
-def start(n_units: int, shape: tuple[int, ...]) -> FpcaSolution:
-    none = np.zeros((n_units, 0))
-    return FpcaSolution(none, np.zeros((0, *shape)), none, np.zeros(0))
+def empty_solution(n_units: int, shape: tuple[int, ...]) -> FpcaSolution:
+    """U = 0, of rank zero."""
+    no_columns = np.zeros((n_units, 0))
+    return FpcaSolution(no_columns, np.zeros((0, *shape)), no_columns, np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -58,40 +76,44 @@ class _NodalResidual:
 
 
 def _residual(
-    sums: MeshSums, units: Units, scores: np.ndarray, coefficients: np.ndarray
+    sums: MeshSums, units: StatisticalUnits, scores: np.ndarray, coefficients: np.ndarray
 ) -> _NodalResidual:
-    by_step, error = sums.residual(units.spread(sums.steps, scores, sums.own(coefficients)))
-    present, values = units.collect(sums.steps, by_step)
-    return _NodalResidual(present, sums.nodes, values, float(error.sum()))
+    by_step, error = sums.residual(units.expand(sums.steps, scores, sums.restrict(coefficients)))
+    block_units, by_unit = units.collect(sums.steps, by_step)
+    return _NodalResidual(block_units, sums.nodes, by_unit, float(error.sum()))
 
 
 def _loss(residual: _NodalResidual) -> float:
     return residual.loss
 
 
-def _ahead(now: _NodalResidual, momentum: float, before: _NodalResidual) -> _NodalResidual:
+def _extrapolated(
+    current: _NodalResidual, momentum: float, previous: _NodalResidual
+) -> _NodalResidual:
     """R is affine in U, so extrapolating it needs no new pass over the sums."""
-    values = now.values - before.values
+    values = current.values - previous.values
     values *= momentum
-    values += now.values
-    return replace(now, values=values)
+    values += current.values
+    return replace(current, values=values)
 
 
-def _left(residual: _NodalResidual, basis: np.ndarray, n_nodes: int) -> np.ndarray:
-    own = np.tensordot(basis[residual.units].T, residual.values, 1)
+def _left_product(residual: _NodalResidual, subspace: np.ndarray, n_nodes: int) -> np.ndarray:
+    """One block's term of subspaceᵀ × R, on all nodes."""
+    product = np.tensordot(subspace[residual.units].T, residual.values, 1)
     if len(residual.nodes) == n_nodes:
-        return own
-    total = np.zeros((*own.shape[:-1], n_nodes))
-    total[..., residual.nodes] = own
-    return total
+        return product
+    on_all_nodes = np.zeros((*product.shape[:-1], n_nodes))
+    on_all_nodes[..., residual.nodes] = product
+    return on_all_nodes
 
 
-def _right(residual: _NodalResidual, coefficients: np.ndarray, n_units: int) -> np.ndarray:
-    whole = len(residual.nodes) == coefficients.shape[-1]
-    own = coefficients if whole else coefficients[..., residual.nodes]
-    total = np.zeros((n_units, len(own)))
-    total[residual.units] = inner(residual.values, own)
-    return total
+def _right_product(residual: _NodalResidual, fields: np.ndarray, n_units: int) -> np.ndarray:
+    """One block's term of R × fieldsᵀ, for all units."""
+    if len(residual.nodes) != fields.shape[-1]:
+        fields = fields[..., residual.nodes]
+    product = np.zeros((n_units, len(fields)))
+    product[residual.units] = inner(residual.values, fields)
+    return product
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
@@ -101,6 +123,13 @@ def _flat(array: np.ndarray) -> np.ndarray:
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The inner products between the leading entries of two arrays."""
     return np.asarray(_flat(a) @ _flat(b).T)
+
+
+def _whitening(gram: np.ndarray) -> np.ndarray:
+    """What makes vectors of this ``gram`` matrix orthonormal. Dependent directions become zero."""
+    eigenvalues, eigenvectors = np.linalg.eigh(gram)
+    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues.max(initial=0)
+    return np.asarray(eigenvectors * kept / np.sqrt(np.where(kept, eigenvalues, 1)))
 
 
 def _shrinkage_cost(shrunk: np.ndarray, threshold: float) -> float:
@@ -116,122 +145,153 @@ def _shrinkage_cost(shrunk: np.ndarray, threshold: float) -> float:
 class _Iterate:
     solution: FpcaSolution
     weighted: np.ndarray  # D × coefficients
-    residual: Blocks
+    residual: BlockCollection
     objective: float
 
 
 @dataclass(frozen=True)
 class FpcaProblem:
-    """With ``shrink``, the mean is fitted along with the modes, and mode k is scaled by
+    """The objective h for one set of sums and one smoothing.
+
+    With ``shrink``, the mean is fitted along with the modes, and mode k is scaled by
     1 − d_(M+1) / d_k, where d are the eigenvalues. Otherwise the sums must be centred already.
     """
 
-    blocks: Blocks
-    units: Units
+    blocks: BlockCollection
+    units: StatisticalUnits
     system: Majoriser
     shrink: bool
 
-    def _at(self, solution: FpcaSolution, weighted: np.ndarray, penalty: float) -> _Iterate:
+    @property
+    def _n_means(self) -> int:
+        """The number of leading terms of U that hold the mean: one or none."""
+        return int(self.shrink)
+
+    def _iterate_at(self, solution: FpcaSolution, weighted: np.ndarray, penalty: float) -> _Iterate:
         residual = self.blocks.map(_residual, self.units, solution.scores, solution.coefficients)
         return _Iterate(solution, weighted, residual, residual.sum(_loss) + penalty)
 
     def _step(
-        self, now: _Iterate, before: _Iterate, momentum: float, rank: int, threshold: float | None
+        self,
+        current: _Iterate,
+        previous: _Iterate,
+        momentum: float,
+        rank: int,
+        threshold: float | None,
     ) -> _Iterate:
-        """Minimise the majoriser at a point ahead of ``now``. No ``threshold`` means a new one."""
-        residual, terms = now.residual, [(now.solution.scores, now.weighted)]
+        """Minimise the majoriser at a point past ``current``. No ``threshold`` means a new one."""
+        n_units = self.units.count
+        n_means = self._n_means
+        # Z is the residual plus the products of these pairs, and is never formed.
+        residual = current.residual
+        terms = [(current.solution.scores, current.weighted)]
         if momentum:
-            residual = residual.map(_ahead, momentum, beside=before.residual)
+            residual = residual.map(_extrapolated, momentum, beside=previous.residual)
             terms = [
-                ((1 + momentum) * now.solution.scores, now.weighted),
-                (-momentum * before.solution.scores, before.weighted),
+                ((1 + momentum) * current.solution.scores, current.weighted),
+                (-momentum * previous.solution.scores, previous.weighted),
             ]
-        n_units, mean = self.units.count, int(self.shrink)
-        constant = np.full((n_units, mean), n_units**-0.5)
-        basis = np.hstack([constant, now.solution.basis])
-        loads = residual.sum(_left, basis, now.weighted.shape[-1])
+
+        # One step of subspace iteration: fields = Â⁻¹ Zᵀ subspace, and images = Z fields.
+        constant = np.full((n_units, n_means), n_units**-0.5)
+        subspace = np.hstack([constant, current.solution.subspace])
+        loads = residual.sum(_left_product, subspace, current.weighted.shape[-1])
         for scores, weighted in terms:
-            loads += np.tensordot(basis.T @ scores, weighted, 1)
+            loads += np.tensordot(subspace.T @ scores, weighted, 1)
         fields = self.system.solve(loads)
         gram = inner(fields, loads)
-        images = residual.sum(_right, fields[mean:], n_units)
+        images = residual.sum(_right_product, fields[n_means:], n_units)
         for scores, weighted in terms:
-            images += scores @ inner(weighted, fields[mean:])
-        # Make the fields orthonormal under Â; directions that the data do not reach drop out.
-        values, vectors = np.linalg.eigh(gram[mean:, mean:])
-        solid = values > 1e-13 * values.max(initial=0)
-        whiten = vectors * solid / np.sqrt(np.where(solid, values, 1))
-        images = (images - constant @ (constant.T @ images)) @ whiten
+            images += scores @ inner(weighted, fields[n_means:])
+
+        # With the fields orthonormal under Â, the SVD of their images gives the best U among them.
+        whitening = _whitening(gram[n_means:, n_means:])
+        images = (images - constant @ (constant.T @ images)) @ whitening
         left, singular, right = np.linalg.svd(images, full_matrices=False)
         if threshold is None:
             threshold = float(singular[rank]) if self.shrink and rank < len(singular) else 0.0
         singular = singular[:rank]
-        shrunk = (singular - threshold**2 / np.maximum(singular, 1e-150)).clip(0)
-        turn = np.zeros((mean + rank, len(fields)))
-        turn[:mean, :mean], turn[mean:, mean:] = 1, right[:rank] @ whiten.T
-        coefficients = np.tensordot(turn, fields, 1)
-        weighted = self.system.data_part(coefficients)
-        roughness = np.diag(turn @ gram @ turn.T) - np.vecdot(_flat(coefficients), _flat(weighted))
-        penalty = roughness @ np.append(np.ones(mean), shrunk**2) + _shrinkage_cost(
-            shrunk, threshold
-        )
+        shrunk = (singular - threshold**2 / np.maximum(singular, _LEAST_SINGULAR_VALUE)).clip(0)
+        mixing = np.zeros((n_means + rank, len(fields)))
+        mixing[:n_means, :n_means] = 1
+        mixing[n_means:, n_means:] = right[:rank] @ whitening.T
+        coefficients = np.tensordot(mixing, fields, 1)
         scores = np.hstack([constant, left[:, :rank] * shrunk])
-        if mean:  # a vanished direction comes back from the SVD as any vector at all
+        if n_means:  # a vanished direction comes back from the SVD as any vector at all
             left = np.linalg.qr(np.hstack([constant, left]))[0][:, 1:]
-        return self._at(
-            FpcaSolution(scores, coefficients, left, singular, threshold), weighted, penalty
-        )
+        solution = FpcaSolution(scores, coefficients, left, singular, threshold)
+
+        # P = Â − D, so the roughness needs no product with P.
+        weighted = self.system.data_term(coefficients)
+        squared_norms = np.diag(mixing @ gram @ mixing.T)
+        roughness = squared_norms - np.vecdot(_flat(coefficients), _flat(weighted))
+        squared_scores = np.append(np.ones(n_means), shrunk**2)
+        penalty = roughness @ squared_scores + _shrinkage_cost(shrunk, threshold)
+        return self._iterate_at(solution, weighted, penalty)
 
     def _widened(self, solution: FpcaSolution, rank: int) -> FpcaSolution:
-        """A basis of the right size: the old one, continued by fixed random vectors."""
-        n_units, mean = self.units.count, int(self.shrink)
+        """A subspace of the right size: the old one, continued by fixed random vectors."""
+        n_units = self.units.count
+        n_means = self._n_means
         # With a time basis, guard vectors cost more than they save; only shrinking needs them.
-        guard = _GUARD if self.shrink or solution.coefficients.shape[1] == 1 else 0
-        size = min(rank + guard, n_units - mean) if rank else 0
-        spare = np.random.default_rng(rank).standard_normal((n_units, size))
-        columns = np.hstack([np.ones((n_units, mean)), solution.basis, spare])[:, : mean + size]
-        return replace(solution, basis=np.linalg.qr(columns)[0][:, mean:])
+        n_guards = _GUARD_VECTORS if self.shrink or solution.coefficients.shape[1] == 1 else 0
+        size = min(rank + n_guards, n_units - n_means) if rank else 0
+        random_vectors = np.random.default_rng(rank).standard_normal((n_units, size))
+        columns = np.hstack([np.ones((n_units, n_means)), solution.subspace, random_vectors])
+        orthonormal, _ = np.linalg.qr(columns[:, : n_means + size])
+        return replace(solution, subspace=orthonormal[:, n_means:])
 
     def solve(
         self, solution: FpcaSolution, rank: int, tolerance: float, max_iter: int
     ) -> FpcaSolution:
         """Iterate from ``solution``, which may have another rank or smoothing."""
-        settling = _SETTLING if rank != solution.rank or self.shrink else 1
+        n_settling = _SETTLING_ITERATIONS if rank != solution.rank or self.shrink else 1
         solution = self._widened(solution, rank)
-        now = self._at(solution, self.system.data_part(solution.coefficients), np.inf)
-        for _ in range(settling):
-            now = self._step(now, now, 0.0, rank, None)
-        if now.weighted.shape[1] > 1:  # the threshold is set, so the guard vectors can go
-            now = replace(now, solution=replace(now.solution, basis=now.solution.basis[:, :rank]))
-        before, history, run, calm = now, [now.objective], 0, 0
-        # Data that the modes fit exactly would otherwise never seem to settle.
-        floor = 1e-4 * float((now.solution.scores**2).sum()) + 1e-300
-        for _ in range(max_iter):
-            new = self._step(now, before, run / (run + 3), rank, now.solution.threshold)
-            if new.objective > now.objective:
-                # Without momentum only rounding can raise the objective.
-                calm, run = (calm if run else 2), 0
-            else:
-                small = now.objective - new.objective <= tolerance * (new.objective + floor)
-                calm, run = (calm + 1 if small else 0), run + 1
-                before, now = now, new
-                history.append(now.objective)
-            if calm >= 2:
-                break
-        return replace(now.solution, objective=tuple(history), converged=calm >= 2)
+        current = self._iterate_at(solution, self.system.data_term(solution.coefficients), np.inf)
+        for _ in range(n_settling):
+            current = self._step(current, current, momentum=0.0, rank=rank, threshold=None)
+        has_time_basis = current.weighted.shape[1] > 1
+        if has_time_basis:  # the threshold is set, so the guard vectors can go
+            subspace = current.solution.subspace[:, :rank]
+            current = replace(current, solution=replace(current.solution, subspace=subspace))
 
-    def ascend(
+        previous = current
+        history = [current.objective]
+        floor = _OBJECTIVE_FLOOR * float((current.solution.scores**2).sum()) + _TINY
+        since_restart = 0
+        small_falls = 0
+        for _ in range(max_iter):
+            momentum = since_restart / (since_restart + 3)  # Nesterov's sequence
+            proposal = self._step(current, previous, momentum, rank, current.solution.threshold)
+            if proposal.objective > current.objective:
+                if not momentum:  # then only rounding can have raised the objective
+                    small_falls = _SMALL_FALLS_NEEDED
+                since_restart = 0
+            else:
+                fall = current.objective - proposal.objective
+                is_small = fall <= tolerance * (proposal.objective + floor)
+                small_falls = small_falls + 1 if is_small else 0
+                since_restart += 1
+                previous, current = current, proposal
+                history.append(current.objective)
+            if small_falls >= _SMALL_FALLS_NEEDED:
+                break
+        converged = small_falls >= _SMALL_FALLS_NEEDED
+        return replace(current.solution, objective=tuple(history), converged=converged)
+
+    def solve_by_rising_rank(
         self, solution: FpcaSolution, rank: int, tolerance: float, max_iter: int
     ) -> FpcaSolution:
-        """The paper's recursion: each rank starts from a lower one, which needs no polish."""
-        while (step := max(1, 3 * solution.rank)) < rank - 1:
-            solution = self.solve(solution, step, tolerance, 0)
+        """The paper's recursion: each rank starts from a lower one, which need not converge."""
+        while (lower_rank := max(1, _RANK_GROWTH * solution.rank)) < rank - 1:
+            solution = self.solve(solution, lower_rank, tolerance, max_iter=0)
         # The threshold falls as the gaps fill in, so it is renewed until it has settled.
-        for _ in range(_RENEWALS if self.shrink and rank and tolerance < _ROUGH else 0):
-            before, solution = (
-                solution.threshold,
-                self.solve(solution, rank, _ROUGH, min(max_iter, 10)),
-            )
-            if abs(solution.threshold - before) <= 0.03 * before:
-                break
+        if self.shrink and rank and tolerance < _RENEWAL_TOLERANCE:
+            renewal_max_iter = min(max_iter, _RENEWAL_MAX_ITER)
+            for _ in range(_MOST_RENEWALS):
+                old_threshold = solution.threshold
+                solution = self.solve(solution, rank, _RENEWAL_TOLERANCE, renewal_max_iter)
+                change = abs(solution.threshold - old_threshold)
+                if change <= _SETTLED_THRESHOLD_CHANGE * old_threshold:
+                    break
         return self.solve(solution, rank, tolerance, max_iter)

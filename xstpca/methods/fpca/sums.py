@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 
-class Blocks(Protocol):
+class BlockCollection(Protocol):
     """Sums, or what is derived from them, in blocks that may live on other machines."""
 
     def map(self, function: Callable[..., Any], *shared: Any, beside: Any = None) -> Any: ...
@@ -24,7 +24,8 @@ class Blocks(Protocol):
 class Footprint:
     """For each place: three ``nodes``, its ``shares`` in them, and the ``edges`` between them.
 
-    ``edges`` counts in ``ends``, and is -1 where a share is zero.
+    The shares are the place's row of Ψ. ``ends`` holds the two nodes of each edge of the mesh.
+    ``edges`` indexes it, and is -1 where a share is zero.
     """
 
     nodes: np.ndarray
@@ -34,26 +35,32 @@ class Footprint:
 
     @classmethod
     def of(cls, evaluation: sparse.csr_array) -> Footprint:
-        counts, n_nodes = np.diff(evaluation.indptr), evaluation.shape[1]
-        filled = np.arange(3) < counts[:, None]
-        nodes, shares = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
-        nodes[filled], shares[filled] = evaluation.indices, evaluation.data
-        nodes = np.where(filled, nodes, nodes[:, :1])
-        linked, other = filled & np.roll(filled, -1, axis=1), np.roll(nodes, -1, axis=1)
-        low, high = np.minimum(nodes, other)[linked], np.maximum(nodes, other)[linked]
+        n_nodes = evaluation.shape[1]
+        has_share = np.arange(3) < np.diff(evaluation.indptr)[:, None]
+        nodes = np.zeros(has_share.shape, np.int32)
+        nodes[has_share] = evaluation.indices
+        nodes = np.where(has_share, nodes, nodes[:, :1])
+        shares = np.zeros(has_share.shape)
+        shares[has_share] = evaluation.data
+
+        has_edge = has_share & np.roll(has_share, -1, axis=1)
+        next_nodes = np.roll(nodes, -1, axis=1)
+        low = np.minimum(nodes, next_nodes)[has_edge]
+        high = np.maximum(nodes, next_nodes)[has_edge]
         keys = low.astype(np.int64) * n_nodes + high
-        distinct = np.unique(keys)
-        edges = np.full(filled.shape, -1, np.int32)
-        edges[linked] = np.searchsorted(distinct, keys)
-        return cls(nodes, shares, edges, np.column_stack(np.divmod(distinct, n_nodes)))
+        distinct_keys = np.unique(keys)
+        edges = np.full(has_share.shape, -1, np.int32)
+        edges[has_edge] = np.searchsorted(distinct_keys, keys)
+        ends = np.column_stack(np.divmod(distinct_keys, n_nodes))
+        return cls(nodes, shares, edges, ends)
 
 
 @dataclass(frozen=True)
 class MeshSums:
-    """The sums of some ``steps`` on some ``nodes`` and ``edges``; ``ends`` counts among the nodes.
+    """The sums of some ``steps`` on some ``nodes`` and ``edges``; ``ends`` indexes those nodes.
 
-    Arrays have shape (step, species, ...). G is held as its ``diagonal`` and its ``off_diagonal``
-    by edge. ``squares`` holds Σw and Σwx².
+    Arrays have shape (step, species, ...). ``loads`` is b. G is held as its ``diagonal`` and its
+    ``off_diagonal`` by edge. ``squares`` holds Σw and Σwx².
     """
 
     steps: np.ndarray
@@ -69,7 +76,7 @@ class MeshSums:
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.loads, self.diagonal, self.off_diagonal, self.squares
 
-    def own(self, by_node: np.ndarray) -> np.ndarray:
+    def restrict(self, by_node: np.ndarray) -> np.ndarray:
         """The part of an array (..., node) on this block's nodes."""
         return by_node if by_node.shape[-1] == len(self.nodes) else by_node[..., self.nodes]
 
@@ -77,10 +84,13 @@ class MeshSums:
         """b − Gu for nodal values u, and the squared error by step and species."""
         from xstpca.methods.fpca import sum_kernels
 
-        out, gain = np.empty_like(self.loads), np.empty(self.loads.shape[:2])
-        loads, diagonal, off = map(_rows, self.arrays[:3])
+        out = np.empty_like(self.loads)
+        gain = np.empty(self.loads.shape[:2])
+        loads, diagonal, off_diagonal = map(_rows, self.arrays[:3])
         field = _rows(np.ascontiguousarray(field))
-        sum_kernels.residual(loads, diagonal, off, self.ends, field, _rows(out), gain.ravel())
+        sum_kernels.residual(
+            loads, diagonal, off_diagonal, self.ends, field, _rows(out), gain.ravel()
+        )
         return out, self.squares[..., 1] - gain
 
     def minus(self, field: np.ndarray) -> MeshSums:
@@ -94,10 +104,11 @@ def _rows(array: np.ndarray) -> np.ndarray:
 
 
 def _renumbered(numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers below ``size`` that occur, and a table to their ranks that maps -1 to -1."""
+    """The numbers below ``size`` that occur, and a table of new numbers that maps -1 to -1."""
     occurs = np.zeros(size + 1, bool)
     occurs[numbers] = True
-    return np.flatnonzero(occurs[:-1]), np.append(np.cumsum(occurs[:-1]) - 1, -1).astype(np.int32)
+    new_numbers = np.append(np.cumsum(occurs[:-1]) - 1, -1).astype(np.int32)
+    return np.flatnonzero(occurs[:-1]), new_numbers
 
 
 def accumulate(
@@ -112,17 +123,19 @@ def accumulate(
     """The sums of ``values`` (step, species, place) less ``shift``, on the nodes they touch."""
     from xstpca.methods.fpca import sum_kernels
 
-    nodes, shares, edges = footprint.nodes, footprint.shares, footprint.edges
-    used_nodes, used_edges, ends = (
-        np.arange(n_nodes),
-        np.arange(len(footprint.ends)),
-        footprint.ends,
-    )
+    nodes = footprint.nodes
+    shares = footprint.shares
+    edges = footprint.edges
+    ends = footprint.ends
+    used_nodes = np.arange(n_nodes)
+    used_edges = np.arange(len(ends))
     if len(places) < len(nodes):
         nodes, shares, edges = nodes[places], shares[places], edges[places]
-        used_nodes, node_rank = _renumbered(nodes, n_nodes)
-        used_edges, edge_rank = _renumbered(edges, len(ends))
-        nodes, edges, ends = node_rank[nodes], edge_rank[edges], node_rank[ends[used_edges]]
+        used_nodes, new_node = _renumbered(nodes, n_nodes)
+        used_edges, new_edge = _renumbered(edges, len(ends))
+        nodes = new_node[nodes]
+        edges = new_edge[edges]
+        ends = new_node[ends[used_edges]]
     sizes = len(used_nodes), len(used_nodes), len(used_edges), 2
     arrays = [np.zeros((*values.shape[:2], size)) for size in sizes]
     shifts = (np.zeros(values.shape[:2]) + shift).ravel()
@@ -133,16 +146,17 @@ def accumulate(
 
 
 def combine(
-    parts: Iterable[MeshSums], steps: np.ndarray, n_species: int, ends: np.ndarray, n_nodes: int
+    blocks: Iterable[MeshSums], steps: np.ndarray, n_species: int, ends: np.ndarray, n_nodes: int
 ) -> MeshSums:
-    """One block that holds the total of ``parts``."""
+    """One block that holds the total of ``blocks``."""
     arrays = [np.zeros((len(steps), n_species, n)) for n in (n_nodes, n_nodes, len(ends), 2)]
-    for part in parts:
-        rows = np.searchsorted(steps, part.steps)
-        indices = part.nodes, part.nodes, part.edges, np.arange(2)
-        for total, own, index in zip(arrays, part.arrays, indices, strict=True):
-            whole = len(index) == total.shape[2]
-            total[rows if whole else np.ix_(rows, np.arange(n_species), index)] += own
+    for block in blocks:
+        rows = np.searchsorted(steps, block.steps)
+        indices = block.nodes, block.nodes, block.edges, np.arange(2)
+        for total, term, index in zip(arrays, block.arrays, indices, strict=True):
+            covers_mesh = len(index) == total.shape[2]
+            cells = rows if covers_mesh else np.ix_(rows, np.arange(n_species), index)
+            total[cells] += term
     return MeshSums(steps, np.arange(n_nodes), np.arange(len(ends)), ends.astype(np.int64), *arrays)
 
 
@@ -156,8 +170,8 @@ def without(sums: MeshSums, hidden: MeshSums) -> MeshSums:
     """``sums`` less those of some of its values."""
     arrays = [array.copy() for array in sums.arrays]
     rows = np.searchsorted(sums.steps, hidden.steps)
-    for total, own in zip(arrays, hidden.arrays, strict=True):
-        total[rows] -= own
+    for total, term in zip(arrays, hidden.arrays, strict=True):
+        total[rows] -= term
     return MeshSums(sums.steps, sums.nodes, sums.edges, sums.ends, *arrays)
 
 
@@ -165,40 +179,51 @@ def at_steps(sums: MeshSums, steps: np.ndarray) -> MeshSums:
     """The sums of ``steps``, which may repeat, renumbered by their position in ``steps``."""
     present = np.flatnonzero(np.isin(steps, sums.steps))
     rows = np.searchsorted(sums.steps, steps[present])
-    return MeshSums(present, sums.nodes, sums.edges, sums.ends, *(a[rows] for a in sums.arrays))
+    arrays = [array[rows] for array in sums.arrays]
+    return MeshSums(present, sums.nodes, sums.edges, sums.ends, *arrays)
 
 
 @dataclass(frozen=True)
-class Units:
-    """The statistical ``unit`` of each step, ascending, and the step's row Φ of the time basis."""
+class StatisticalUnits:
+    """How steps fall into units, each of which has one row of scores: years, say, or single steps.
 
-    unit: np.ndarray
-    basis: np.ndarray
+    ``of_step`` is the unit of each step, ascending, and ``time_basis`` holds the step's row Φ.
+    """
+
+    of_step: np.ndarray
+    time_basis: np.ndarray
 
     @property
     def count(self) -> int:
-        return int(self.unit[-1]) + 1
+        return int(self.of_step[-1]) + 1
+
+    @property
+    def n_splines(self) -> int:
+        return self.time_basis.shape[1]
 
     @property
     def are_steps(self) -> bool:
-        return self.basis.shape[1] == 1 and self.count == len(self.unit)
+        return self.n_splines == 1 and self.count == len(self.of_step)
 
     def runs(self, steps: np.ndarray) -> tuple[np.ndarray, list[slice]]:
         """The units among ``steps``, and the positions that each takes up."""
-        units, starts = np.unique(self.unit[steps], return_index=True)
-        return units, list(map(slice, starts, [*starts[1:], len(steps)]))
+        units, starts = np.unique(self.of_step[steps], return_index=True)
+        stops = [*starts[1:], len(steps)]
+        return units, list(map(slice, starts, stops))
 
-    def spread(self, steps: np.ndarray, scores: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def expand(self, steps: np.ndarray, scores: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Nodal values (step, species, node) of scores × coefficients (mode, time basis, ...)."""
         size = int(np.prod(coefficients.shape[1:]))
         flat = coefficients.reshape(len(coefficients), size)
+        field_shape = coefficients.shape[2:]
         if self.are_steps:
-            return (scores[steps] * self.basis[steps] @ flat).reshape(-1, *coefficients.shape[2:])
+            return (scores[steps] * self.time_basis[steps] @ flat).reshape(-1, *field_shape)
         units, runs = self.runs(steps)
-        field = np.empty((len(steps), size // self.basis.shape[1]))
-        for own, run in zip(scores[units] @ flat, runs, strict=True):
-            np.matmul(self.basis[steps[run]], own.reshape(self.basis.shape[1], -1), out=field[run])
-        return field.reshape(-1, *coefficients.shape[2:])
+        by_step = np.empty((len(steps), size // self.n_splines))
+        for unit_coefficients, run in zip(scores[units] @ flat, runs, strict=True):
+            by_spline = unit_coefficients.reshape(self.n_splines, -1)
+            np.matmul(self.time_basis[steps[run]], by_spline, out=by_step[run])
+        return by_step.reshape(-1, *field_shape)
 
     def collect(self, steps: np.ndarray, by_step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transpose: the units, and Φᵀ of their steps, of shape (unit, time basis, ...)."""
@@ -206,7 +231,7 @@ class Units:
             return steps, by_step[:, None]
         units, runs = self.runs(steps)
         flat = by_step.reshape(len(steps), int(np.prod(by_step.shape[1:])))
-        by_unit = np.empty((len(units), self.basis.shape[1], flat.shape[1]))
-        for own, run in zip(by_unit, runs, strict=True):
-            np.matmul(self.basis[steps[run]].T, flat[run], out=own)
+        by_unit = np.empty((len(units), self.n_splines, flat.shape[1]))
+        for k, run in enumerate(runs):
+            np.matmul(self.time_basis[steps[run]].T, flat[run], out=by_unit[k])
         return units, by_unit.reshape(*by_unit.shape[:2], *by_step.shape[1:])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,36 +9,62 @@ import numpy as np
 
 from xstpca._runtime import in_parallel, progress_bar
 from xstpca.methods.fpca.modes import FpcaModes
-from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit, errors
+from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit, squared_errors
 from xstpca.methods.local.grid_validator import GridValidator
 from xstpca.methods.modes import Diagnostics
 from xstpca.validation.search import Ladder, Patience, descend, stepwise_loss, up_or_down
 
+# The values that are tried. The smoothings are multiples of ``UnitDesign.reference_smoothing``.
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_SPACE = tuple(10.0**k for k in range(-3, 6))
-_TIME = (1e-6, 1e-4, 1e-2, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)
+_SPACE_FACTORS = tuple(10.0**k for k in range(-3, 6))
+_TIME_FACTORS = (1e-6, 1e-4, 1e-2, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)
+# The search starts from a few modes, smoothed over about one element and hardly at all in time.
+_FIRST_RANK = 3
+_FIRST_SPACE_FACTOR = 1.0
+_FIRST_TIME_FACTOR = 1e-4
 # Trial fits only have to rank the settings.
-_TOLERANCE, _MAX_ITER = 2e-3, 30
-_GAIN = 3e-3
-_MORE_MODES = Patience(_GAIN, misses=2, rise=_GAIN)
-_FEWER_MODES = Patience(-_GAIN)
+_TRIAL_TOLERANCE = 2e-3
+_TRIAL_MAX_ITER = 30
+# The share of the loss that a change of settings must save, not to count as noise. A judgement.
+_LEAST_GAIN = 3e-3
+_MORE_MODES = Patience(_LEAST_GAIN, misses=2, rise=_LEAST_GAIN)
+_FEWER_MODES = Patience(-_LEAST_GAIN)
+# The closer look at the smoothing goes about half a decade each way, and takes smaller gains.
+_FINE_RATIO = 3
+_LEAST_FINE_GAIN = _LEAST_GAIN / 10
 # The local field can hide a lack of modes, so their error without it gets a small say too.
-_MODES_ALONE = 0.15
+_WEIGHT_OF_MODES_ALONE = 0.15
+# Another unit is tuned only if its first loss is below this multiple of the best. Judgements.
+_PROMISING_RATIO = 1.1
+_PROMISING_RATIO_WITH_FIELD = 1.01
+# It wins only below this multiple. Single steps, which come first, are the safer unit, since they
+# need no full cycle of new data.
+_WINNING_RATIO = 0.995
+_TINY = 1e-300  # guards against division by zero
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """One unit's settings. ``space`` and ``time`` multiply ``UnitDesign.unit_smoothing``."""
+class TrialSettings:
+    """A unit, a rank, and the smoothing as factors on ``UnitDesign.reference_smoothing``."""
 
     design: UnitDesign
     rank: int
-    space: float
-    time: float
+    space_factor: float
+    time_factor: float
 
     @property
     def smoothing(self) -> tuple[float, float]:
-        in_space, in_time = self.design.unit_smoothing * [self.space, self.time]
-        return float(in_space), float(in_time) if self.design.clock.n_splines > 1 else 0.0
+        """(λ_D, λ_T)."""
+        in_space, in_time = self.design.reference_smoothing * [self.space_factor, self.time_factor]
+        has_time_basis = self.design.unit_basis.n_splines > 1
+        return float(in_space), float(in_time) if has_time_basis else 0.0
+
+    @property
+    def factors(self) -> dict[str, float]:
+        return {"space": self.space_factor, "time": self.time_factor}
+
+    def with_factors(self, factors: dict[str, float]) -> TrialSettings:
+        return replace(self, space_factor=factors["space"], time_factor=factors["time"])
 
 
 class Tuner:
@@ -48,113 +73,137 @@ class Tuner:
     def __init__(
         self, shrink: bool, detrend: bool, validator: GridValidator | None, progress: bool | None
     ):
-        self.new_path = partial(WarmStartFit, shrink=shrink, detrend=detrend)
-        self.validator, self.bar = validator, progress_bar(progress, "choosing settings")
-        self.tried: dict[Candidate, tuple[float, float]] = {}  # the loss and the RMSE
-        self._paths: dict[int, list[WarmStartFit]] = {}
+        self.new_fit = partial(WarmStartFit, shrink=shrink, detrend=detrend)
+        self.validator = validator
+        self.bar = progress_bar(progress, "choosing settings")
+        self.tried: dict[TrialSettings, tuple[float, float]] = {}  # the loss and the RMSE
+        self._fold_fits: dict[int, list[WarmStartFit]] = {}  # by the id of their design
 
-    def modes(self, choice: Candidate) -> list[FpcaModes]:
+    def fold_modes(self, settings: TrialSettings) -> list[FpcaModes]:
         """The modes that each fold gives, starting from the last trial of the same unit."""
-        design = choice.design
-        if id(design) not in self._paths:
-            self._paths[id(design)] = [self.new_path(design, f.kept) for f in design.reduced.folds]
-        design.system(choice.smoothing)
-        paths = self._paths[id(design)]
-        return in_parallel(
-            lambda p: p.fit(choice.smoothing, choice.rank, _TOLERANCE, _MAX_ITER), paths
-        )
+        design = settings.design
+        if id(design) not in self._fold_fits:
+            folds = design.reduced.folds
+            self._fold_fits[id(design)] = [self.new_fit(design, fold.kept) for fold in folds]
+        design.system(settings.smoothing)  # factorised once, before the threads share it
 
-    def loss(self, choice: Candidate) -> float:
-        if choice not in self.tried:
-            self.tried[choice] = self._trial(choice)
+        def refit(fold_fit: WarmStartFit) -> FpcaModes:
+            return fold_fit.fit(
+                settings.smoothing, settings.rank, _TRIAL_TOLERANCE, _TRIAL_MAX_ITER
+            )
+
+        return in_parallel(refit, self._fold_fits[id(design)])
+
+    def loss(self, settings: TrialSettings) -> float:
+        if settings not in self.tried:
+            self.tried[settings] = self._loss_and_rmse(settings)
             self.bar.update()
-        return self.tried[choice][0]
+        return self.tried[settings][0]
 
-    def _trial(self, choice: Candidate) -> tuple[float, float]:
-        modes, reduced = self.modes(choice), choice.design.reduced
-        pairs = zip(reduced.folds, modes, strict=True)
-        rows = np.concatenate([errors(fold.hidden, own, reduced.axes) for fold, own in pairs])
-        alone = stepwise_loss(rows)
-        if self.validator is not None:
-            rows = self.validator.score(self.validator.residuals(lambda case: modes[case.fold]))
-            rows[..., 1] /= reduced.baseline.scale**2
-        count, error = rows.sum(axis=0).T
-        rmse = np.sqrt(error @ reduced.baseline.scale**2 / max(count.sum(), 1e-300))
-        loss = float(stepwise_loss(rows) ** (1 - _MODES_ALONE) * alone**_MODES_ALONE)
-        return loss, float(rmse)
+    def _loss_and_rmse(self, settings: TrialSettings) -> tuple[float, float]:
+        reduced = settings.design.reduced
+        variance = reduced.fixed_effects.scale**2
+        fold_modes = self.fold_modes(settings)
+        pairs = zip(reduced.folds, fold_modes, strict=True)
+        by_step = np.concatenate(
+            [squared_errors(fold.hidden, modes, reduced.axes) for fold, modes in pairs]
+        )
+        loss_of_modes = stepwise_loss(by_step)
+        validator = self.validator
+        if validator is not None:
+            by_step = validator.score(validator.residuals(lambda block: fold_modes[block.fold]))
+            by_step[..., 1] /= variance
+        count, error = by_step.sum(axis=0).T
+        rmse = np.sqrt(error @ variance / max(count.sum(), _TINY))
+        weight = _WEIGHT_OF_MODES_ALONE
+        loss = stepwise_loss(by_step) ** (1 - weight) * loss_of_modes**weight
+        return float(loss), float(rmse)
+
+    def _best_smoothing(
+        self, settings: TrialSettings, ladders: dict[str, Ladder], gain: float
+    ) -> TrialSettings:
+        def loss_with(factors: dict[str, float]) -> float:
+            return self.loss(settings.with_factors(factors))
+
+        return settings.with_factors(descend(loss_with, settings.factors, ladders, 1, gain))
+
+    def _best_rank(self, settings: TrialSettings, ranks: list[int]) -> TrialSettings:
+        """Climb while more modes clearly help; if none do, drop those that are not missed."""
+
+        def loss_with(rank: int) -> float:
+            return self.loss(replace(settings, rank=rank))
+
+        best = up_or_down(loss_with, ranks, settings.rank, _MORE_MODES, _FEWER_MODES)
+        return replace(settings, rank=best)
 
     def improve(
-        self, choice: Candidate, ranks: list[int], smoothing: bool, rounds: int
-    ) -> Candidate:
-        """Search the ``ranks``, and the smoothing if it is free, in turn."""
+        self, settings: TrialSettings, ranks: list[int], tune_smoothing: bool, rounds: int
+    ) -> TrialSettings:
+        """Search the smoothing, if it is left open, and the ``ranks`` in turn."""
         ladders = {}
-        if smoothing:
-            ladders["space"] = Ladder(_SPACE, flat=self.validator is None)
-            if choice.design.clock.n_splines > 1:
-                ladders["time"] = Ladder(_TIME, flat=True)
-
-        def with_smoothing(own: dict[str, float]) -> float:
-            return self.loss(replace(choice, space=own["space"], time=own["time"]))
-
-        def with_rank(rank: int) -> float:
-            return self.loss(replace(choice, rank=rank))
-
+        if tune_smoothing:
+            ladders["space"] = Ladder(_SPACE_FACTORS, flat=self.validator is None)
+            if settings.design.unit_basis.n_splines > 1:
+                ladders["time"] = Ladder(_TIME_FACTORS, flat=True)
         for _ in range(rounds):
-            start = {"space": choice.space, "time": choice.time}
-            best = descend(with_smoothing, start, ladders, 1, _GAIN)
-            before = choice = replace(choice, space=best["space"], time=best["time"])
-            choice = replace(choice, rank=_best_rank(with_rank, ranks, choice.rank))
-            if choice == before:
+            smoothed = self._best_smoothing(settings, ladders, _LEAST_GAIN)
+            settings = self._best_rank(smoothed, ranks)
+            if settings == smoothed:
                 break
         if self.validator is None:  # with no local field the smoothing matters more: look closer
-            start = {"space": choice.space, "time": choice.time}
-            near = {
-                name: Ladder((start[name] / 3, start[name], start[name] * 3)) for name in ladders
+            fine_ladders = {
+                name: Ladder((factor / _FINE_RATIO, factor, factor * _FINE_RATIO))
+                for name, factor in settings.factors.items()
+                if name in ladders
             }
-            best = descend(with_smoothing, start, near, 1, _GAIN / 10)
-            choice = replace(choice, space=best["space"], time=best["time"])
-        return choice
+            settings = self._best_smoothing(settings, fine_ladders, _LEAST_FINE_GAIN)
+        return settings
 
-    def choose(self, starts: list[tuple[Candidate, list[int]]], smoothing: bool) -> Candidate:
-        """Settle the first unit with its local field. Pursue another only if it starts close."""
-        (best, ranks), others = starts[0], starts[1:]
-        if (validator := self.validator) is not None:
-            modes = self.modes(best)
-            validator.tune(validator.residuals(lambda case: modes[case.fold]), 1, coupled=False)
-        best = self.improve(best, ranks, smoothing, 2)
-        for choice, ranks in others:
-            choice = replace(choice, space=best.space)
-            if self.loss(choice) < self.loss(best) * (1.1 if validator is None else 1.01):
-                choice = self.improve(choice, ranks, smoothing, 1)
-                # Single steps are the safer unit, since they need no full cycle of new data.
-                best = choice if self.loss(choice) < 0.995 * self.loss(best) else best
+    def choose(
+        self, starts: list[tuple[TrialSettings, list[int]]], tune_smoothing: bool
+    ) -> TrialSettings:
+        """Settle the first unit with its local field. Pursue another only if it starts close.
+
+        ``starts`` holds each unit's first settings and its ranks.
+        """
+        best, ranks = starts[0]
+        validator = self.validator
+        if validator is not None:
+            modes = self.fold_modes(best)
+            validator.tune(validator.residuals(lambda block: modes[block.fold]), 1, coupled=False)
+        best = self.improve(best, ranks, tune_smoothing, rounds=2)
+        promising_ratio = _PROMISING_RATIO if validator is None else _PROMISING_RATIO_WITH_FIELD
+        for rival, ranks in starts[1:]:
+            rival = replace(rival, space_factor=best.space_factor)
+            if self.loss(rival) < self.loss(best) * promising_ratio:
+                rival = self.improve(rival, ranks, tune_smoothing, rounds=1)
+                if self.loss(rival) < _WINNING_RATIO * self.loss(best):
+                    best = rival
         return best
 
     def diagnostics(self, scale: float) -> Diagnostics:
-        choices = list(self.tried)
+        trials = list(self.tried)
         columns = {
             "rmse": [rmse * scale for _, rmse in self.tried.values()],
             "loss": [loss for loss, _ in self.tried.values()],
-            "period": [str(choice.design.clock.period or "step") for choice in choices],
-            "n_modes": [choice.rank for choice in choices],
-            "smoothing": [choice.smoothing[0] for choice in choices],
-            "time_smoothing": [choice.smoothing[1] for choice in choices],
+            "period": [str(trial.design.unit_basis.period or "step") for trial in trials],
+            "n_modes": [trial.rank for trial in trials],
+            "smoothing": [trial.smoothing[0] for trial in trials],
+            "time_smoothing": [trial.smoothing[1] for trial in trials],
         }
-        return {f"trial_{name}": ("trial", np.array(own)) for name, own in columns.items() if own}
+        return {
+            f"trial_{name}": ("trial", np.array(column))
+            for name, column in columns.items()
+            if column
+        }
 
 
-def _best_rank(loss: Callable[[int], float], ranks: list[int], start: int) -> int:
-    """Climb while more modes clearly help; if none do, drop those that are not missed."""
-    return up_or_down(loss, ranks, start, _MORE_MODES, _FEWER_MODES)
-
-
-def first_choice(
+def first_settings(
     design: UnitDesign, ranks: list[int], smoothing: tuple[float, float] | None
-) -> Candidate:
-    """Where the search starts: a few modes, smoothed over about one element."""
-    rank = max([own for own in ranks if own <= 3] or ranks[:1])
-    choice = Candidate(design, rank, 1.0, 1e-4)
+) -> TrialSettings:
+    """Where the search starts: at (λ_D, λ_T), if a ``smoothing`` is given."""
+    first_rank = max([rank for rank in ranks if rank <= _FIRST_RANK] or ranks[:1])
     if smoothing is None:
-        return choice
-    space, time = np.divide(smoothing, design.unit_smoothing)
-    return replace(choice, space=float(space), time=float(time))
+        return TrialSettings(design, first_rank, _FIRST_SPACE_FACTOR, _FIRST_TIME_FACTOR)
+    space_factor, time_factor = np.divide(smoothing, design.reference_smoothing)
+    return TrialSettings(design, first_rank, float(space_factor), float(time_factor))

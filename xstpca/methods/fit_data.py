@@ -39,14 +39,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         n = self.n_modes
-        count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0
-        share = isinstance(n, Real) and 0 < float(n) < 1
-        if not (count or share or n in ("auto", "elbow")):
+        is_count = isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0
+        is_share = isinstance(n, Real) and 0 < float(n) < 1
+        if not (is_count or is_share or n in ("auto", "elbow")):
             raise ValueError(
                 "n_modes must be a positive integer, a share of variance between 0 and 1, "
                 f'"auto" or "elbow", not {n!r}.'
             )
-        object.__setattr__(self, "n_modes", int(n) if count else float(n) if share else n)
+        if is_count or is_share:
+            object.__setattr__(self, "n_modes", int(n) if is_count else float(n))
         if self.validation not in holdout.SCHEMES:
             raise ValueError(f'validation must be "gaps" or "random", not {self.validation!r}.')
         if not isinstance(self.random_state, Integral) or self.random_state < 0:
@@ -55,8 +56,8 @@ class Settings:
             raise ValueError(f"local must be True or False, not {self.local!r}.")
 
 
-def warn_of_sentinels(found: Survey) -> None:
-    for value, count in found.sentinels.items():
+def warn_of_sentinels(data_survey: Survey) -> None:
+    for value, count in data_survey.sentinels.items():
         warn(
             f"{count} values equal {value:g}, which looks like a code for missing data. "
             f"If it is, make them gaps with where(data != {value:g})."
@@ -70,9 +71,12 @@ class FitData:
     """
 
     def __init__(self, cube: Cube, settings: Settings, quiet: bool = False) -> None:
-        self.cube, self.settings, self.quiet = cube, settings, quiet
+        self.cube = cube
+        self.settings = settings
+        self.quiet = quiet
         self._survey: Survey | None = None
         self._sample: list[Block] | None = None
+        # Where some steps have their gaps, for the folds to imitate.
         self._missing = np.empty((0, 0, 0), bool)
 
     def require_room_for_maps(self) -> None:
@@ -117,91 +121,97 @@ class FitData:
     ) -> list[Any]:
         """The result of each job, from one pass over the data."""
         axes = self.cube.axes
-        extra = {}
+        side_jobs = {}
         if self._survey is None:
             probes = sample.probe_windows(axes)
-            extra["tally"] = Job(survey.tally, merge=survey.merge_tallies)
-            extra["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
+            side_jobs["tally"] = Job(survey.tally, merge=survey.merge_tallies)
+            side_jobs["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
         # Patches of a large grid are placed where the domain is, so they must wait for it.
-        placed = self.is_small or not axes.space.is_dense or axes.domain is not None
-        if self._sample is None and placed:
+        can_place_sample = self.is_small or not axes.space.is_dense or axes.domain is not None
+        if self._sample is None and can_place_sample:
             windows = sample.sample_windows(axes)
-            extra["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
+            side_jobs["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
         results = reduce(
             self.cube,
-            [*jobs, *extra.values()],
+            [*jobs, *side_jobs.values()],
             step_edges=step_edges,
             whole_space=whole_space,
             progress=self.settings.progress,
         )
-        found = dict(zip(extra, results[len(jobs) :], strict=True))
-        if "sample" in found:
-            arrays = survey.paste_windows(found["sample"], windows)
+        side_results = dict(zip(side_jobs, results[len(jobs) :], strict=True))
+        if "sample" in side_results:
+            arrays = survey.paste_windows(side_results["sample"], windows)
             self._sample = list(map(Block, arrays, windows))
-        if "tally" in found:
-            self._missing = np.concatenate(survey.paste_windows(found["probes"], probes))
-            self._take(survey.conclude(found["tally"], axes))
+        if "tally" in side_results:
+            self._missing = np.concatenate(survey.paste_windows(side_results["probes"], probes))
+            self._accept_survey(survey.conclude(side_results["tally"], axes))
         return results[: len(jobs)]
 
-    def _take(self, found: Survey) -> None:
+    def _accept_survey(self, new_survey: Survey) -> None:
+        """Refuse data without values. Without a mask, the domain is where there are any."""
         axes = self.cube.axes
         where = "" if axes.domain is None else " inside the mask"
-        if not found.by_step.any():
+        if not new_survey.by_step.any():
             raise NoObservationsError(
                 f'"{", ".join(axes.species[:3])}" has no observed value{where}. Check the '
                 "variable, the selection, and any mask, valid range or quality threshold."
             )
-        if empty := [axes.species[k] for k in np.flatnonzero(~found.by_step.any(axis=0))]:
+        empty = [axes.species[k] for k in np.flatnonzero(~new_survey.by_step.any(axis=0))]
+        if empty:
             raise NoObservationsError(
                 f'"{", ".join(empty[:8])}" has no observed value{where}. Leave it out, as with '
                 'dropna("species", how="all").',
                 empty,
             )
         if not self.quiet:
-            warn_of_sentinels(found)
-        self._survey = found
+            warn_of_sentinels(new_survey)
+        self._survey = new_survey
         if axes.domain is None:
-            domain = found.seen & axes.space.has_position
+            domain = new_survey.seen & axes.space.has_position
             self.cube = replace(self.cube, axes=replace(axes, domain=domain))
 
     def standardize(self) -> None:
         """From now on, divide each species by its standard deviation."""
-        found = self.survey
-        scale = found.scale
+        unscaled = self.survey
+        scale = unscaled.scale
         scaling = self.cube.scaling
         self.cube = replace(self.cube, scaling=replace(scaling, scale=scaling.scale * scale))
         self._survey = replace(
-            found,
-            mean=found.mean / scale,
-            std=found.std / scale,
-            place_mean=found.place_mean / scale[:, None],
+            unscaled,
+            mean=unscaled.mean / scale,
+            std=unscaled.std / scale,
+            place_mean=unscaled.place_mean / scale[:, None],
         )
         if self._sample is not None:
-            self._sample = [Block(b.values / scale[:, None], b.window) for b in self._sample]
+            self._sample = [
+                Block(block.values / scale[:, None], block.window) for block in self._sample
+            ]
 
     def standardized(self, **settings: Any) -> FitData:
-        """A quiet study of the same data, with each species over its standard deviation."""
-        twin = copy.copy(self)
-        twin.settings = replace(self.settings, **settings)
-        twin.quiet = True
-        twin.standardize()
-        return twin
+        """A copy that gives no warnings, with each species over its standard deviation."""
+        duplicate = copy.copy(self)
+        duplicate.settings = replace(self.settings, **settings)
+        duplicate.quiet = True
+        duplicate.standardize()
+        return duplicate
 
     def folds(self, scheme: str | None = None, n_folds: int | None = None) -> list[Holdout]:
         """Folds that hide different values, by default under the ``validation`` setting."""
         seed = int(self.settings.random_state)
         if (scheme or self.settings.validation) == "random":
             return holdout.random_folds(n_folds or holdout.RANDOM_FOLDS, seed)
-        by_step, axes = self.survey.by_step, self.axes
+        by_step = self.survey.by_step
+        axes = self.axes
         if axes.space.gap_shape == "clouds":
             n_folds = n_folds or holdout.GAP_FOLDS
             return holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed)
         return holdout.station_folds(axes, self._missing, n_folds or holdout.RANDOM_FOLDS, seed)
 
     def on(self, values: np.ndarray, **settings: Any) -> FitData:
-        """A quiet study of other ``values`` (time, species, place), on the working scale."""
+        """Other ``values`` (time, species, place) on the working scale, to fit without warnings."""
         axes = self.axes
+        # A cube has two dimensions of space; the second may be of length 1.
         shape = (*values.shape[:2], *axes.space.shape, 1)[:4]
-        plain = type(self.cube.scaling).of(None, axes.species)
-        changed = replace(self.settings, progress=False, **settings)
-        return FitData(Cube(values.reshape(shape), axes, plain), changed, quiet=True)
+        no_scaling = type(self.cube.scaling).of(None, axes.species)
+        new_settings = replace(self.settings, progress=False, **settings)
+        return FitData(Cube(values.reshape(shape), axes, no_scaling), new_settings, quiet=True)

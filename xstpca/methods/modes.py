@@ -1,4 +1,4 @@
-"""What a family of methods supplies. The facade does labels, scaling, chunks and saving.
+"""What a family of methods supplies. Labels, scaling, chunks and saving are left to ``model``.
 
 Everything here is on the working scale, after ``pretransform`` and ``standardize``.
 """
@@ -49,8 +49,8 @@ class Modes(ABC):
         """The variance explained by each mode, and the total, which broadcasts against it."""
 
     def variance_shares(self, axes: Axes) -> Part:
-        part, total = self.variance(axes)
-        return replace(part, values=part.values / np.maximum(total, np.finfo(float).tiny))
+        by_mode, total = self.variance(axes)
+        return replace(by_mode, values=by_mode.values / np.maximum(total, np.finfo(float).tiny))
 
     @abstractmethod
     def values(self, axes: Axes, window: Window) -> np.ndarray:

@@ -9,6 +9,10 @@ from typing import Any, NamedTuple
 from xstpca.layout.axes import Axes
 from xstpca.methods.modes import Family
 
+# A record has cycles if it holds at least two, with so many steps in each on average. A judgement.
+_LEAST_CYCLES = 2
+_LEAST_STEPS_PER_CYCLE = 4
+
 
 class Method(NamedTuple):
     """A folder in this package, and the name of the ``Family`` in its ``family.py``."""
@@ -67,4 +71,5 @@ def has_cycles(axes: Axes) -> bool:
     time = axes.time
     if time is None:
         return False
-    return any(2 <= time.span(period) <= time.size / 4 for period in ("year", "day"))
+    most_cycles = time.size / _LEAST_STEPS_PER_CYCLE
+    return any(_LEAST_CYCLES <= time.span(period) <= most_cycles for period in ("year", "day"))

@@ -1,1 +1,1 @@
-"""Hold-out schemes and error measures."""
+"""Hold-out schemes, error measures, the search over settings, and calibrated error bars."""

@@ -15,15 +15,17 @@ import numpy as np
 from xstpca._stored import stored
 from xstpca.validation import metrics
 
-#: So many held-out values of one species count as much as the verdict on all species.
+# A species' scale leans on that of all species as if it were so many more held-out values.
 PRIOR_VALUES = 30
-# So many of all species count as much as the variance that the model claims.
+# That in turn leans on the variance that the model claims, as if it were so many more.
 _PRIOR_POOLED = 2
 # The model is taken to explain at least this share of the error, which keeps the ratio finite.
 _LEAST_EXPLAINED = 1e-3
 # A correction's gain is expected to be 1, give or take this much.
 _GAIN_PRIOR_STD = 0.5
-_FIGURES = ("rmse", "mae", "crps", "coverage")
+# The coverage that error bars are scaled to, which is that of `metrics.Z90`.
+_COVERAGE = 0.9
+_REPORTED_METRICS = ("rmse", "mae", "crps", "coverage")
 
 
 @dataclass(frozen=True)
@@ -64,13 +66,22 @@ class HeldOut:
     def of_errors(cls, species: int, errors: np.ndarray, std: np.ndarray) -> HeldOut:
         """From the errors that remain of one species after any correction."""
         count = len(errors)
-        return cls(np.full(count, species), np.zeros(count, int), errors, np.zeros(count), std**2)
+        return cls(
+            species=np.full(count, species),
+            group=np.zeros(count, int),
+            residual=errors,
+            correction=np.zeros(count),
+            variance=std**2,
+        )
 
     @classmethod
-    def join(cls, parts: Sequence[HeldOut]) -> HeldOut:
-        parts = [cls.of_errors(0, np.zeros(0), np.zeros(0)), *parts]
-        columns = ([getattr(part, column.name) for part in parts] for column in fields(cls))
-        return cls(*map(np.concatenate, columns))
+    def join(cls, batches: Sequence[HeldOut]) -> HeldOut:
+        empty = cls.of_errors(0, np.zeros(0), np.zeros(0))  # there may be no batches
+        columns = [
+            np.concatenate([getattr(batch, column.name) for batch in (empty, *batches)])
+            for column in fields(cls)
+        ]
+        return cls(*columns)
 
     @property
     def errors(self) -> np.ndarray:
@@ -78,10 +89,10 @@ class HeldOut:
 
     def means(self, n_groups: int, n_species: int) -> np.ndarray:
         """Mean squared error, mean variance and count, each of shape (group, species)."""
-        cell = self.group * n_species + self.species
-        count = np.bincount(cell, minlength=n_groups * n_species)
+        bins = self.group * n_species + self.species
+        count = np.bincount(bins, minlength=n_groups * n_species)
         means = [
-            np.bincount(cell, term, len(count)) / np.maximum(count, 1)
+            np.bincount(bins, term, len(count)) / np.maximum(count, 1)
             for term in (self.errors**2, self.variance)
         ]
         return np.reshape([*means, count], (3, n_groups, n_species))
@@ -98,27 +109,32 @@ class ErrorScale:
     extra: np.ndarray
 
     @classmethod
-    def none(cls, *shape: int) -> ErrorScale:
+    def identity(cls, *shape: int) -> ErrorScale:
         return cls(np.ones((*shape, 1)), np.zeros((*shape, 1)))
 
     @classmethod
     def fit(
-        cls, squares: np.ndarray, variance: np.ndarray, count: np.ndarray, prior: float
+        cls, mse: np.ndarray, variance: np.ndarray, count: np.ndarray, prior_count: float
     ) -> ErrorScale:
-        """From the mean squared errors and mean variances (..., species) of `count` cases each."""
-        tested = (count > 0) & (squares + variance > 0)
+        """From the mean squared errors and mean variances (..., species) of `count` values each.
+
+        Each species leans on the ratio of the two in all species, by `prior_count` values.
+        """
+        is_tested = (count > 0) & (mse + variance > 0)
         # The share that the model misses is bounded, so one species cannot swamp the others.
-        missed = np.divide(
-            squares - variance, np.maximum(squares, variance), np.zeros(count.shape), where=tested
+        missed_share = np.divide(
+            mse - variance, np.maximum(mse, variance), np.zeros(count.shape), where=is_tested
         )
-        total = count.sum(axis=-1, keepdims=True)
-        pooled = (count * missed).sum(axis=-1, keepdims=True) / np.maximum(total, 1)
+        total_count = count.sum(axis=-1, keepdims=True)
+        pooled = (count * missed_share).sum(axis=-1, keepdims=True) / np.maximum(total_count, 1)
+        # From the pooled share back to a ratio of squared error to variance.
         ratio = np.where(pooled > 0, 1 / np.maximum(1 - pooled, _LEAST_EXPLAINED), 1 + pooled)
-        ratio = (total * ratio + _PRIOR_POOLED) / (total + _PRIOR_POOLED)
-        wanted = (count * squares + prior * ratio * variance) / (count + prior)
-        shrinkage = np.minimum(wanted / np.where(variance > 0, variance, np.inf), 1)
-        factor = np.where(tested, shrinkage, ratio)
-        return cls(factor[..., None], np.maximum(wanted - variance, 0)[..., None])
+        ratio = (total_count * ratio + _PRIOR_POOLED) / (total_count + _PRIOR_POOLED)
+        target = (count * mse + prior_count * ratio * variance) / (count + prior_count)
+        shrinkage = np.minimum(target / np.where(variance > 0, variance, np.inf), 1)
+        factor = np.where(is_tested, shrinkage, ratio)
+        shortfall = np.maximum(target - variance, 0)
+        return cls(factor[..., None], shortfall[..., None])
 
     def plus(self, extra: np.ndarray) -> ErrorScale:
         return replace(self, extra=self.extra + extra)
@@ -136,47 +152,50 @@ class Calibration:
 def calibrate(held_out: HeldOut, n_groups: int, n_species: int) -> Calibration:
     gain = _gain(held_out, n_species)
     held_out = replace(held_out, correction=held_out.correction * gain[held_out.species])
-    squares, variance, count = held_out.means(n_groups, n_species)
-    scale = ErrorScale.fit(squares, variance, count, PRIOR_VALUES)
-    cell = held_out.group, held_out.species, 0
-    scaled = scale.factor[cell] * held_out.variance + scale.extra[cell]
+    mse, variance, count = held_out.means(n_groups, n_species)
+    scale = ErrorScale.fit(mse, variance, count, PRIOR_VALUES)
+    index = held_out.group, held_out.species, 0
+    scaled = scale.factor[index] * held_out.variance + scale.extra[index]
     return Calibration(gain, scale, replace(held_out, variance=scaled))
 
 
 def _gain(held_out: HeldOut, n_species: int) -> np.ndarray:
-    """The slope of the residuals on the corrections, from 0 to 1."""
+    """The slope of the residuals on the corrections, drawn towards 1 and kept from 0 to 1."""
 
-    def by_species(terms: np.ndarray | None) -> np.ndarray:
+    def sum_by_species(terms: np.ndarray) -> np.ndarray:
         return np.bincount(held_out.species, terms, n_species)
 
-    residual_variance = by_species(held_out.residual**2) / np.maximum(by_species(None), 1)
-    prior = residual_variance / _GAIN_PRIOR_STD**2
-    products = by_species(held_out.residual * held_out.correction)
-    squares = by_species(held_out.correction**2)
-    slope = np.divide(products + prior, squares + prior, np.ones(n_species), where=squares > 0)
+    count = np.bincount(held_out.species, minlength=n_species)
+    residual_variance = sum_by_species(held_out.residual**2) / np.maximum(count, 1)
+    ridge = residual_variance / _GAIN_PRIOR_STD**2
+    products = sum_by_species(held_out.residual * held_out.correction)
+    squares = sum_by_species(held_out.correction**2)
+    slope = np.divide(products + ridge, squares + ridge, np.ones(n_species), where=squares > 0)
     return np.asarray(slope.clip(0, 1))
 
 
 def interval_scale(errors: np.ndarray) -> float:
     """The standard deviation at which 90% intervals hold 90% of ``errors``."""
-    return float(np.quantile(np.abs(errors), 0.9) / metrics.Z90)
+    return float(np.quantile(np.abs(errors), _COVERAGE) / metrics.Z90)
 
 
-def expected_errors(held_out: HeldOut, unit: float) -> dict[str, Any]:
-    """The figures of ``model.diagnostics``. ``unit`` is that of the working scale."""
-    figures = metrics.measure(held_out.errors * unit, np.sqrt(held_out.variance) * unit)
-    return {f"expected_{name}": figures[name] for name in _FIGURES}
+def expected_errors(held_out: HeldOut, scale: float) -> dict[str, Any]:
+    """The figures of ``model.diagnostics``. ``scale`` turns the working scale into their units."""
+    figures = metrics.measure(held_out.errors * scale, np.sqrt(held_out.variance) * scale)
+    return {f"expected_{name}": figures[name] for name in _REPORTED_METRICS}
 
 
 def expected_errors_by_species(
-    parts: Sequence[HeldOut], units: np.ndarray, names: Sequence[str]
+    held_out: Sequence[HeldOut], scales: np.ndarray, names: Sequence[str]
 ) -> dict[str, Any]:
     """The same with each species in its own units, and all counting alike."""
-    each = list(map(expected_errors, parts, units))
-    figures: dict[str, Any] = {key: float(np.mean([one[key] for one in each])) for key in each[0]}
-    rmse = np.array([one["expected_rmse"] for one in each])
-    figures["expected_rmse"] = float(np.sqrt(np.mean(rmse**2)))
-    if len(each) > 1:
-        figures["expected_rmse_by_species"] = ("species", rmse)
-        figures["species"] = ("species", np.array(names))
-    return figures
+    by_species = list(map(expected_errors, held_out, scales))
+    overall: dict[str, Any] = {
+        key: float(np.mean([figures[key] for figures in by_species])) for key in by_species[0]
+    }
+    rmse = np.array([figures["expected_rmse"] for figures in by_species])
+    overall["expected_rmse"] = float(np.sqrt(np.mean(rmse**2)))
+    if len(by_species) > 1:
+        overall["expected_rmse_by_species"] = ("species", rmse)
+        overall["species"] = ("species", np.array(names))
+    return overall

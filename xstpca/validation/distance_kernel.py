@@ -12,29 +12,35 @@ def squared_distance(gaps: np.ndarray, farthest: int, wraps: bool, out: np.ndarr
     The distance along each column comes first. A row then tries all columns that could be nearer.
     """
     n_rows, n_columns = gaps.shape[1:]
-    upright = np.empty((n_rows, n_columns), np.int16)
+    vertical = np.empty((n_rows, n_columns), np.int16)
+    # A row's squared vertical distances, with `farthest` more columns on either side.
     padded = np.full(n_columns + 2 * farthest, farthest**2, np.int16)
     for step in range(len(gaps)):
         for column in range(n_columns):
-            upright[0, column] = farthest * gaps[step, 0, column]
+            vertical[0, column] = farthest * gaps[step, 0, column]
         for row in range(1, n_rows):
-            own, above, missing = upright[row], upright[row - 1], gaps[step, row]
+            current = vertical[row]
+            above = vertical[row - 1]
+            is_gap = gaps[step, row]
             for column in range(n_columns):
-                own[column] = min(above[column] + 1, farthest) * missing[column]
+                current[column] = min(above[column] + 1, farthest) * is_gap[column]
         for row in range(n_rows - 2, -1, -1):
-            own, below = upright[row], upright[row + 1]
+            current = vertical[row]
+            below = vertical[row + 1]
             for column in range(n_columns):
-                own[column] = min(own[column], below[column] + 1)
+                current[column] = min(current[column], below[column] + 1)
         for row in range(n_rows):
-            best, own = out[step, row], upright[row]
+            current = vertical[row]
+            least = out[step, row]
             for column in range(n_columns):
-                best[column] = padded[farthest + column] = own[column] * own[column]
-            for side in range(farthest if wraps else 0):
-                padded[side] = best[(side - farthest) % n_columns]
-                padded[farthest + n_columns + side] = best[side % n_columns]
-            for apart in range(1, own.max() + 1):
-                left, right = padded[farthest - apart :], padded[farthest + apart :]
-                extra = np.int16(apart * apart)
+                least[column] = padded[farthest + column] = current[column] * current[column]
+            for margin in range(farthest if wraps else 0):
+                padded[margin] = least[(margin - farthest) % n_columns]
+                padded[farthest + n_columns + margin] = least[margin % n_columns]
+            for offset in range(1, current.max() + 1):
+                left = padded[farthest - offset :]
+                right = padded[farthest + offset :]
+                squared_offset = np.int16(offset * offset)
                 for column in range(n_columns):
-                    nearest = np.int16(min(left[column], right[column]) + extra)
-                    best[column] = min(best[column], nearest)
+                    candidate = np.int16(min(left[column], right[column]) + squared_offset)
+                    least[column] = min(least[column], candidate)

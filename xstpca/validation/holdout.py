@@ -11,8 +11,32 @@ from scipy import ndimage
 from xstpca.layout.axes import Axes, Window
 
 SCHEMES = ("gaps", "random")
-RANDOM_FOLDS, GAP_FOLDS = 10, 4
+# A fold of single values or of outages hides a tenth of the data, as is customary.
+RANDOM_FOLDS = 10
+# A fold of clouds covers a quarter of the clear steps, since it hides only part of each.
+GAP_FOLDS = 4
+
+# A gap longer than the record over this is a station that had not opened, or had closed.
+_RECORD_PER_LONGEST_OUTAGE = 30
+# At most this share of the outages takes all species, so that gaps in one alone are tried too.
+_MOST_JOINT_SHARE = 0.5
+
+# The thresholds for clouds are judgements. A record of fewer steps than this has few gaps, much
+# alike, and so has one with too few partly cloudy steps.
 _LONG_RECORD = 30
+_FEWEST_PATTERNS = 4
+# A step is partly cloudy between these shares of the domain: its gaps hide something, but not all.
+_LEAST_CLOUD_COVER = 0.05
+_MOST_CLOUD_COVER = 0.9
+# A step is clear enough to be covered from this quantile of the counts of observed values. A short
+# record can spare fewer steps, so there this share of the highest count is enough.
+_CLEAR_QUANTILE = 0.4
+_CLEAR_SHARE_IF_SHORT = 0.3
+# Moved gaps go at least a side of the grid over this, so that they do not fall on themselves.
+_SIDE_PER_LEAST_SHIFT = 5
+# Made-up clouds: noise on a coarse grid of this side, interpolated and cut at this quantile.
+_BLOB_GRID_SIDE = 8
+_BLOB_CLEAR_SHARE = 2 / 3
 
 
 class Holdout(Protocol):
@@ -48,32 +72,32 @@ class RunHoldout:
         place = axes.space.rank(window.places)
         run = np.arange(window.steps.start, window.steps.stop)[:, None, None]
         if self.length > 1:
-            run = (run + (_uniform(self.seed, place) * self.length).astype(int)) // self.length
+            # Staggered, so that the places' outages do not all begin at the same steps.
+            offset = (_uniform(self.seed, place) * self.length).astype(int)
+            run = (run + offset) // self.length
         species = np.arange(len(axes.species))[:, None]
         if self.joint > 0:
             species = np.where(_uniform(self.seed + 1, run, place) < self.joint, 0, species)
-        return (_uniform(self.seed + 2, run, species, place) * self.n_folds).astype(
-            int
-        ) == self.fold
+        fold_of_cell = (_uniform(self.seed + 2, run, species, place) * self.n_folds).astype(int)
+        return fold_of_cell == self.fold
 
 
 @dataclass(frozen=True)
 class CloudHoldout:
-    """Gaps of other steps laid over clear ones: ``cover[step]`` is a row of ``patterns``.
+    """Gaps of other steps laid over clear ones: ``pattern_of_step[step]`` is a row of ``patterns``.
 
     ``patterns`` has shape (pattern, species, place), packed to bits along the places.
     """
 
-    cover: dict[int, int]
+    pattern_of_step: dict[int, int]
     patterns: np.ndarray
 
     def hidden(self, axes: Axes, window: Window) -> np.ndarray:
         hidden = np.zeros((window.n_steps, len(axes.species), len(window.places)), bool)
         for row, step in enumerate(range(window.steps.start, window.steps.stop)):
-            if step in self.cover:
-                hidden[row] = np.unpackbits(self.patterns[self.cover[step]], axis=1)[
-                    :, window.places
-                ]
+            if step in self.pattern_of_step:
+                packed = self.patterns[self.pattern_of_step[step]]
+                hidden[row] = np.unpackbits(packed, axis=1)[:, window.places]
         return hidden
 
 
@@ -83,14 +107,16 @@ def random_folds(n_folds: int, seed: int) -> list[Holdout]:
 
 def station_folds(axes: Axes, missing: np.ndarray, n_folds: int, seed: int) -> list[Holdout]:
     """Outages as long as the real ones in ``missing`` (time, species, station) typically are."""
+    n_steps = axes.shape[0]
     missing = missing[:, :, axes.inside]
     edges = np.diff(missing.T.astype(np.int8), axis=-1, prepend=0, append=0).ravel()
     lengths = np.sort(np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0))
-    # A longer gap is a station that had not opened, or had closed, and no outage.
-    lengths = lengths[lengths <= max(1, axes.shape[0] // 30)]
+    lengths = lengths[lengths <= max(1, n_steps // _RECORD_PER_LONGEST_OUTAGE)]
+    # Half of the missing values lie in outages of up to this length.
     typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)] if lengths.size else 1
-    together = missing.all(axis=1).sum() * missing.shape[1] / max(1, missing.sum())
-    joint = min(float(together), 0.5) if axes.shape[0] > 1 else 0.0
+    n_jointly_missing = missing.all(axis=1).sum() * missing.shape[1]
+    joint_share = float(n_jointly_missing / max(1, missing.sum()))
+    joint = min(joint_share, _MOST_JOINT_SHARE) if n_steps > 1 else 0.0
     return [RunHoldout(seed, fold, n_folds, int(typical), joint) for fold in range(n_folds)]
 
 
@@ -99,56 +125,75 @@ def cloud_folds(
 ) -> list[Holdout]:
     """Folds that each cover some of the clearer steps with the real gaps in ``missing``.
 
-    ``missing`` holds some steps of the grid, shape (step, species, place). A short record has few
-    gaps, much alike, so there they are moved about. Data without gaps get made-up ones.
+    ``missing`` holds some steps of the grid, shape (step, species, place), and ``by_step`` counts
+    the observed values of all steps. A short record has few gaps, much alike, so there they are
+    moved about. Data without gaps get made-up ones.
     """
     rng = np.random.default_rng(seed)
-    observed, short = by_step.sum(axis=1), len(by_step) < _LONG_RECORD
+    is_short = len(by_step) < _LONG_RECORD
+    clear = _clear_steps(by_step, is_short)
     gaps = missing & axes.inside
-    share = gaps.sum(axis=(1, 2)) / (gaps.shape[1] * axes.inside.sum())
-    least = 0.3 * observed.max() if short else np.quantile(observed[observed > 0], 0.4)
-    clear = np.flatnonzero(observed >= least)
-    partial = (share >= 0.05) & (share <= 0.9)
-    as_they_lie = not short and partial.sum() >= 4 and len(clear) >= n_folds
-    donors = np.flatnonzero(share >= 0.05 if as_they_lie else partial)
-    donors = donors[np.argsort(share[donors], kind="stable")]
+    cloud_cover = gaps.sum(axis=(1, 2)) / (gaps.shape[1] * axes.inside.sum())
+    is_cloudy = cloud_cover >= _LEAST_CLOUD_COVER
+    is_partly_cloudy = is_cloudy & (cloud_cover <= _MOST_CLOUD_COVER)
+    has_variety = not is_short and is_partly_cloudy.sum() >= _FEWEST_PATTERNS
+    keep_in_place = has_variety and len(clear) >= n_folds
+    # The steps that lend their gaps, from the clearest to the cloudiest.
+    donors = np.flatnonzero(is_cloudy if keep_in_place else is_partly_cloudy)
+    donors = donors[np.argsort(cloud_cover[donors], kind="stable")]
+    most_new_patterns = max(_FEWEST_PATTERNS, len(missing))
     folds: list[Holdout] = []
     for fold in range(n_folds):
         steps = clear[fold::n_folds] if len(clear) > fold else clear[[fold % len(clear)]]
-        # Spread over the range of cloud cover, so that a fold is typical of the record.
-        count = len(steps) if as_they_lie else min(len(steps), max(4, len(missing)))
-        ranks = (rng.permutation(count) + rng.random(count)) / count
-        chosen = (ranks * len(donors)).astype(int)
-        if as_they_lie:
-            used, rows = np.unique(donors[chosen], return_inverse=True)
-            patterns = gaps[used]
+        n_draws = len(steps) if keep_in_place else min(len(steps), most_new_patterns)
+        # Stratified by cloud cover, so that a fold is typical of the record.
+        quantiles = (rng.permutation(n_draws) + rng.random(n_draws)) / n_draws
+        drawn = (quantiles * len(donors)).astype(int)
+        if keep_in_place:
+            used_donors, rows = np.unique(donors[drawn], return_inverse=True)
+            patterns = gaps[used_donors]
         else:
-            made = [
+            new_patterns = [
                 _moved(axes, gaps[donors[k]], rng) if len(donors) else _blobs(axes, rng)
-                for k in chosen
+                for k in drawn
             ]
-            patterns, rows = np.stack(made), np.arange(len(steps)) % count
-        cover = dict(zip(steps.tolist(), rows.tolist(), strict=True))
-        folds.append(CloudHoldout(cover, np.packbits(patterns, axis=2)))
+            patterns = np.stack(new_patterns)
+            rows = np.arange(len(steps)) % n_draws
+        pattern_of_step = dict(zip(steps.tolist(), rows.tolist(), strict=True))
+        folds.append(CloudHoldout(pattern_of_step, np.packbits(patterns, axis=2)))
     return folds
+
+
+def _clear_steps(by_step: np.ndarray, is_short: bool) -> np.ndarray:
+    """The steps with enough observed values to hide some."""
+    n_observed = by_step.sum(axis=1)
+    if is_short:
+        enough = _CLEAR_SHARE_IF_SHORT * n_observed.max()
+    else:
+        enough = np.quantile(n_observed[n_observed > 0], _CLEAR_QUANTILE)
+    return np.flatnonzero(n_observed >= enough)
 
 
 def _moved(axes: Axes, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The gaps of one step, continued over the land, at another place."""
     shape = axes.space.shape
     land = ~axes.inside.reshape(shape)
-    rows, columns = ndimage.distance_transform_edt(
+    nearest_row, nearest_column = ndimage.distance_transform_edt(
         land, return_distances=False, return_indices=True
     )
-    shift = [rng.integers(size // 5, size - size // 5) for size in shape]
-    return np.roll(gaps.reshape(-1, *shape)[:, rows, columns], shift, axis=(1, 2)).reshape(
-        gaps.shape
-    )
+    continued = gaps.reshape(-1, *shape)[:, nearest_row, nearest_column]
+    shifts = []
+    for side in shape:
+        least_shift = side // _SIDE_PER_LEAST_SHIFT
+        shifts.append(rng.integers(least_shift, side - least_shift))
+    return np.roll(continued, shifts, axis=(1, 2)).reshape(gaps.shape)
 
 
 def _blobs(axes: Axes, rng: np.random.Generator) -> np.ndarray:
     """Smooth patches over a third of the domain, different for each species."""
-    (rows, columns), n_species = axes.space.shape, len(axes.species)
-    noise = rng.standard_normal((n_species, 8, 8))
-    blobs = ndimage.zoom(noise, (1, rows / 8, columns / 8), order=1).reshape(n_species, -1)
-    return blobs > np.quantile(blobs[:, axes.inside], 2 / 3, axis=1, keepdims=True)
+    n_rows, n_columns = axes.space.shape
+    n_species = len(axes.species)
+    noise = rng.standard_normal((n_species, _BLOB_GRID_SIDE, _BLOB_GRID_SIDE))
+    zoom = (1, n_rows / _BLOB_GRID_SIDE, n_columns / _BLOB_GRID_SIDE)
+    blobs = ndimage.zoom(noise, zoom, order=1).reshape(n_species, -1)
+    return blobs > np.quantile(blobs[:, axes.inside], _BLOB_CLEAR_SHARE, axis=1, keepdims=True)

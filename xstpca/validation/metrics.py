@@ -32,8 +32,10 @@ def conclude(sums: Mapping[str, float]) -> dict[str, float]:
     """``rmse``, ``mae``, ``coverage``, ``crps`` and ``count`` from the sums of ``TERMS``."""
     count = sums["count"]
     means = {name: sums[name] / count if count else np.nan for name in TERMS}
-    return {"rmse": means.pop("squared") ** 0.5, **means, "count": int(count)}
+    rmse = means.pop("squared") ** 0.5
+    return {"rmse": rmse, **means, "count": int(count)}
 
 
 def measure(error: np.ndarray, std: np.ndarray) -> dict[str, float]:
-    return conclude({name: float(np.nansum(term(error, std))) for name, term in TERMS.items()})
+    sums = {name: float(np.nansum(term(error, std))) for name, term in TERMS.items()}
+    return conclude(sums)

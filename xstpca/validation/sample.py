@@ -7,10 +7,20 @@ import numpy as np
 from xstpca.blocks.tiles import Box
 from xstpca.layout.axes import Axes, Window
 
-# Data of up to this many values are their own sample.
+# Data of up to this many values are their own sample. It bounds the time and memory of tuning.
 SAMPLE_VALUES = 4_000_000
+# Probes keep only whether a value is missing, one byte each, so they can hold more.
 _PROBE_VALUES = 16_000_000
-_GRID_WINDOWS, _GRID_STEPS, _STATION_WINDOWS = 8, 16, 4
+# Several windows, so that the sample is not of one season or one region. The counts are judgements.
+_GRID_WINDOWS = 8
+_STATION_WINDOWS = 4
+# Floors, whatever the budget: a window needs neighbours in time and space, and probes some variety.
+_LEAST_GRID_STEPS = 16
+_LEAST_STATION_STEPS = 8
+_LEAST_PATCH_PIXELS = 64
+_LEAST_PROBE_STEPS = 4
+# A patch with less of the domain than this share of the fullest would waste the budget on land.
+_LEAST_PATCH_SHARE = 0.5
 
 
 def is_small(axes: Axes) -> bool:
@@ -28,43 +38,56 @@ def _runs(n_steps: int, count: int, length: int) -> list[slice]:
 def sample_windows(axes: Axes) -> list[Window]:
     """Runs of steps: at all stations, or on patches of a grid where the domain is dense."""
     n_steps, n_species, n_places = axes.shape
-    whole = axes.whole()
+    full_window = axes.whole()
     if is_small(axes):
-        return [whole]
+        return [full_window]
     if not axes.space.is_dense:
-        length = max(8, SAMPLE_VALUES // (_STATION_WINDOWS * n_species * n_places))
-        runs = _runs(n_steps, _STATION_WINDOWS, length)
-        return [Window(steps, whole.places, whole.shape) for steps in runs]
-    budget = SAMPLE_VALUES // (_GRID_WINDOWS * n_species)
-    length = min(n_steps, max(_GRID_STEPS, budget // n_places))
+        affordable_steps = SAMPLE_VALUES // (_STATION_WINDOWS * n_species * n_places)
+        runs = _runs(n_steps, _STATION_WINDOWS, max(_LEAST_STATION_STEPS, affordable_steps))
+        return [Window(steps, full_window.places, full_window.shape) for steps in runs]
+    cells_per_window = SAMPLE_VALUES // (_GRID_WINDOWS * n_species)
+    length = min(n_steps, max(_LEAST_GRID_STEPS, cells_per_window // n_places))
     starts = np.linspace(0, n_steps - length, _GRID_WINDOWS).astype(int)
-    patches = _dense_patches(axes.inside.reshape(axes.space.shape), max(64, budget // length))
+    patch_pixels = max(_LEAST_PATCH_PIXELS, cells_per_window // length)
+    patches = _dense_patches(axes.inside.reshape(axes.space.shape), patch_pixels)
+    # A set, since a short record on few patches would give the same window twice.
     chosen = {(int(start), k % len(patches)) for k, start in enumerate(starts)}
     return [
-        Box(slice(start, start + length), *patches[k]).window(axes.space)
-        for start, k in sorted(chosen)
+        Box(slice(start, start + length), *patches[patch]).window(axes.space)
+        for start, patch in sorted(chosen)
     ]
 
 
-def _dense_patches(inside: np.ndarray, area: int) -> list[tuple[slice, slice]]:
-    height = min(inside.shape[0], max(int(area**0.5), area // inside.shape[1]))
-    width = min(inside.shape[1], area // height)
-    rows, columns = (
-        np.linspace(0, size - side, -(-size // side)).astype(int).tolist()
-        for size, side in zip(inside.shape, (height, width), strict=True)
-    )
-    patches = [(slice(r, r + height), slice(c, c + width)) for r in rows for c in columns]
-    cover = np.array([inside[patch].sum() for patch in patches])
-    dense = np.flatnonzero(cover >= 0.5 * cover.max())
-    spread = np.unique(np.linspace(0, len(dense) - 1, _GRID_WINDOWS).round().astype(int))
-    return [patches[k] for k in dense[spread]]
+def _dense_patches(inside: np.ndarray, n_pixels: int) -> list[tuple[slice, slice]]:
+    """The rows and columns of patches of about ``n_pixels``, spread over the domain."""
+    n_rows, n_columns = inside.shape
+    height = min(n_rows, max(int(n_pixels**0.5), n_pixels // n_columns))
+    width = min(n_columns, n_pixels // height)
+    patches = [
+        (rows, columns)
+        for rows in _covering_slices(n_rows, height)
+        for columns in _covering_slices(n_columns, width)
+    ]
+    n_inside = np.array([inside[patch].sum() for patch in patches])
+    dense = np.flatnonzero(n_inside >= _LEAST_PATCH_SHARE * n_inside.max())
+    evenly_spaced = np.unique(np.linspace(0, len(dense) - 1, _GRID_WINDOWS).round().astype(int))
+    return [patches[k] for k in dense[evenly_spaced]]
+
+
+def _covering_slices(size: int, length: int) -> list[slice]:
+    """The fewest slices of ``length`` that cover ``size``, with their overlap shared evenly."""
+    count = -(-size // length)
+    starts = np.linspace(0, size - length, count).astype(int).tolist()
+    return [slice(start, start + length) for start in starts]
 
 
 def probe_windows(axes: Axes) -> list[Window]:
     """The steps whose gaps are copied: single maps of a grid, or one long run of stations."""
     n_steps, n_species, n_places = axes.shape
-    whole = axes.whole()
-    most = max(4, _PROBE_VALUES // (n_species * n_places))
-    has_clouds = axes.space.gap_shape == "clouds"
-    runs = _runs(n_steps, most, 1) if has_clouds else _runs(n_steps, 1, most)
-    return [Window(steps, whole.places, whole.shape) for steps in runs]
+    full_window = axes.whole()
+    most_steps = max(_LEAST_PROBE_STEPS, _PROBE_VALUES // (n_species * n_places))
+    if axes.space.gap_shape == "clouds":
+        runs = _runs(n_steps, count=most_steps, length=1)
+    else:
+        runs = _runs(n_steps, count=1, length=most_steps)
+    return [Window(steps, full_window.places, full_window.shape) for steps in runs]

@@ -14,6 +14,8 @@ T = TypeVar("T")
 # The relative gain that a step must bring. Smaller ones are noise, and following them would let
 # rounding in the data decide the settings.
 CLEAR_GAIN = 1e-3
+# A guard against dividing by zero where nothing was held out.
+_LEAST_COUNT = 1e-300
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,9 @@ def up_or_down(
     position = values.index(start)
     for onward, patience in ((values[position + 1 :], up), (values[:position][::-1], down)):
         if onward:
-            result = climb(map(loss, onward), patience, to_beat=loss(start))
-            if result.best is not None:
-                return onward[result.best]
+            best = climb(map(loss, onward), patience, to_beat=loss(start)).best
+            if best is not None:
+                return onward[best]
     return start
 
 
@@ -101,22 +103,22 @@ def descend(
     best = dict(start)
 
     def loss_with(name: str) -> Callable[[float], float]:
-        def at(value: float) -> float:
+        def loss_at(value: float) -> float:
             settings = best | {name: value}
             key = tuple(settings.values())
             if key not in losses:
                 losses[key] = loss(settings)
             return losses[key]
 
-        return at
+        return loss_at
 
-    stepwise = Patience(gain / (1 + gain))
-    over_flats = Patience(stepwise.gain, misses=math.inf, rise=gain / (1 - gain))
+    strict = Patience(gain / (1 + gain))
+    over_plateaus = Patience(strict.gain, misses=math.inf, rise=gain / (1 - gain))
     for _ in range(rounds):
         before = dict(best)
         for name, ladder in ladders.items():
-            up = over_flats if ladder.flat else stepwise
-            best[name] = up_or_down(loss_with(name), ladder.values, best[name], up, stepwise)
+            up = over_plateaus if ladder.flat else strict
+            best[name] = up_or_down(loss_with(name), ladder.values, best[name], up, down=strict)
         if best == before:
             break
     return best
@@ -127,5 +129,6 @@ def stepwise_loss(rows: np.ndarray) -> float:
 
     Unlike the overall RMSE, it is not ruled by one stormy or empty step.
     """
-    count, error = rows[..., 0], rows[..., 1]
-    return float(np.sqrt(count * error).sum() / max(count.sum(), 1e-300))
+    count = rows[..., 0]
+    squared_error = rows[..., 1]
+    return float(np.sqrt(count * squared_error).sum() / max(count.sum(), _LEAST_COUNT))

@@ -16,15 +16,19 @@ def count(
 ) -> None:
     """Add up the observed values of each species, and their squares, less its ``shift``."""
     for step in range(values.shape[0]):
-        for k in range(values.shape[1]):
-            own, counts, totals = values[step, k], by_place[k], sums[k]
-            found, square, centre = 0, 0.0, shift[k]
-            for place in range(len(own)):
-                seen = own[place] == own[place]
-                x = own[place] - centre if seen else 0.0
-                counts[place] += seen
-                totals[place] += x
-                found += seen
-                square += x * x
-            by_step[step, k] = found
-            squares[k] += square
+        for species in range(values.shape[1]):
+            row = values[step, species]
+            place_counts = by_place[species]
+            place_sums = sums[species]
+            centre = shift[species]
+            n_observed = 0
+            row_squares = 0.0
+            for place in range(len(row)):
+                is_observed = row[place] == row[place]  # false for NaN
+                deviation = row[place] - centre if is_observed else 0.0
+                place_counts[place] += is_observed
+                place_sums[place] += deviation
+                n_observed += is_observed
+                row_squares += deviation * deviation
+            by_step[step, species] = n_observed
+            squares[species] += row_squares

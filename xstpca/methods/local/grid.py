@@ -1,4 +1,4 @@
-"""What the modes leave over on a grid: each pixel's own detail, and the local field."""
+"""What the modes leave over on a grid: each pixel's detail, the local field, and error bars."""
 
 from __future__ import annotations
 
@@ -11,20 +11,32 @@ from scipy.spatial import KDTree
 from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
-from xstpca.fields.gaussian import (
-    LatticeSupport,
-    Observations,
-)
+from xstpca.fields.gaussian import LatticeSupport, Observations
 from xstpca.fields.markov import MarkovField, time_links
 from xstpca.geometry.grid import Grid
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.local.pixel_detail import detail_values
 from xstpca.methods.modes import Remainder
-from xstpca.validation.error_features import FARTHEST, ErrorFeatures, GridErrors, situation
+from xstpca.validation.error_features import FARTHEST, ErrorFeatures, ErrorRegression
 
-_TILE_STEPS, _MOST_HALO_STEPS = 16, 4
-_TILE_SIDE, _MOST_HALO_SIDE = 330, 40
+# The steps and the pixels a side of a tile, which bound the memory of one solve.
+_TILE_STEPS = 16
+_TILE_SIDE = 330
+# Longer tiles waste less on halos, which only large grids notice.
+_EXTRA_STEPS_ON_LARGE_GRID = 8
+# A halo spans so many of the field's ranges, in space and in time. Like the limits below, these
+# are judgements between seams in the result and cells that are solved for twice.
+_HALO_RANGES_IN_SPACE = 1.5
+_HALO_RANGES_IN_TIME = 2.5
+_LEAST_HALO_SIDE = 24
+_MOST_HALO_SIDE = 40
+_MOST_HALO_STEPS = 4
+
+# A point this many pixels from a pixel's centre counts as on it: just over half the diagonal.
+_ON_PIXEL_DISTANCE = 0.75
+# Beyond that, what the data tell of a point fades by 1/e over so many pixels. A judgement.
+_FADING_DISTANCE = 8
 
 
 def warn_of_unconverged_field() -> None:
@@ -44,9 +56,9 @@ def with_constant(drivers: np.ndarray) -> np.ndarray:
 class LocalSettings:
     """One variable's settings.
 
-    ``ridge`` is the strength of the ridge on each pixel's detail. The field is
-    fitted to residuals over the pixel's spread to the power ``evenness``. The regression on the
-    other variables is scaled by ``coupling``.
+    ``ridge`` is the strength of the ridge on each pixel's detail. The field is fitted to anomalies
+    over the pixel's spread to the power ``evenness``. The regression on the other variables is
+    scaled by ``coupling``.
     """
 
     field: MarkovField
@@ -58,20 +70,23 @@ class LocalSettings:
 class GridTile:
     """A window of the grid, with what depends on its geometry alone."""
 
-    def __init__(self, axes: Axes, window: Window, area: float, spacing: float) -> None:
-        self.axes, self.window, self.area = axes, window, area
+    def __init__(self, axes: Axes, window: Window, pixel_area: float, step_spacing: float) -> None:
+        self.axes = axes
+        self.window = window
+        self.pixel_area = pixel_area
         days = np.zeros(1) if axes.time is None else axes.time.days[window.steps]
-        self.links = time_links(days, spacing)
+        self.time_links = time_links(days, step_spacing)
         self.converged = True  # whether every solve on it has, since this was last set
 
     @cached_property
     def support(self) -> LatticeSupport:
-        grid, window = self.axes.space, self.window
+        grid = self.axes.space
         assert isinstance(grid, Grid)
-        lattice = grid.lattice(window.places, window.shape, self.axes.inside, self.area)
-        return LatticeSupport(lattice, self.links)
+        window = self.window
+        lattice = grid.lattice(window.places, window.shape, self.axes.inside, self.pixel_area)
+        return LatticeSupport(lattice, self.time_links)
 
-    def field(self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def krige(self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The local field of ``anomaly`` (time, pixel)."""
         noise = spread.max() * (spread / spread.max()) ** settings.evenness
         kriged = settings.field.condition(Observations(anomaly[:, None], self.support, noise))
@@ -79,19 +94,28 @@ class GridTile:
             self.converged = False
         return kriged.mean[:, 0]
 
-    def situation(self, anomalies: list[np.ndarray], k: int, spread: np.ndarray) -> ErrorFeatures:
-        space, others = self.axes.space, [own for v, own in enumerate(anomalies) if v != k]
-        company = sum((~np.isnan(own) / np.float32(len(others)) for own in others), np.zeros(1))
-        wraps = space.periodic and self.window.shape[1] == space.shape[1]
-        return situation(
-            anomalies[k] / spread, self.window.shape, wraps, self.links, spread, company
+    def error_features(
+        self, anomalies: list[np.ndarray], variable: int, spread: np.ndarray
+    ) -> ErrorFeatures:
+        """Those of one ``variable``, from its ``spread`` and the ``anomalies`` of all variables."""
+        others = [anomaly for k, anomaly in enumerate(anomalies) if k != variable]
+        shares = (~np.isnan(anomaly) / np.float32(len(others)) for anomaly in others)
+        share_of_others_observed = sum(shares, np.zeros(1))
+        space = self.axes.space
+        return ErrorFeatures.of(
+            anomalies[variable] / spread,
+            shape=self.window.shape,
+            wraps=space.periodic and self.window.shape[1] == space.shape[1],
+            time_links=self.time_links,
+            spread=spread,
+            share_of_others_observed=share_of_others_observed,
         )
 
 
-def borrowed(
+def regression_on_others(
     slopes: np.ndarray, anomalies: list[np.ndarray], fields: list[np.ndarray]
 ) -> np.ndarray:
-    """The regression on the other variables, with their own fields standing in for their gaps."""
+    """One variable's anomaly as the others predict it. Their ``fields`` stand in for their gaps."""
     total = np.zeros_like(fields[0])
     for slope, anomaly, field in zip(slopes, anomalies, fields, strict=True):
         if slope:
@@ -99,15 +123,37 @@ def borrowed(
     return total
 
 
-@stored("grid-remainder")
+@stored(
+    "grid-remainder",
+    in_file={
+        "error_regressions": "errors",
+        "pixel_area": "area",
+        "step_spacing": "spacing",
+        "std_without_field": "bare",
+        "observed_days": "seen_days",
+        "is_observed": "seen",
+    },
+)
 class GridRemainder(Remainder):
-    """``settings`` is None where there is no local field, and only errors are modelled.
+    """The detail, the local field and the error bars of each variable on a grid.
 
-    ``loadings[v]`` (driver, place) and ``spread[v]`` are variable v's ``Detail``. ``slopes[v]``
-    regresses variable v on
-    the others. ``area`` and ``spacing`` are those of the fitted data, which the settings refer to.
-    ``bare`` (2, species) is the deviation of the modes alone, in units of the spread, with data at
-    the step and without. ``seen_days`` are the times that have data, and ``seen`` the places.
+    Attributes
+    ----------
+    settings
+        By variable; None where there is no local field, and only errors are modelled.
+    loadings, spread
+        By variable, those of its ``PixelDetail``: shapes (driver, place) and (place,).
+    slopes
+        Row k regresses variable k on the others.
+    error_regressions
+        By variable, what gives the error bars of ``fill``.
+    pixel_area, step_spacing
+        Those of the fitted data, which the settings refer to.
+    std_without_field
+        What gives the error bars of ``predict``, shape (2, variable), in units of the spread: the
+        deviation about the modes where the step has data, and where it has none.
+    observed_days, is_observed
+        The times that have data, and a mask of the places that do.
     """
 
     dtype: ClassVar[type] = np.float32
@@ -116,77 +162,108 @@ class GridRemainder(Remainder):
     loadings: tuple[np.ndarray, ...]
     spread: np.ndarray
     slopes: np.ndarray
-    errors: tuple[GridErrors, ...]
-    area: float
-    spacing: float
-    bare: np.ndarray
-    seen_days: np.ndarray
-    seen: np.ndarray
+    error_regressions: tuple[ErrorRegression, ...]
+    pixel_area: float
+    step_spacing: float
+    std_without_field: np.ndarray
+    observed_days: np.ndarray
+    is_observed: np.ndarray
 
     def tiling(self, axes: Axes, with_std: bool) -> Tiling:
         if self.settings is None:
-            return Tiling(_TILE_STEPS, 1, _TILE_SIDE, FARTHEST) if with_std else Tiling()
-        fields = [own.field for own in self.settings]
-        memory = max(field.steps_of_memory() for field in fields)
-        side = int(np.clip(1.5 * max(field.range for field in fields), 24, _MOST_HALO_SIDE))
-        steps = int(np.clip(np.ceil(2.5 * memory), 1, _MOST_HALO_STEPS))
-        # Longer tiles waste less on halos, which only large grids notice.
-        length = _TILE_STEPS + 8 * (axes.space.size > _TILE_SIDE**2)
-        return Tiling(length, steps, int(_TILE_SIDE / len(fields) ** 0.5) + side // 2, side)
+            if not with_std:
+                return Tiling()
+            # The error features look one step each way, and as far as distances are told apart.
+            return Tiling(steps=_TILE_STEPS, halo_steps=1, side=_TILE_SIDE, halo_side=FARTHEST)
+        fields = [settings.field for settings in self.settings]
+        space_range = max(field.range for field in fields)
+        time_range = max(field.steps_of_memory() for field in fields)
+        wanted_side = _HALO_RANGES_IN_SPACE * space_range
+        wanted_steps = np.ceil(_HALO_RANGES_IN_TIME * time_range)
+        halo_side = int(np.clip(wanted_side, _LEAST_HALO_SIDE, _MOST_HALO_SIDE))
+        halo_steps = int(np.clip(wanted_steps, 1, _MOST_HALO_STEPS))
+        is_large = axes.space.size > _TILE_SIDE**2
+        steps = _TILE_STEPS + _EXTRA_STEPS_ON_LARGE_GRID * is_large
+        # The variables share the area of a tile.
+        side = int(_TILE_SIDE / len(fields) ** 0.5) + halo_side // 2
+        return Tiling(steps=steps, halo_steps=halo_steps, side=side, halo_side=halo_side)
 
     def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray:
-        series = with_constant(drivers)
-        return np.stack([detail_values(own[:, window.places], series) for own in self.loadings], 1)
+        drivers = with_constant(drivers)
+        details = [detail_values(loadings[:, window.places], drivers) for loadings in self.loadings]
+        return np.stack(details, axis=1)
 
     def fill(
         self, axes: Axes, residual: Block, with_std: bool
     ) -> tuple[np.ndarray | float, np.ndarray | None]:
-        tile, places = (
-            GridTile(axes, residual.window, self.area, self.spacing),
-            residual.window.places,
-        )
-        spread = self.spread[:, places]
+        tile = GridTile(axes, residual.window, self.pixel_area, self.step_spacing)
+        spread = self.spread[:, residual.window.places]
+        # The caller has taken the detail off already.
         anomalies = list(residual.values.swapaxes(0, 1))
-        correction = 0.0 if self.settings is None else self._fields(tile, anomalies, spread)
+        correction = 0.0 if self.settings is None else self._local_fields(tile, anomalies, spread)
         if not tile.converged:
             warn_of_unconverged_field()
-        if not with_std:
-            return correction, None
-        cells = (tile.situation(anomalies, k, own) for k, own in enumerate(spread))
-        return correction, np.stack(list(map(GridErrors.std, self.errors, cells)), axis=1)
+        std = self.error_std(tile, anomalies, spread) if with_std else None
+        return correction, std
 
-    def _fields(
+    def error_std(
         self, tile: GridTile, anomalies: list[np.ndarray], spread: np.ndarray
     ) -> np.ndarray:
-        every = list(enumerate(self.settings or ()))
-        alone = [tile.field(own, anomalies[k], spread[k]) for k, own in every]
-        fields = list(alone)
-        for k, own in every:
-            if own.coupling and self.slopes[k].any():
-                known = borrowed(own.coupling * self.slopes[k], anomalies, alone)
-                fields[k] = known + tile.field(own, anomalies[k] - known, spread[k])
+        """The error bars of a fill, shape (time, variable, pixel).
+
+        They come from a regression on held-out errors, since the Markov field has no variance.
+        """
+        by_variable = [
+            regression.std(tile.error_features(anomalies, k, spread[k]))
+            for k, regression in enumerate(self.error_regressions)
+        ]
+        return np.stack(by_variable, axis=1)
+
+    def _local_fields(
+        self, tile: GridTile, anomalies: list[np.ndarray], spread: np.ndarray
+    ) -> np.ndarray:
+        """Krige each variable alone, then again what its regression on the others leaves."""
+        numbered = list(enumerate(self.settings or ()))
+        uncoupled = [tile.krige(settings, anomalies[k], spread[k]) for k, settings in numbered]
+        fields = list(uncoupled)
+        for k, settings in numbered:
+            if settings.coupling and self.slopes[k].any():
+                slopes = settings.coupling * self.slopes[k]
+                explained = regression_on_others(slopes, anomalies, uncoupled)
+                fields[k] = explained + tile.krige(settings, anomalies[k] - explained, spread[k])
         return np.stack(fields, axis=1)
 
     def predict(
         self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
     ) -> tuple[np.ndarray | float, np.ndarray]:
-        """The nearest pixel's lasting offset. The field needs the data, which a model lacks."""
+        """The nearest pixel's constant offset. The field needs the data, which a model lacks."""
         places, tree = self._observed_places(axes)
         distance, nearest = tree.query(at.space.points())
-        nearest, pixels = places[nearest], distance / np.sqrt(self.area)
-        near = np.exp(-(pixels - 0.75).clip(0) / 8)
-        recent = np.ones((1, 1, 1))
-        if at.time is not None:
-            after = np.searchsorted(self.seen_days, at.time.days).clip(max=len(self.seen_days) - 1)
-            lag = np.abs(self.seen_days[[after, (after - 1).clip(0)]] - at.time.days).min(axis=0)
-            recent = np.exp(-((lag / self.spacing) ** 2))[:, None, None]
-        informed, blind = self.bare[:, :, None] * self.spread[:, nearest]
-        std = np.sqrt(blind**2 + recent * near * (informed**2 - blind**2))
-        return np.stack([own[0, nearest] for own in self.loadings]) * (pixels <= 0.75), std
+        nearest = places[nearest]
+        pixels_away = distance / np.sqrt(self.pixel_area)
+        nearness_in_space = np.exp(-(pixels_away - _ON_PIXEL_DISTANCE).clip(0) / _FADING_DISTANCE)
+        nearness_in_time = self._nearness_in_time(at)
+        std_near, std_far = self.std_without_field[:, :, None] * self.spread[:, nearest]
+        std = np.sqrt(
+            std_far**2 + nearness_in_time * nearness_in_space * (std_near**2 - std_far**2)
+        )
+        offsets = np.stack([loadings[0, nearest] for loadings in self.loadings])
+        return offsets * (pixels_away <= _ON_PIXEL_DISTANCE), std
+
+    def _nearness_in_time(self, at: Axes) -> np.ndarray:
+        """Shape (time, 1, 1): 1 at a time with data, and 1/e one usual step away from any."""
+        if at.time is None:
+            return np.ones((1, 1, 1))
+        days = self.observed_days
+        after = np.searchsorted(days, at.time.days).clip(max=len(days) - 1)
+        before = (after - 1).clip(0)
+        lag = np.abs(days[[after, before]] - at.time.days).min(axis=0)
+        return np.asarray(np.exp(-((lag / self.step_spacing) ** 2))[:, None, None])
 
     def _observed_places(self, axes: Axes) -> tuple[np.ndarray, KDTree]:
+        """The places with data and a search tree of them, cached beside the frozen fields."""
         if "_tree" not in vars(self):
-            places = np.flatnonzero(self.seen)
+            places = np.flatnonzero(self.is_observed)
             vars(self)["_tree"] = places, KDTree(axes.space.points(places), balanced_tree=False)
-        found: tuple[np.ndarray, KDTree] = vars(self)["_tree"]
-        return found
+        places_and_tree: tuple[np.ndarray, KDTree] = vars(self)["_tree"]
+        return places_and_tree

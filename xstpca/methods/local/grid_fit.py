@@ -13,136 +13,185 @@ from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.grid import GridRemainder, warn_of_unconverged_field
 from xstpca.methods.local.grid_validator import (
     FoldBlock,
+    FoldResiduals,
     GridValidator,
-    Residuals,
     drivers_of,
     settings_of,
     tuning_folds,
 )
-from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, joined, pools
+from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, join_tiles, pools
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.modes import FittedRemainder, Modes
 from xstpca.validation.calibration import HeldOut, expected_errors_by_species, interval_scale
-from xstpca.validation.error_features import N_FEATURES, fit_errors
+from xstpca.validation.error_features import N_FEATURES, fit_error_regression
 from xstpca.validation.survey import Survey
 
+# Each fold may cost a refit of the modes, so few are used.
+_MOST_REFIT_FOLDS = 2
+# The settings depend on each other, so the search goes over them a second time.
+_TUNING_ROUNDS = 2
+# A step without data is taken to err at least so many times as much as one with data. A judgement.
+_LEAST_ERROR_RATIO_WITHOUT_DATA = 1.2
 
-def _held_out(
-    validator: GridValidator,
-    found: list[Residuals],
-    errors: list[np.ndarray],
-    k: int,
-    ridges: list[float],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The features, error and step of each hidden value of variable k that could be estimated."""
-    tables, steps = [np.zeros((0, N_FEATURES))], [np.zeros(0, int)]
-    for case, own in zip(validator.cases, found, strict=True):
-        anomalies, spreads, _ = zip(*map(own.anomaly, range(len(ridges)), ridges), strict=True)
-        tables.append(case.tile.situation(list(anomalies), k, spreads[k]).table(case.hidden[:, k]))
-        steps.append(np.nonzero(case.hidden[:, k])[0] + case.block.window.steps.start)
-    error = np.concatenate([np.zeros(0), *errors])
-    known = np.isfinite(error)
-    return np.concatenate(tables)[known], error[known], np.concatenate(steps)[known]
+# By a tile's first place: its places, and the moments of each variable there.
+_MomentsByTile = dict[int, tuple[np.ndarray, list[PixelMoments]]]
 
 
-def _bare(held: list[np.ndarray], survey: Survey, k: int, usual: float) -> tuple[float, float]:
-    """The deviation about the modes, and about a pixel's mean, in units of the ``usual`` spread."""
-    informed = interval_scale(np.nan_to_num(np.concatenate([[usual], *held])))
-    counts = survey.by_place[k]
-    between = (
-        counts @ (np.nan_to_num(survey.place_mean[k]) - survey.mean[k]) ** 2 / max(1, counts.sum())
+def fit_grid_remainder(refits: Refits) -> FittedRemainder:
+    """The remainder of any family's modes."""
+    holdouts = tuning_folds(refits.fit_data)[:_MOST_REFIT_FOLDS]
+    validator = GridValidator(refits.fit_data, holdouts)
+    refitted = {
+        id(fold_block): refits.without(fold_block.block, fold_block.hidden)
+        for fold_block in validator.fold_blocks
+    }
+    return finish(
+        validator, refits.fitted.modes, lambda fold_block: refitted[id(fold_block)], _TUNING_ROUNDS
     )
-    over_time = np.sqrt(max(0, survey.std[k] ** 2 - between))
-    return informed / usual, max(1.2 * informed, over_time) / usual
 
 
-def _conclude(
-    validator: GridValidator, found: list[Residuals], overall: list[PixelMoments]
+def finish(
+    validator: GridValidator, modes: Modes, modes_of: Callable[[FoldBlock], Modes], rounds: int
 ) -> FittedRemainder:
-    """The remainder for the modes whose residuals have the moments ``overall``."""
-    fit_data, axes, local = validator.fit_data, validator.axes, validator.fit_data.settings.local
+    """Tune the local field beside the final ``modes``, if it is wanted, and calibrate.
+
+    ``modes_of`` gives the modes that have not seen the hidden cells of a block.
+    """
+    fit_data = validator.fit_data
+    local = fit_data.settings.local
+    moments = _overall_moments(fit_data, modes)
+    overall = (modes, moments) if local and not fit_data.is_small else None
+    residuals = validator.residuals(modes_of, overall)
+    if local:
+        validator.tune(residuals, rounds, coupled=True)
+    return _calibrated_remainder(validator, residuals, moments)
+
+
+def _calibrated_remainder(
+    validator: GridValidator, residuals: list[FoldResiduals], moments: list[PixelMoments]
+) -> FittedRemainder:
+    """Learn the error bars under the chosen settings. ``moments`` are those of the final modes."""
+    fit_data = validator.fit_data
+    axes = validator.axes
+    survey = fit_data.survey
+    local = fit_data.settings.local
     ridges = [choice["ridge"] if local else NO_DETAIL for choice in validator.choices]
-    for case in validator.cases:
-        case.tile.converged = True  # settings that were only tried do not count
-    details = list(map(PixelMoments.detail, overall, ridges))
-    others = validator.others(found) if local and validator.slopes.any() else None
-    models, held_out, bare = [], [], []
+    for fold_block in validator.fold_blocks:
+        fold_block.tile.converged = True  # settings that were only tried do not count
+    details = list(map(PixelMoments.detail, moments, ridges))
+    is_coupled = local and validator.slopes.any()
+    uncoupled = validator.uncoupled_fields(residuals) if is_coupled else None
+
+    regressions = []
+    held_out = []
+    std_without_field = []
     for k, detail in enumerate(details):
-        usual = float(np.median(detail.spread[axes.inside]))
-        errors = validator.errors(found, k, validator.choices[k] if local else None, others)
-        table, error, steps = _held_out(validator, found, errors, k, ridges)
-        models.append(fit_errors(table, error, steps, usual))
-        held_out.append(HeldOut.of_errors(k, error, models[k].std_of(table)))
-        bare.append(_bare(validator.errors(found, k, None), fit_data.survey, k, usual))
+        typical_spread = float(np.median(detail.spread[axes.inside]))
+        choice = validator.choices[k] if local else None
+        errors_by_block = validator.errors(residuals, k, choice, uncoupled)
+        design, errors, steps = _regression_data(validator, residuals, errors_by_block, k, ridges)
+        regression = fit_error_regression(design, errors, steps, typical_spread)
+        regressions.append(regression)
+        held_out.append(HeldOut.of_errors(k, errors, regression.std_of_rows(design)))
+        errors_of_modes = validator.errors(residuals, k, choice=None)
+        std_without_field.append(_std_without_field(errors_of_modes, survey, k, typical_spread))
+
     remainder = GridRemainder(
         settings=tuple(map(settings_of, validator.choices)) if local else None,
         loadings=tuple(detail.loadings for detail in details),
         spread=np.stack([detail.spread for detail in details]),
         slopes=validator.slopes,
-        errors=tuple(models),
-        area=validator.area,
-        spacing=validator.spacing,
-        bare=np.transpose(bare),
-        seen_days=axes.time.days[fit_data.survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
-        seen=fit_data.survey.seen & axes.inside,
+        error_regressions=tuple(regressions),
+        pixel_area=validator.pixel_area,
+        step_spacing=validator.step_spacing,
+        std_without_field=np.transpose(std_without_field),
+        observed_days=axes.time.days[survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
+        is_observed=survey.seen & axes.inside,
     )
     params = {"local_field": validator.local_field} if local else {}
     diagnostics = expected_errors_by_species(held_out, fit_data.cube.scaling.scale, axes.species)
-    if not all(case.tile.converged for case in validator.cases):
+    if not all(fold_block.tile.converged for fold_block in validator.fold_blocks):
         diagnostics["converged"] = False
         if not fit_data.quiet:
             warn_of_unconverged_field()
     return FittedRemainder(remainder, params, diagnostics)
 
 
-_ByTile = dict[int, tuple[np.ndarray, list[PixelMoments]]]
+def _regression_data(
+    validator: GridValidator,
+    residuals: list[FoldResiduals],
+    errors_by_block: list[np.ndarray],
+    variable: int,
+    ridges: list[float],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features, error and step of each hidden value of ``variable`` that could be estimated."""
+    designs = [np.zeros((0, N_FEATURES))]
+    steps = [np.zeros(0, int)]
+    for fold_block, block_residuals in zip(validator.fold_blocks, residuals, strict=True):
+        splits = [block_residuals.split(k, ridge) for k, ridge in enumerate(ridges)]
+        anomalies = [split.anomaly for split in splits]
+        hidden = fold_block.hidden[:, variable]
+        features = fold_block.tile.error_features(anomalies, variable, splits[variable].spread)
+        designs.append(features.design_matrix(hidden))
+        steps.append(np.nonzero(hidden)[0] + fold_block.block.window.steps.start)
+        del splits, anomalies, features  # each is as large as the block
+    errors = np.concatenate([np.zeros(0), *errors_by_block])
+    is_estimated = np.isfinite(errors)
+    return (
+        np.concatenate(designs)[is_estimated],
+        errors[is_estimated],
+        np.concatenate(steps)[is_estimated],
+    )
 
 
-def _block_moments(block: Block, modes: Modes, axes: Axes, local: bool) -> _ByTile:
-    window = block.window
-    series = drivers_of(modes, axes, window.steps)[:, : None if local else 1]
-    pool = pools(axes.space, window, series.shape[1])
-    residual = (block.values - modes.values(axes, window)).swapaxes(0, 1)
-    return {
-        int(window.places[0]): (window.places, [PixelMoments.of(r, series, pool) for r in residual])
-    }
-
-
-def _merge_moments(a: _ByTile, b: _ByTile) -> _ByTile:
-    both = {
-        k: (a[k][0], list(map(PixelMoments.plus, a[k][1], b[k][1]))) for k in a.keys() & b.keys()
-    }
-    return a | b | both
+def _std_without_field(
+    errors_of_modes: list[np.ndarray], survey: Survey, variable: int, typical_spread: float
+) -> tuple[float, float]:
+    """The deviation about the modes, and about a pixel's mean, in units of ``typical_spread``."""
+    # The spread counts as one more error, so that there is always one.
+    about_modes = interval_scale(
+        np.nan_to_num(np.concatenate([[typical_spread], *errors_of_modes]))
+    )
+    counts = survey.by_place[variable]
+    squared_offsets = (np.nan_to_num(survey.place_mean[variable]) - survey.mean[variable]) ** 2
+    variance_between_pixels = counts @ squared_offsets / max(1, counts.sum())
+    about_pixel_mean = np.sqrt(max(0, survey.std[variable] ** 2 - variance_between_pixels))
+    without_data = max(_LEAST_ERROR_RATIO_WITHOUT_DATA * about_modes, about_pixel_mean)
+    return about_modes / typical_spread, without_data / typical_spread
 
 
 def _overall_moments(fit_data: FitData, modes: Modes) -> list[PixelMoments]:
     """The moments of each pixel's residuals: from all the data, if its detail is to be fitted."""
-    axes, shared = fit_data.axes, (modes, fit_data.axes, fit_data.settings.local)
-    if fit_data.is_small or not fit_data.settings.local:
-        groups = [_block_moments(block, *shared) for block in fit_data.sample]
+    axes = fit_data.axes
+    local = fit_data.settings.local
+    if fit_data.is_small or not local:
+        groups = [_block_moments(block, modes, axes, local) for block in fit_data.sample]
     else:
-        groups = fit_data.read(Job(_block_moments, shared, _merge_moments))
+        groups = fit_data.read(Job(_block_moments, (modes, axes, local), _merge_moments))
     tiles = [tile for group in groups for tile in group.values()]
-    pool = pools(axes.space, axes.whole(), len(tiles[0][1][0].cross))
-    return [joined([(at, own[k]) for at, own in tiles], pool) for k in range(len(axes.species))]
+    _, first_moments = tiles[0]
+    pool = pools(axes.space, axes.whole(), first_moments[0].n_drivers)
+    return [
+        join_tiles([(places, moments[k]) for places, moments in tiles], pool)
+        for k in range(len(axes.species))
+    ]
 
 
-def finish(
-    validator: GridValidator, modes: Modes, modes_of: Callable[[FoldBlock], Modes], rounds: int
-) -> FittedRemainder:
-    """Tune the local field beside the final ``modes``, if it is wanted, and calibrate."""
-    fit_data, local = validator.fit_data, validator.fit_data.settings.local
-    overall = _overall_moments(fit_data, modes)
-    found = validator.residuals(
-        modes_of, (modes, overall) if local and not fit_data.is_small else None
-    )
-    if local:
-        validator.tune(found, rounds, coupled=True)
-    return _conclude(validator, found, overall)
+def _block_moments(block: Block, modes: Modes, axes: Axes, local: bool) -> _MomentsByTile:
+    window = block.window
+    drivers = drivers_of(modes, axes, window.steps)
+    if not local:
+        drivers = drivers[:, :1]  # only the spread is wanted
+    pool = pools(axes.space, window, drivers.shape[1])
+    by_variable = (block.values - modes.values(axes, window)).swapaxes(0, 1)
+    moments = [PixelMoments.of(residual, drivers, pool) for residual in by_variable]
+    return {int(window.places[0]): (window.places, moments)}
 
 
-def fit_grid_remainder(refits: Refits) -> FittedRemainder:
-    """The remainder of any family's modes."""
-    validator = GridValidator(refits.fit_data, tuning_folds(refits.fit_data)[:2])
-    fitted = {id(case): refits.without(case.block, case.hidden) for case in validator.cases}
-    return finish(validator, refits.fitted.modes, lambda case: fitted[id(case)], rounds=2)
+def _merge_moments(earlier: _MomentsByTile, later: _MomentsByTile) -> _MomentsByTile:
+    merged = earlier | later
+    for tile in earlier.keys() & later.keys():
+        places, earlier_moments = earlier[tile]
+        _, later_moments = later[tile]
+        merged[tile] = places, list(map(PixelMoments.plus, earlier_moments, later_moments))
+    return merged

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from xstpca.geometry.grid import Grid
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
-from xstpca.methods.local.grid import GridTile, LocalSettings, borrowed, with_constant
+from xstpca.methods.local.grid import GridTile, LocalSettings, regression_on_others, with_constant
 from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, detail_values
 from xstpca.methods.modes import Modes
 from xstpca.validation.holdout import Holdout
@@ -23,35 +23,54 @@ from xstpca.validation.search import CLEAR_GAIN, Ladder, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
-_MOST_DRIVERS, _MOST_ON_LARGE_GRID, _LARGE_GRID = 12, 6, 250_000
 
-_OWN_LADDERS = {
-    "ridge": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), 2),
-    "evenness": Ladder((0.0, 0.5, 1.0), 1),
-    "coupling": Ladder((0.0, 0.5, 1.0), 2),
+# Each driver costs a map of loadings for each variable, so a large grid gets fewer.
+_MOST_DRIVERS = 12
+_MOST_DRIVERS_ON_LARGE_GRID = 6
+_LARGE_GRID_PIXELS = 250_000
+# A pixel's regression needs several steps for each of its drivers. A judgement.
+_STEPS_PER_DRIVER = 4
+
+# Added to the count of each pair of variables, so that one seldom seen together correlates less.
+_COUPLING_PRIOR_CELLS = 20
+# Added to the eigenvalues of the correlations, so that near copies of a variable can be inverted.
+_COUPLING_RIDGE = 0.02
+# A guard against dividing by zero, for a variable without anomalies.
+_LEAST_RMS = 1e-150
+
+# The settings that are not the Markov field's. Each ladder runs from one extreme to the other.
+_NON_MARKOV_LADDERS = {
+    "ridge": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), start=2),
+    "evenness": Ladder((0.0, 0.5, 1.0), start=1),
+    "coupling": Ladder((0.0, 0.5, 1.0), start=2),
 }
-_LADDERS = markov.LADDERS | _OWN_LADDERS
-# The keys that two of the settings have in `params["local_field"]`.
-_IN_PARAMS = {name: name for name in _LADDERS} | {"range": "reach", "ridge": "doubt"}
+_LADDERS = markov.LADDERS | _NON_MARKOV_LADDERS
+# The key of each setting in `params["local_field"]`, where two have other names.
+_PUBLIC_KEYS = {name: name for name in _LADDERS} | {"range": "reach", "ridge": "doubt"}
+
+# One variable's settings: a value for each of `_LADDERS`.
+Choice = dict[str, float]
 
 
-def settings_of(choice: dict[str, float]) -> LocalSettings:
+def settings_of(choice: Choice) -> LocalSettings:
     field = MarkovField(**{name: choice[name] for name in markov.LADDERS})
-    return LocalSettings(field, **{name: choice[name] for name in _OWN_LADDERS})
+    return LocalSettings(field, **{name: choice[name] for name in _NON_MARKOV_LADDERS})
 
 
 def drivers_of(modes: Modes, axes: Axes, steps: slice) -> np.ndarray:
     """A constant and the leading drivers: no more than the record and the memory can carry."""
     n_steps, n_species, n_places = axes.shape
-    most = _MOST_DRIVERS if n_species * n_places <= _LARGE_GRID else _MOST_ON_LARGE_GRID
-    return with_constant(modes.drivers(axes, steps)[:, : min(most, n_steps // 4)])
+    is_large = n_species * n_places > _LARGE_GRID_PIXELS
+    most_drivers = _MOST_DRIVERS_ON_LARGE_GRID if is_large else _MOST_DRIVERS
+    n_drivers = min(most_drivers, n_steps // _STEPS_PER_DRIVER)
+    return with_constant(modes.drivers(axes, steps)[:, :n_drivers])
 
 
 def tuning_folds(fit_data: FitData) -> list[Holdout]:
     """As many of the folds as a trial can afford. A large data set needs no more than one."""
     n_steps, n_species, _ = fit_data.axes.shape
-    cells = n_steps * n_species * int(fit_data.axes.inside.sum())
-    return fit_data.folds()[: max(1, _TRIAL_CELLS // cells)]
+    n_cells = n_steps * n_species * int(fit_data.axes.inside.sum())
+    return fit_data.folds()[: max(1, _TRIAL_CELLS // n_cells)]
 
 
 @dataclass(frozen=True)
@@ -64,59 +83,89 @@ class FoldBlock:
     tile: GridTile
 
 
+class ResidualSplit(NamedTuple):
+    """One variable's residuals as ``detail`` plus ``anomaly``, and the anomalies' ``spread``."""
+
+    anomaly: np.ndarray
+    detail: np.ndarray
+    spread: np.ndarray
+
+
 @dataclass(frozen=True)
-class Residuals:
-    """Of one case: what the modes leave of the kept values and of the hidden, and the moments."""
+class FoldResiduals:
+    """What the modes leave of one `FoldBlock`.
+
+    ``kept`` (time, variable, pixel) is NaN at the hidden cells, whose residuals are in
+    ``held_out``. That and the ``moments`` of the kept residuals have an entry for each variable.
+    """
 
     kept: np.ndarray
-    held: list[np.ndarray]
+    held_out: list[np.ndarray]
     drivers: np.ndarray
     moments: list[PixelMoments]
 
-    def anomaly(self, k: int, ridge: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Variable k's kept residuals less their detail; the spread; and the detail."""
-        fit = self.moments[k].detail(ridge)
-        detail = detail_values(fit.loadings, self.drivers)
-        return self.kept[:, k] - detail, fit.spread, detail
+    def split(self, variable: int, ridge: float) -> ResidualSplit:
+        """Take each pixel's detail off the kept residuals."""
+        fitted = self.moments[variable].detail(ridge)
+        detail = detail_values(fitted.loadings, self.drivers)
+        return ResidualSplit(self.kept[:, variable] - detail, detail, fitted.spread)
+
+
+class UncoupledFields(NamedTuple):
+    """On one `FoldBlock`, each variable's anomalies, and its field without help from the others."""
+
+    anomalies: list[np.ndarray]
+    fields: list[np.ndarray]
 
 
 class GridValidator:
-    """The sample under some folds, on which modes and local settings are tried together."""
+    """The sample under some folds, on which modes and local settings are tried together.
+
+    Lists of residuals, of uncoupled fields and of errors have an entry for each of ``fold_blocks``.
+    ``choices`` has each variable's best settings so far, and ``slopes`` its regression on the
+    others.
+    """
 
     def __init__(self, fit_data: FitData, holdouts: Sequence[Holdout]) -> None:
-        self.fit_data, self.axes = fit_data, fit_data.axes
-        axes = self.axes
+        axes = fit_data.axes
         assert isinstance(axes.space, Grid)
-        self.area = axes.space.typical_area(axes.inside)
-        self.spacing = 1.0 if axes.time is None else axes.time.spacing
-        self.cases = []
+        self.fit_data = fit_data
+        self.axes = axes
+        self.pixel_area = axes.space.typical_area(axes.inside)
+        self.step_spacing = 1.0 if axes.time is None else axes.time.spacing
+        self.fold_blocks: list[FoldBlock] = []
         for block in fit_data.sample:
-            tile = GridTile(axes, block.window, self.area, self.spacing)
+            tile = GridTile(axes, block.window, self.pixel_area, self.step_spacing)
             for fold, holdout in enumerate(holdouts):
                 hidden = holdout.hidden(axes, block.window) & ~np.isnan(block.values)
                 if hidden.any():
-                    self.cases.append(FoldBlock(fold, block, hidden, tile))
-        self.choices = [{n: own.first for n, own in _LADDERS.items()} for _ in axes.species]
-        self.slopes = np.zeros((len(axes.species),) * 2)
-        self.is_settled = fit_data.settings.local_field is not None
+                    self.fold_blocks.append(FoldBlock(fold, block, hidden, tile))
+        n_variables = len(axes.species)
+        first_choice = {name: ladder.first for name, ladder in _LADDERS.items()}
+        self.choices = [dict(first_choice) for _ in range(n_variables)]
+        self.slopes = np.zeros((n_variables, n_variables))
+        self.settings_are_given = fit_data.settings.local_field is not None
         if fit_data.settings.local_field is not None:
-            self._take(fit_data.settings.local_field)
+            self._adopt(fit_data.settings.local_field)
 
     @property
     def local_field(self) -> dict[str, Any]:
         """The settings, as the option of that name."""
-        shown = [{_IN_PARAMS[name]: v for name, v in choice.items()} for choice in self.choices]
+        public_choices = [
+            {_PUBLIC_KEYS[name]: value for name, value in choice.items()} for choice in self.choices
+        ]
         if not self.axes.has_species:
-            return shown[0]
-        rows = zip(self.axes.species, shown, self.slopes.tolist(), strict=True)
+            return public_choices[0]
+        rows = zip(self.axes.species, public_choices, self.slopes.tolist(), strict=True)
         return {name: choice | {"slopes": slopes} for name, choice, slopes in rows}
 
-    def _take(self, local_field: Mapping[str, Any]) -> None:
+    def _adopt(self, local_field: Mapping[str, Any]) -> None:
+        """Take the settings from the option ``local_field``."""
         try:
             for k, name in enumerate(self.axes.species):
                 given = local_field[name] if self.axes.has_species else local_field
                 self.choices[k] = {
-                    setting: float(given[key]) for setting, key in _IN_PARAMS.items()
+                    setting: float(given[key]) for setting, key in _PUBLIC_KEYS.items()
                 }
                 self.slopes[k] = given.get("slopes", 0.0)
                 if not all(value >= 0 for value in self.choices[k].values()) or not given["reach"]:
@@ -124,113 +173,138 @@ class GridValidator:
         except (KeyError, TypeError, ValueError):
             raise ValueError(
                 'local_field must be model.params["local_field"] of a fit to the same variables: '
-                f"a number from 0 for each of {', '.join(_IN_PARAMS.values())}. Or leave it out."
+                f"a number from 0 for each of {', '.join(_PUBLIC_KEYS.values())}. Or leave it out."
             ) from None
 
     def residuals(
         self,
         modes_of: Callable[[FoldBlock], Modes],
         overall: tuple[Modes, list[PixelMoments]] | None = None,
-    ) -> list[Residuals]:
-        """Where the sample is only a part, ``overall`` has the modes and moments of the whole."""
+    ) -> list[FoldResiduals]:
+        """Where the sample is only a part, ``overall`` has the modes and moments of all data."""
 
-        def of(case: FoldBlock) -> Residuals:
-            window, modes = case.block.window, modes_of(case)
-            left = case.block.values - modes.values(self.axes, window)
-            kept = np.where(case.hidden, np.nan, left).astype(np.float32)
-            series = drivers_of(modes if overall is None else overall[0], self.axes, window.steps)
+        def of_block(fold_block: FoldBlock) -> FoldResiduals:
+            window = fold_block.block.window
+            hidden = fold_block.hidden
+            modes = modes_of(fold_block)
+            residual = fold_block.block.values - modes.values(self.axes, window)
+            kept = np.where(hidden, np.nan, residual).astype(np.float32)
             if overall is None:
-                moments = [PixelMoments.of(own, series) for own in kept.swapaxes(0, 1)]
+                drivers = drivers_of(modes, self.axes, window.steps)
+                moments = [PixelMoments.of(maps, drivers) for maps in kept.swapaxes(0, 1)]
             else:
-                hidden = np.where(case.hidden, left, np.nan).swapaxes(0, 1)
-                pairs = zip(overall[1], hidden, strict=True)
-                moments = [a.less(window.places, PixelMoments.of(b, series)) for a, b in pairs]
-            held = [left[:, k][case.hidden[:, k]] for k in range(left.shape[1])]
-            return Residuals(kept, held, series, moments)
+                overall_modes, overall_moments = overall
+                drivers = drivers_of(overall_modes, self.axes, window.steps)
+                hidden_maps = np.where(hidden, residual, np.nan).swapaxes(0, 1)
+                moments = [
+                    total.minus(window.places, PixelMoments.of(maps, drivers))
+                    for total, maps in zip(overall_moments, hidden_maps, strict=True)
+                ]
+            held_out = [residual[:, k][hidden[:, k]] for k in range(residual.shape[1])]
+            return FoldResiduals(kept, held_out, drivers, moments)
 
-        return in_parallel(of, self.cases)
+        return in_parallel(of_block, self.fold_blocks)
 
-    def others(self, found: list[Residuals]) -> list[tuple[list[np.ndarray], list[np.ndarray]]]:
-        """For each case, every variable's anomalies, and its field without the others."""
+    def uncoupled_fields(self, residuals: list[FoldResiduals]) -> list[UncoupledFields]:
+        """What the variables are regressed on, under the settings chosen so far."""
 
-        def of(pair: tuple[FoldBlock, Residuals]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-            anomalies, fields = [], []
+        def of_block(index: int) -> UncoupledFields:
+            tile = self.fold_blocks[index].tile
+            anomalies = []
+            fields = []
             for k, choice in enumerate(self.choices):
-                anomaly, spread, _ = pair[1].anomaly(k, choice["ridge"])
-                anomalies.append(anomaly)
-                fields.append(pair[0].tile.field(settings_of(choice), anomaly, spread))
-            return anomalies, fields
+                split = residuals[index].split(k, choice["ridge"])
+                anomalies.append(split.anomaly)
+                fields.append(tile.krige(settings_of(choice), split.anomaly, split.spread))
+            return UncoupledFields(anomalies, fields)
 
-        return in_parallel(of, list(zip(self.cases, found, strict=True)))
+        return in_parallel(of_block, range(len(self.fold_blocks)))
 
     def errors(
         self,
-        found: list[Residuals],
-        k: int,
-        choice: dict[str, float] | None,
-        others: list | None = None,
+        residuals: list[FoldResiduals],
+        variable: int,
+        choice: Choice | None,
+        uncoupled: list[UncoupledFields] | None = None,
     ) -> list[np.ndarray]:
-        """Variable k's errors at each case's hidden cells. No ``choice`` means no field."""
+        """One variable's errors at the hidden cells of each block.
+
+        No ``choice`` means the modes alone, and no ``uncoupled`` no help from other variables.
+        """
         if choice is None:
-            return [own.held[k] for own in found]
+            return [block_residuals.held_out[variable] for block_residuals in residuals]
         settings = settings_of(choice)
 
-        def of(n: int) -> np.ndarray:
-            case, (anomaly, spread, detail) = self.cases[n], found[n].anomaly(k, settings.ridge)
-            known = np.zeros((1, 1), np.float32)
-            if others is not None:
-                known = borrowed(settings.coupling * self.slopes[k], *others[n])
-            field = case.tile.field(settings, anomaly - known, spread)
-            return np.asarray(found[n].held[k] - (field + known + detail)[case.hidden[:, k]])
+        def of_block(index: int) -> np.ndarray:
+            fold_block = self.fold_blocks[index]
+            split = residuals[index].split(variable, settings.ridge)
+            explained = np.zeros((1, 1), np.float32)
+            if uncoupled is not None:
+                slopes = settings.coupling * self.slopes[variable]
+                explained = regression_on_others(slopes, *uncoupled[index])
+            field = fold_block.tile.krige(settings, split.anomaly - explained, split.spread)
+            estimate = (field + explained + split.detail)[fold_block.hidden[:, variable]]
+            return np.asarray(residuals[index].held_out[variable] - estimate)
 
-        return in_parallel(of, range(len(self.cases)))
+        return in_parallel(of_block, range(len(self.fold_blocks)))
 
-    def _by_step(self, errors: list[np.ndarray], k: int) -> np.ndarray:
-        """Rows of (count, squared error), one for each step of each case."""
+    def _sums_by_step(self, errors: list[np.ndarray], variable: int) -> np.ndarray:
+        """Rows of (count, squared error), one for each step of each block."""
         rows = [np.zeros((0, 2))]
-        for case, own in zip(self.cases, errors, strict=True):
-            counts = case.hidden[:, k].sum(axis=1)
+        for fold_block, block_errors in zip(self.fold_blocks, errors, strict=True):
+            counts = fold_block.hidden[:, variable].sum(axis=1)
             steps = np.repeat(np.arange(len(counts)), counts)
-            rows.append(
-                np.column_stack([counts, np.bincount(steps, np.nan_to_num(own) ** 2, len(counts))])
-            )
+            squares = np.bincount(steps, np.nan_to_num(block_errors) ** 2, len(counts))
+            rows.append(np.column_stack([counts, squares]))
         return np.concatenate(rows)
 
-    def score(self, found: list[Residuals]) -> np.ndarray:
+    def score(self, residuals: list[FoldResiduals]) -> np.ndarray:
         """Rows of (count, squared error) for each variable, under the settings chosen so far."""
-        errors = (self.errors(found, k, choice) for k, choice in enumerate(self.choices))
-        return np.stack([self._by_step(own, k) for k, own in enumerate(errors)], axis=1)
+        by_variable = [
+            self._sums_by_step(self.errors(residuals, k, choice), k)
+            for k, choice in enumerate(self.choices)
+        ]
+        return np.stack(by_variable, axis=1)
 
-    def tune(self, found: list[Residuals], rounds: int, coupled: bool) -> None:
+    def tune(self, residuals: list[FoldResiduals], rounds: int, coupled: bool) -> None:
         """Improve each variable's settings, one at a time; if ``coupled``, beside the others."""
-        if self.is_settled:
+        if self.settings_are_given:
             return
-        others = self._couple(found) if coupled else None
-        idle = {"coupling"} if others is None else set()
+        uncoupled = None
+        if coupled and len(self.choices) > 1 and residuals:
+            uncoupled = self.uncoupled_fields(residuals)
+            self.slopes = _slopes_between_variables(uncoupled, len(self.choices))
+        fixed = {"coupling"} if uncoupled is None else set()
         if self.axes.shape[0] == 1:
-            idle |= {"texture", "persistence", "ridge", "evenness"}
-            self.choices = [own | {"ridge": NO_DETAIL, "evenness": 0.0} for own in self.choices]
-        ladders = {name: own for name, own in _LADDERS.items() if name not in idle}
+            # A single map has no links in time, and no record to tell a pixel's detail or spread.
+            fixed |= {"texture", "persistence", "ridge", "evenness"}
+            without_detail = {"ridge": NO_DETAIL, "evenness": 0.0}
+            self.choices = [choice | without_detail for choice in self.choices]
+        ladders = {name: ladder for name, ladder in _LADDERS.items() if name not in fixed}
         for k, choice in enumerate(self.choices):
 
-            def loss(candidate: dict[str, float], k: int = k) -> float:
-                return stepwise_loss(self._by_step(self.errors(found, k, candidate, others), k))
+            def loss(candidate: Choice, variable: int = k) -> float:
+                errors = self.errors(residuals, variable, candidate, uncoupled)
+                return stepwise_loss(self._sums_by_step(errors, variable))
 
             self.choices[k] = descend(loss, choice, ladders, rounds, CLEAR_GAIN)
 
-    def _couple(self, found: list[Residuals]) -> list | None:
-        """Regress each variable's anomalies on the others', from the cells where pairs are seen."""
-        n = len(self.choices)
-        if n == 1 or not found:
-            return None
-        others = self.others(found)
-        values = np.concatenate(
-            [np.reshape(own, (n, -1)) for own, _ in others], axis=1, dtype=float
-        )
-        seen, values = (~np.isnan(values)).astype(float), np.nan_to_num(values)
-        size = np.sqrt((values**2).sum(axis=1) / (seen.sum(axis=1) + 1)) + 1e-150
-        values /= size[:, None]
-        strengths, vectors = np.linalg.eigh(values @ values.T / (seen @ seen.T + 20))
-        precision = vectors / (strengths.clip(0) + 0.02) @ vectors.T
-        self.slopes = (np.eye(n) - precision / np.diag(precision)[:, None]) * size[:, None] / size
-        return others
+
+def _slopes_between_variables(uncoupled: list[UncoupledFields], n_variables: int) -> np.ndarray:
+    """Regress each variable's anomalies on the others', from the cells where pairs are observed.
+
+    With P the inverse of the correlations, the slope of variable i on j is −P[i, j] / P[i, i].
+    """
+    anomalies = np.concatenate(
+        [np.reshape(block.anomalies, (n_variables, -1)) for block in uncoupled], axis=1, dtype=float
+    )
+    observed = (~np.isnan(anomalies)).astype(float)
+    anomalies = np.nan_to_num(anomalies)
+    rms = np.sqrt((anomalies**2).sum(axis=1) / (observed.sum(axis=1) + 1)) + _LEAST_RMS
+    anomalies /= rms[:, None]
+    correlations = anomalies @ anomalies.T / (observed @ observed.T + _COUPLING_PRIOR_CELLS)
+    # Correlations that rest on different cells can have negative eigenvalues.
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+    precision = eigenvectors / (eigenvalues.clip(0) + _COUPLING_RIDGE) @ eigenvectors.T
+    standardized_slopes = np.eye(n_variables) - precision / np.diag(precision)[:, None]
+    return np.asarray(standardized_slopes * rms[:, None] / rms)

@@ -13,10 +13,23 @@ import numpy as np
 from xstpca.geometry.space import Space
 from xstpca.layout.axes import Window
 
+# The ridge that stands for an infinite one: no detail is fitted.
 NO_DETAIL = 1e9
 # A pixel's spread counts as much as its variable's once it rests on this many values.
-_SPREAD_PRIOR = 12
-_GRAM_VALUES, _BATCH = 1_000_000, 50_000
+_SPREAD_PRIOR_VALUES = 12
+# A pixel's mean is uncertain too, which adds this / (count + 1) of its variance. A judgement.
+_MEAN_UNCERTAINTY = 2
+# Bounds on memory: the entries of all Gram matrices, and the pixels that are solved for at once.
+_GRAM_VALUES = 1_000_000
+_BATCH_PIXELS = 50_000
+# Shrunk loadings use less than a degree of freedom each, so this share is taken to remain.
+_LEAST_FREEDOM_SHARE = 0.25
+# Limits on a driver's ridge, which keep the systems regular and finite.
+_LEAST_RIDGE = 1e-3
+_MOST_RIDGE = 1e9
+# Guards for residuals that are all zero. The root of the second is still positive in float32.
+_TINY = 1e-200
+_LEAST_VARIANCE = 1e-60
 
 
 def pools(space: Space, window: Window, n_drivers: int) -> np.ndarray:
@@ -26,11 +39,25 @@ def pools(space: Space, window: Window, n_drivers: int) -> np.ndarray:
     The squares are fixed on the grid, and numbered from zero in the window.
     """
     side = int(np.ceil(np.sqrt(space.size * n_drivers**2 / _GRAM_VALUES)))
-    corner = np.divmod(window.places[0], space.shape[1])
-    rows, columns = (
-        (first % side + np.arange(n)) // side for first, n in zip(corner, window.shape, strict=True)
-    )
-    return np.asarray(rows[:, None] * (columns[-1] + 1) + columns).ravel()
+    first_row, first_column = np.divmod(window.places[0], space.shape[1])
+    n_rows, n_columns = window.shape
+    pool_row = (first_row % side + np.arange(n_rows)) // side
+    pool_column = (first_column % side + np.arange(n_columns)) // side
+    pools_per_row = pool_column[-1] + 1
+    return np.asarray(pool_row[:, None] * pools_per_row + pool_column).ravel()
+
+
+@dataclass(frozen=True)
+class PixelDetail:
+    """``loadings`` (driver, pixel), and the ``spread`` of what they leave at each pixel."""
+
+    loadings: np.ndarray
+    spread: np.ndarray
+
+
+def detail_values(loadings: np.ndarray, drivers: np.ndarray) -> np.ndarray:
+    """Shape (time, pixel). Drivers beyond those with loadings count for nothing."""
+    return np.asarray(drivers[:, : len(loadings)].astype(np.float32) @ loadings)
 
 
 @dataclass(frozen=True)
@@ -53,23 +80,36 @@ class PixelMoments:
         """From ``residual`` (time, pixel) and ``drivers`` (time, driver); by default, unpooled."""
         from xstpca.methods.local import moments_kernel
 
-        n_steps, size = residual.shape
-        pool = np.arange(size) if pool is None else pool
-        filled, count = np.zeros(residual.shape, np.float32), np.zeros(size, np.float32)
-        squares, pooled = np.zeros(size), np.zeros((n_steps, pool[-1] + 1))
+        n_steps, n_pixels = residual.shape
+        n_drivers = drivers.shape[1]
+        pool = np.arange(n_pixels) if pool is None else pool
+        zero_filled = np.zeros(residual.shape, np.float32)
+        count = np.zeros(n_pixels, np.float32)
+        squares = np.zeros(n_pixels)
+        count_by_pool = np.zeros((n_steps, pool[-1] + 1))
         moments_kernel.add_moments(
-            np.ascontiguousarray(residual), pool, filled, count, squares, pooled
+            np.ascontiguousarray(residual), pool, zero_filled, count, squares, count_by_pool
         )
         products = (drivers[:, :, None] * drivers[:, None]).reshape(n_steps, -1)
-        gram = (pooled.T @ products).reshape(-1, *drivers.shape[1:] * 2)
-        return cls(count, drivers.T.astype(np.float32) @ filled, squares, gram, pool)
+        gram = (count_by_pool.T @ products).reshape(-1, n_drivers, n_drivers)
+        cross = drivers.T.astype(np.float32) @ zero_filled
+        return cls(count, cross, squares, gram, pool)
+
+    @property
+    def n_drivers(self) -> int:
+        return len(self.cross)
 
     def plus(self, other: PixelMoments) -> PixelMoments:
         """The sums over the steps of both, at the same pixels."""
-        sums = self.count + other.count, self.cross + other.cross, self.squares + other.squares
-        return PixelMoments(*sums, self.gram + other.gram, self.pool)
+        return replace(
+            self,
+            count=self.count + other.count,
+            cross=self.cross + other.cross,
+            squares=self.squares + other.squares,
+            gram=self.gram + other.gram,
+        )
 
-    def less(self, places: np.ndarray, hidden: PixelMoments) -> PixelMoments:
+    def minus(self, places: np.ndarray, hidden: PixelMoments) -> PixelMoments:
         """Those of some ``places`` less ``hidden`` values, too few to matter in ``gram``."""
         return replace(
             self,
@@ -80,67 +120,73 @@ class PixelMoments:
         )
 
     def _solve(self, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loadings (driver, pixel), and the squared error that they leave."""
-        loadings, left = np.zeros(self.cross.shape), np.zeros(len(self.count))
-        seen = np.flatnonzero(self.count > 0)
-        for batch in np.array_split(seen, 1 + len(seen) // _BATCH):
-            gram, cross = self.gram[self.pool[batch]], self.cross[:, batch].T
+        """The loadings (driver, pixel), and the sum of squares that they leave at each pixel."""
+        loadings = np.zeros(self.cross.shape)
+        unexplained = np.zeros(len(self.count))
+        observed = np.flatnonzero(self.count > 0)
+        for batch in np.array_split(observed, 1 + len(observed) // _BATCH_PIXELS):
+            cross = self.cross[:, batch].T
+            gram = self.gram[self.pool[batch]]
+            # The pixel's share of its pool. The constant's entry is the pool's count.
             gram *= (self.count[batch] / gram[:, 0, 0])[:, None, None]
-            own = np.linalg.solve(gram + np.diag(ridge), cross[..., None])[..., 0]
-            loadings[:, batch] = own.T
-            left[batch] = self.squares[batch] - (own * (cross + ridge * own)).sum(axis=1)
-        return loadings, left.clip(0)
+            solution = np.linalg.solve(gram + np.diag(ridge), cross[..., None])[..., 0]
+            loadings[:, batch] = solution.T
+            explained = (solution * (cross + ridge * solution)).sum(axis=1)
+            unexplained[batch] = self.squares[batch] - explained
+        return loadings, unexplained.clip(0)
 
     @cached_property
-    def _ridge(self) -> np.ndarray:
+    def _noise_to_signal(self) -> np.ndarray:
         """For each driver, the residuals' variance over that of its loadings, roughly."""
-        loadings, left = self._solve(np.ones(len(self.cross)))
-        total = max(1.0, float(self.count.sum()))
-        freedom = max(0.25 * total, total - len(loadings) * np.count_nonzero(self.count))
-        spread = loadings**2 @ self.count / total
-        return np.asarray(((left.sum() / freedom + 1e-200) / (spread + 1e-200)).clip(1e-3, 1e9))
+        loadings, unexplained = self._solve(np.ones(self.n_drivers))
+        n_values = max(1.0, float(self.count.sum()))
+        n_loadings = self.n_drivers * np.count_nonzero(self.count)
+        degrees_of_freedom = max(_LEAST_FREEDOM_SHARE * n_values, n_values - n_loadings)
+        noise_variance = unexplained.sum() / degrees_of_freedom
+        loading_variance = loadings**2 @ self.count / n_values
+        ratio = (noise_variance + _TINY) / (loading_variance + _TINY)
+        return np.asarray(ratio.clip(_LEAST_RIDGE, _MOST_RIDGE))
 
     @cached_property
-    def _fits(self) -> dict[float, Detail]:
+    def _details_by_ridge(self) -> dict[float, PixelDetail]:
         return {}
 
-    def detail(self, ridge: float) -> Detail:
+    def detail(self, ridge: float) -> PixelDetail:
         """The ridge regression. At a ``ridge`` of 1, loadings that are only noise are halved."""
-        if ridge not in self._fits:
-            loadings, left = np.zeros((1, len(self.count))), self.squares.clip(0)
-            if ridge < NO_DETAIL:
-                loadings, left = self._solve(ridge * self._ridge)
-            usual = left.sum() / max(1.0, float(self.count.sum())) + 1e-60
-            variance = (left + _SPREAD_PRIOR * usual) / (self.count + _SPREAD_PRIOR)
-            # Where a pixel is seldom seen, its own mean is in doubt too.
-            spread = np.sqrt(variance * (1 + 2 / (self.count + 1)))
-            self._fits[ridge] = Detail(loadings.astype(np.float32), spread.astype(np.float32))
-        return self._fits[ridge]
+        if ridge not in self._details_by_ridge:
+            self._details_by_ridge[ridge] = self._fit_detail(ridge)
+        return self._details_by_ridge[ridge]
+
+    def _fit_detail(self, ridge: float) -> PixelDetail:
+        if ridge < NO_DETAIL:
+            loadings, unexplained = self._solve(ridge * self._noise_to_signal)
+        else:
+            loadings = np.zeros((1, len(self.count)))
+            unexplained = self.squares.clip(0)
+        overall_variance = unexplained.sum() / max(1.0, float(self.count.sum())) + _LEAST_VARIANCE
+        prior_squares = _SPREAD_PRIOR_VALUES * overall_variance
+        variance = (unexplained + prior_squares) / (self.count + _SPREAD_PRIOR_VALUES)
+        spread = np.sqrt(variance * (1 + _MEAN_UNCERTAINTY / (self.count + 1)))
+        return PixelDetail(loadings.astype(np.float32), spread.astype(np.float32))
 
 
-def joined(tiles: list[tuple[np.ndarray, PixelMoments]], pool: np.ndarray) -> PixelMoments:
+def join_tiles(tiles: list[tuple[np.ndarray, PixelMoments]], pool: np.ndarray) -> PixelMoments:
     """The moments of the whole grid, from those of tiles at their places."""
-    size, n = len(pool), len(tiles[0][1].cross)
-    cross, gram = np.zeros((n, size), np.float32), np.zeros((pool.max() + 1, n, n))
-    whole = PixelMoments(np.zeros(size), cross, np.zeros(size), gram, pool)
-    for places, own in tiles:
-        whole.count[places] += own.count
-        whole.cross[:, places] += own.cross
-        whole.squares[places] += own.squares
-        pooled = np.zeros(len(own.gram), int)
-        pooled[own.pool] = pool[places]
-        np.add.at(gram, pooled, own.gram)
-    return whole
-
-
-@dataclass(frozen=True)
-class Detail:
-    """``loadings`` (driver, pixel), and the ``spread`` of what they leave at each pixel."""
-
-    loadings: np.ndarray
-    spread: np.ndarray
-
-
-def detail_values(loadings: np.ndarray, drivers: np.ndarray) -> np.ndarray:
-    """Shape (time, pixel). Drivers beyond those with loadings count for nothing."""
-    return np.asarray(drivers[:, : len(loadings)].astype(np.float32) @ loadings)
+    n_pixels = len(pool)
+    n_drivers = tiles[0][1].n_drivers
+    total = PixelMoments(
+        count=np.zeros(n_pixels),
+        cross=np.zeros((n_drivers, n_pixels), np.float32),
+        squares=np.zeros(n_pixels),
+        gram=np.zeros((pool.max() + 1, n_drivers, n_drivers)),
+        pool=pool,
+    )
+    for places, moments in tiles:
+        total.count[places] += moments.count
+        total.cross[:, places] += moments.cross
+        total.squares[places] += moments.squares
+        # A tile numbers its pools from zero.
+        pool_on_grid = np.zeros(len(moments.gram), int)
+        pool_on_grid[moments.pool] = pool[places]
+        np.add.at(total.gram, pool_on_grid, moments.gram)
+    return total

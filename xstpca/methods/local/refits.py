@@ -13,6 +13,8 @@ from xstpca.methods.modes import Family, Fitted, Modes
 
 @dataclass(frozen=True)
 class Refits:
+    """A finished fit, with what it takes to repeat it on fewer values."""
+
     fit_data: FitData
     family: Family
     fitted: Fitted
@@ -23,14 +25,16 @@ class Refits:
         Small data are fitted again, with nothing tuned. For large data only the scores are: the
         few hidden values had next to no say in the components.
         """
-        fit_data, fitted = self.fit_data, self.fitted
+        fit_data = self.fit_data
+        fitted = self.fitted
         kept = np.where(hidden, np.nan, block.values)
         # A species that would lose all its values cannot be fitted again.
-        complete = np.array_equal(np.isnan(kept).all((0, 2)), np.isnan(block.values).all((0, 2)))
-        if fit_data.is_small and complete:
-            again = fit_data.on(kept, n_modes=fitted.n_modes)
+        is_empty = np.isnan(kept).all(axis=(0, 2))
+        was_empty = np.isnan(block.values).all(axis=(0, 2))
+        if fit_data.is_small and np.array_equal(is_empty, was_empty):
+            kept_data = fit_data.on(kept, n_modes=fitted.n_modes)
             try:
-                return self.family.fit(again, fitted.options).modes
+                return self.family.fit(kept_data, fitted.options).modes
             except ValueError:
                 pass  # too few values are left for this rank
         summary = fitted.modes.summarise(fit_data.axes, Block(kept, block.window))

@@ -9,10 +9,7 @@ import numpy as np
 
 from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
-from xstpca.fields.gaussian import (
-    Observations,
-    PointSupport,
-)
+from xstpca.fields.gaussian import Observations, PointSupport
 from xstpca.fields.stations import StationField
 from xstpca.geometry.networks import coinciding
 from xstpca.geometry.points import Points
@@ -30,11 +27,20 @@ from xstpca.validation.calibration import (
     expected_errors,
 )
 
+# The values and the steps of a tile, which bound the memory of one task.
 _TILE_VALUES = 2_000_000
+_MOST_TILE_STEPS = 4096
 # Small data are fitted again for several folds, until this many values have been gone through.
-_TRIAL_VALUES, _MOST_TRIALS = 500_000, 5
-# So many held-out stations of one species count as much as the verdict on all species.
+_TRIAL_VALUES = 500_000
+_MOST_TRIALS = 5
+# New sites are tried on a fifth of the stations at a time, which leaves most of the network.
+_SITE_FOLDS = 5
+# No more stations than this are hidden at once, which bounds the time of a trial.
+_MOST_HIDDEN_SITES = 1000
+# A species' scale leans on that of all species as if it were so many more held-out stations.
 _PRIOR_STATIONS = 5
+# Gaps are calibrated in two groups: the station reports another species then (0), or none (1).
+_N_GAP_GROUPS = 2
 
 
 def times_of(axes: Axes, steps: slice = slice(None)) -> np.ndarray:
@@ -45,20 +51,21 @@ def _positions(space: Space) -> np.ndarray:
     return space.points() if space.located else np.zeros((space.size, 2))
 
 
-@stored("station_remainder")
+@stored("station_remainder", in_file={"gap_scale": "in_gaps", "site_scale": "at_sites"})
 class StationRemainder(Remainder):
     """The local `field`, or None, and what held-out values said about it.
 
     `noise` (species, station) is the residuals' variance, which serves without a field. `gain`
-    (species, 1) weighs the field's correction in gaps. `in_gaps` has two rows: for a station that
-    reports another species at that time, and for one that does not.
+    (species, 1) weighs the field's correction in gaps. `gap_scale` calibrates the variance in gaps,
+    and has two rows: for a station that reports another species at that time, and for one that
+    does not. `site_scale` calibrates it at new sites.
     """
 
     field: StationField | None
     noise: np.ndarray
     gain: np.ndarray
-    in_gaps: ErrorScale
-    at_sites: ErrorScale
+    gap_scale: ErrorScale
+    site_scale: ErrorScale
 
     @property
     def reads_to_predict(self) -> bool:
@@ -68,24 +75,29 @@ class StationRemainder(Remainder):
         if self.field is None:
             return Tiling()
         halo = self.field.halo
-        steps = np.clip(_TILE_VALUES // (len(axes.species) * axes.space.size), 2 * halo or 1, 4096)
+        affordable_steps = _TILE_VALUES // (len(axes.species) * axes.space.size)
+        steps = np.clip(affordable_steps, 2 * halo or 1, _MOST_TILE_STEPS)
         return Tiling(steps=int(steps), halo_steps=halo, whole_space=True)
 
     def fill(
         self, axes: Axes, residual: Block, with_std: bool
     ) -> tuple[np.ndarray | float, np.ndarray | None]:
-        gaps, steps = np.isnan(residual.values), residual.window.steps
+        gaps = np.isnan(residual.values)
+        steps = residual.window.steps
         wanted = gaps & axes.inside[residual.window.places]
         if self.field is not None and self.field.halo:
             # The halo is read, not filled.
-            wanted[: self.field.halo * (steps.start > 0)] = False
-            wanted[len(wanted) - self.field.halo * (steps.stop < axes.shape[0]) :] = False
+            halo_before = self.field.halo if steps.start > 0 else 0
+            halo_after = self.field.halo if steps.stop < axes.shape[0] else 0
+            wanted[:halo_before] = False
+            wanted[len(wanted) - halo_after :] = False
         correction, variance = self.estimate(axes, residual, wanted)
         if not with_std:
             return correction, None
-        alone = gaps.all(axis=1, keepdims=True)
-        variance *= np.where(alone, *self.in_gaps.factor[::-1])
-        variance += np.where(alone, *self.in_gaps.extra[::-1])
+        reports_nothing = gaps.all(axis=1, keepdims=True)
+        scale = self.gap_scale
+        variance *= np.where(reports_nothing, scale.factor[1], scale.factor[0])
+        variance += np.where(reports_nothing, scale.extra[1], scale.extra[0])
         if self.field is not None:
             np.copyto(variance, self.field.nugget[:, None], where=~gaps)
         return correction, np.sqrt(variance, out=variance)
@@ -95,8 +107,9 @@ class StationRemainder(Remainder):
     ) -> tuple[np.ndarray | float, np.ndarray]:
         """The correction in the `wanted` gaps, and its variance before calibration."""
         if self.field is None:
-            same = self.noise.shape[1] == axes.space.size
-            noise = self.noise[:, residual.window.places] if same else self._typical_noise
+            is_same_network = self.noise.shape[1] == axes.space.size
+            places = residual.window.places
+            noise = self.noise[:, places] if is_same_network else self._typical_noise
             return 0.0, np.broadcast_to(noise, wanted.shape).copy()
         support = PointSupport(_positions(axes.space), times_of(axes, residual.window.steps))
         kriged = self.field.condition(Observations(residual.values, support), wanted)
@@ -108,7 +121,7 @@ class StationRemainder(Remainder):
     ) -> tuple[np.ndarray | float, np.ndarray]:
         correction: np.ndarray | float = 0.0
         if self.field is None or residual is None:
-            own = np.broadcast_to(self._typical_noise, at.shape)
+            local_variance = np.broadcast_to(self._typical_noise, at.shape)
         else:
             support = PointSupport(_positions(axes.space), times_of(axes, residual.window.steps))
             targets = PointSupport(at.space.points(), times_of(at))
@@ -116,9 +129,9 @@ class StationRemainder(Remainder):
             assert kriged.variance is not None
             on_station = coinciding(self.field.stations, targets.points) >= 0
             correction = kriged.mean * np.where(on_station, self.gain, 1)
-            own = kriged.variance
-        total = own if variance is None else own + variance
-        return correction, np.sqrt(self.at_sites.factor * total + self.at_sites.extra)
+            local_variance = kriged.variance
+        total = local_variance if variance is None else local_variance + variance
+        return correction, np.sqrt(self.site_scale.factor * total + self.site_scale.extra)
 
     @property
     def _typical_noise(self) -> np.ndarray:
@@ -127,36 +140,46 @@ class StationRemainder(Remainder):
 
 def fit_station_remainder(refits: Refits) -> FittedRemainder:
     """The remainder of any method, with or without the local field."""
-    fit_data, modes = refits.fit_data, refits.fitted.modes
-    remainder = uncalibrated(fit_data, modes)
-    held = [
+    fit_data = refits.fit_data
+    remainder = uncalibrated(fit_data, refits.fitted.modes)
+    held_out = [
         in_gaps(remainder, fit_data.axes, block, hidden, refits.without(block, hidden))
         for block, hidden in hidden_gaps(fit_data)
     ]
-    remainder, diagnostics = calibrated(remainder, fit_data, HeldOut.join(held))
-    return FittedRemainder(
-        replace(remainder, at_sites=_site_scale(remainder, refits)), {}, diagnostics
-    )
+    remainder, diagnostics = calibrated(remainder, fit_data, HeldOut.join(held_out))
+    remainder = replace(remainder, site_scale=_fit_site_scale(remainder, refits))
+    return FittedRemainder(remainder, {}, diagnostics)
 
 
 def uncalibrated(fit_data: FitData, modes: Modes) -> StationRemainder:
     """A remainder fitted to what `modes` leave of the sample."""
-    axes, n_species = fit_data.axes, len(fit_data.axes.species)
-    residuals = np.concatenate([b.values - modes.values(axes, b.window) for b in fit_data.sample])
-    count, squares = np.isfinite(residuals).sum(axis=0), np.nansum(residuals**2, axis=0)
+    axes = fit_data.axes
+    n_species = len(axes.species)
+    residuals = np.concatenate(
+        [block.values - modes.values(axes, block.window) for block in fit_data.sample]
+    )
+    count = np.isfinite(residuals).sum(axis=0)
+    squares = np.nansum(residuals**2, axis=0)
+    species_count = count.sum(axis=1)
+    mean_square = squares.sum(axis=1) / np.maximum(species_count, 1)
     # A species that the sample missed has nothing better than its whole variance.
-    total = count.sum(axis=1)
-    pooled = np.where(total > 0, squares.sum(axis=1) / np.maximum(total, 1), fit_data.survey.std**2)
-    noise = (squares + PRIOR_VALUES * pooled[:, None]) / (count + PRIOR_VALUES)
-    field, unknown = None, np.zeros((n_species, 1))
+    species_variance = np.where(species_count > 0, mean_square, fit_data.survey.std**2)
+    noise = (squares + PRIOR_VALUES * species_variance[:, None]) / (count + PRIOR_VALUES)
+    field = None
+    unsampled_variance = np.zeros((n_species, 1))
     if fit_data.settings.local:
         times = np.concatenate([times_of(axes, block.window.steps) for block in fit_data.sample])
         active = fit_data.survey.by_place > 0
         observations = Observations(residuals, PointSupport(_positions(axes.space), times))
         field = StationField.fit(observations, active)
-        unknown = np.nan_to_num(pooled * (total == 0))[:, None]
-    scales = (ErrorScale.none(*shape).plus(unknown) for shape in [(2, n_species), (n_species,)])
-    return StationRemainder(field, noise, np.ones((n_species, 1)), *scales)
+        unsampled_variance = np.nan_to_num(species_variance * (species_count == 0))[:, None]
+    return StationRemainder(
+        field=field,
+        noise=noise,
+        gain=np.ones((n_species, 1)),
+        gap_scale=ErrorScale.identity(_N_GAP_GROUPS, n_species).plus(unsampled_variance),
+        site_scale=ErrorScale.identity(n_species).plus(unsampled_variance),
+    )
 
 
 def _count_trials(fit_data: FitData) -> int:
@@ -179,61 +202,67 @@ def in_gaps(
     """Fill the `hidden` cells, with `modes` that have not seen them."""
     residual = block.values - modes.values(axes, block.window)
     kept = np.where(hidden, np.nan, residual)
-    alone = np.asarray(np.isnan(kept).all(axis=1, keepdims=True))
+    reports_nothing = np.asarray(np.isnan(kept).all(axis=1, keepdims=True))
     correction, variance = remainder.estimate(axes, Block(kept, block.window), hidden)
     variance += modes.unseen_variance(axes, block.window)
     return HeldOut.at(
-        hidden, residual=residual, correction=correction, variance=variance, group=alone
+        hidden, residual=residual, correction=correction, variance=variance, group=reports_nothing
     )
 
 
 def calibrated(
-    remainder: StationRemainder, fit_data: FitData, held: HeldOut
+    remainder: StationRemainder, fit_data: FitData, held_out: HeldOut
 ) -> tuple[StationRemainder, Diagnostics]:
     """The remainder with its gain and its error bars in gaps set, and the errors to expect."""
-    calibration = calibrate(held, 2, len(remainder.gain))
-    scale = calibration.scale.plus(remainder.in_gaps.extra)
-    remainder = replace(remainder, gain=calibration.gain[:, None], in_gaps=scale)
+    calibration = calibrate(held_out, _N_GAP_GROUPS, len(remainder.gain))
+    scale = calibration.scale.plus(remainder.gap_scale.extra)
+    remainder = replace(remainder, gain=calibration.gain[:, None], gap_scale=scale)
     return remainder, errors_to_expect(fit_data, calibration.held_out)
 
 
-def errors_to_expect(fit_data: FitData, held: HeldOut) -> Diagnostics:
+def errors_to_expect(fit_data: FitData, held_out: HeldOut) -> Diagnostics:
     """In the data's units or, of several species, on the working scale."""
     scale = fit_data.cube.scaling.scale
-    return expected_errors(held, scale[0] if len(scale) == 1 else 1.0)
+    return expected_errors(held_out, scale[0] if len(scale) == 1 else 1.0)
 
 
-def _site_scale(remainder: StationRemainder, refits: Refits) -> ErrorScale:
+def _fit_site_scale(remainder: StationRemainder, refits: Refits) -> ErrorScale:
     """Hide a fifth of the stations at a time, and predict them as new sites."""
-    fit_data, axes = refits.fit_data, refits.fit_data.axes
-    reporting = np.flatnonzero(fit_data.survey.by_place.any(axis=0))
-    if not axes.space.located or len(reporting) < 5:
-        return remainder.at_sites
+    fit_data = refits.fit_data
+    axes = fit_data.axes
+    n_species = len(axes.species)
+    reporting = np.flatnonzero(fit_data.survey.seen)
+    if not axes.space.located or len(reporting) < _SITE_FOLDS:
+        return remainder.site_scale
     reporting = reporting[np.argsort(axes.space.rank(reporting))]
-    held, count = [], np.zeros(len(axes.species))
+    block = fit_data.sample[0]
+    held_out = []
+    # A station's errors move together, so the evidence is counted in stations and not in values.
+    n_stations = np.zeros(n_species)
     for fold in range(_count_trials(fit_data)):
-        sites, block = reporting[fold::5][:1000], fit_data.sample[0]
+        sites = reporting[fold::_SITE_FOLDS][:_MOST_HIDDEN_SITES]
         hidden = np.zeros(block.values.shape, bool)
         hidden[..., sites] = True
         try:
-            held.append(_at_sites(remainder, axes, block, sites, refits.without(block, hidden)))
-        except NotImplementedError:
-            return remainder.at_sites
-        count += np.isfinite(block.values[..., sites]).any(axis=0).sum(axis=1)
-    squares, variance, _ = HeldOut.join(held).means(1, len(count))[:, 0]
-    scale = ErrorScale.fit(squares, variance, count, _PRIOR_STATIONS)
-    return scale.plus(remainder.at_sites.extra)
+            held_out.append(_at_sites(remainder, axes, block, sites, refits.without(block, hidden)))
+        except NotImplementedError:  # the method cannot predict at new places
+            return remainder.site_scale
+        n_stations += np.isfinite(block.values[..., sites]).any(axis=0).sum(axis=1)
+    mse, variance, _ = HeldOut.join(held_out).means(1, n_species)[:, 0]
+    scale = ErrorScale.fit(mse, variance, n_stations, _PRIOR_STATIONS)
+    return scale.plus(remainder.site_scale.extra)
 
 
 def _at_sites(
     remainder: StationRemainder, axes: Axes, block: Block, sites: np.ndarray, modes: Modes
 ) -> HeldOut:
+    """Predict the stations `sites` as if they were new, with `modes` that have not seen them."""
     at = replace(
         axes.during(block.window.steps),
         space=Points.at(axes.space.xy(sites), axes.space.geographic),
         domain=None,
         weights=None,
-        covariates={name: own[sites] for name, own in axes.covariates.items()},
+        covariates={name: column[sites] for name, column in axes.covariates.items()},
     )
     mean, variance = modes.predict(axes, at)
     residual = block.values - modes.values(axes, block.window)

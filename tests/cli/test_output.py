@@ -170,6 +170,13 @@ def test_stations_with_string_ids_in_a_file_that_the_user_has_open():
     assert xstpca.open_archive("out").station.values.tolist() == stations.station.values.tolist()
 
 
+def test_a_quality_rule_that_is_none_is_named_even_before_a_good_one(command):
+    CLOUDY.to_dataset().assign(qc=xr.zeros_like(CLOUDY)).to_netcdf("a.nc")
+    status, _, error = command(f"fill a.nc -o out.nc --quality qc=good --quality qc=max:1 {QUICK}")
+    assert status == 1
+    assert "'good' is not one" in error
+
+
 def test_text_from_a_file_cannot_steer_the_terminal(command):
     CLOUDY.assign_attrs(units="K\x1b]0;x\x07").to_netcdf("a.nc")
     assert r"[K\x1b]0;x\x07]" in command("info a.nc")[1]

@@ -99,3 +99,15 @@ def test_a_method_that_needs_the_absent_variable_says_so(two_variables):
 def test_a_level_may_not_take_the_name_of_a_result(ocean, name):
     with pytest.raises(ValueError, match=f'rename\\({name}="my_{name}"'):
         ocean.rename(depth=name).stpca.fit(**OPTIONS)
+
+
+@pytest.mark.parametrize("levels", [[1, 0, 2], [0, 1]])
+def test_scores_at_other_levels_are_refused(ocean, levels):
+    model = ocean.stpca.fit(**OPTIONS)
+    assert isinstance(model, xstpca.Model)
+    with pytest.raises(ValueError, match='"depth" differs'):
+        model.inverse_transform(model.scores().isel(depth=levels))
+
+
+def test_a_switch_may_be_a_numpy_bool(ocean):
+    assert ocean.stpca.fit(**OPTIONS | {"local": np.False_}).params["local"] is False

@@ -58,6 +58,8 @@ def _with_conditions(earlier: Any, text: str) -> Any:
     """`4`, or conditions such as `max:1` and `keep:0,1`, which add to a flag's earlier ones."""
     if not re.match(r"\w+:", text):
         return _literal(text)
+    if not isinstance(earlier, int | float | dict | None):
+        return earlier  # no rule, which reading the data will say
     conditions = {"min": earlier} if isinstance(earlier, int | float) else dict(earlier or {})
     for clause in re.split(r",(?=\w+:)", text):
         condition, _, listed = clause.partition(":")

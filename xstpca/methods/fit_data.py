@@ -54,6 +54,7 @@ class Settings:
             raise ValueError(f"random_state must be an integer from 0, not {self.random_state!r}.")
         if not isinstance(self.local, bool | np.bool_):
             raise ValueError(f"local must be True or False, not {self.local!r}.")
+        object.__setattr__(self, "local", bool(self.local))
 
 
 def warn_of_sentinels(data_survey: Survey) -> None:

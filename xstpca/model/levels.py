@@ -206,6 +206,9 @@ class LevelModel(Model[Any]):
     def _at_level(self, data: Data | None, k: int) -> Data | None:
         if data is None or self._dim not in data.dims:
             return data
+        return self._modelled_species(self._level_of(data, k), self._models[k])
+
+    def _level_of(self, data: Data, k: int) -> Any:
         fitted = self._coords.indexes.get(self._dim)
         given = data.indexes.get(self._dim)
         is_same = fitted is None or given is None or fitted.equals(given)
@@ -214,7 +217,7 @@ class LevelModel(Model[Any]):
                 f"The data's \"{self._dim}\" differs from the model's. Select the same levels, or "
                 f"use the model of one level: model.sel({self._dim}=...)."
             )
-        return self._modelled_species(data.isel({self._dim: k}, drop=True), self._models[k])
+        return data.isel({self._dim: k}, drop=True)
 
     def _modelled_species(self, data: Data, model: Model | None) -> Data:
         if self._unmodelled is None or model is None or isinstance(model, LevelModel):
@@ -298,7 +301,7 @@ class LevelModel(Model[Any]):
         self._require_levels(scores)
         results = []
         for k, model in enumerate(self._models):
-            level_scores = scores.isel({self._dim: k}, drop=True).dropna("mode", how="all")
+            level_scores = self._level_of(scores, k).dropna("mode", how="all")
             results.append(model and model.inverse_transform(level_scores))
         return self._joined(results)
 

@@ -259,7 +259,8 @@ def test_ctrl_c_never_leaves_the_librarys_lock_held(tmp_path, monkeypatch):
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch:
-        patch.setattr(SerializableLock, "acquire", interrupted)
+        for way_in in ("acquire", "__enter__"):  # which one depends on xarray's release
+            patch.setattr(SerializableLock, way_in, interrupted)
         with pytest.raises(KeyboardInterrupt):
             open_archive(paths)
     signal.signal(signal.SIGINT, previous)

@@ -108,7 +108,9 @@ def _assemble(problem: SpeciesProblem, solution: SpeciesSolution, local: bool) -
     loadings = loadings * np.sign(largest)
     if solution.options.order == "variance":
         loadings = loadings[np.argsort(-_variance_along(loadings.T, covariance), kind="stable")]
-    projector = _projector(loadings)
+    # In the memory order of a loaded model, whose products then round alike.
+    loadings = np.ascontiguousarray(loadings)
+    projector = np.ascontiguousarray(_projector(loadings))
     return SpeciesModes(
         centre,
         loadings,

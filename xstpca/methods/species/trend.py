@@ -107,9 +107,9 @@ def trend_from_sums(
     """The trend of a ``solution`` to ``sums`` of the data less ``offset``."""
     n_steps = sums.n_steps
     n = basis.n_places
-    components = solution.components
+    components = np.ascontiguousarray(solution.components)
     shape = sums.temporal.shape[1], sums.cross.shape[2], len(components)
-    smooth = solution.coefficients[n_steps:].reshape(shape)
+    smooth = np.ascontiguousarray(solution.coefficients[n_steps:]).reshape(shape)
     trend = SpeciesTrend(basis, offset + solution.mean, components, smooth, n * solution.ridge)
     if n_steps == 1:
         return replace(trend, mean=trend.mean + solution.coefficients[0] @ components / np.sqrt(n))

@@ -9,7 +9,7 @@ from xstpca.methods.fts import trend_fit, trend_kriging
 from xstpca.methods.fts.cycle_effects import common_effects
 from xstpca.methods.fts.trend_fit import FORMS, fit_fields
 from xstpca.methods.fts.trend_kriging import krige_fields
-from xstpca.methods.fts.trend_likelihood import Lines, deviance, deviance_with_derivatives
+from xstpca.methods.fts.trend_likelihood import StationLines, deviance, deviance_with_derivatives
 
 FULL = np.array([1.0, 0.2, 0.3, 0.6, 0.4, 0.1, 0.15])
 
@@ -32,7 +32,7 @@ def draw(n, cycles, form, parameters, seed=0):
 def test_fast_likelihood_equals_the_dense_one(form, absent):
     scores, t, position = draw(15, 5, form, FULL)
     parameters = np.where(np.isin(np.arange(7), absent), 0, FULL)
-    problem = Lines.through(scores, t), Lags.among(position), form
+    problem = StationLines.through(scores, t), Lags.among(position), form
     value, gradient, _ = deviance_with_derivatives(*problem, parameters)
     assert value == pytest.approx(reference.dense_deviance(scores, t, position, form, parameters))
     nudges = np.exp(1e-6 * np.eye(7))
@@ -46,7 +46,7 @@ def test_kriging_equals_the_dense_formula():
     scores, t, position = draw(12, 5, "matern", FULL)
     everywhere = np.vstack([position, [[0.3, 0.3], [2, 2]]])
     own = np.r_[np.arange(12), -1, -1]
-    found = krige_fields(Lines.through(scores, t), position, "matern", FULL, everywhere, own)
+    found = krige_fields(StationLines.through(scores, t), position, "matern", FULL, everywhere, own)
     cycle, station = np.nonzero(np.isfinite(scores))
     inverse = np.linalg.inv(reference.score_covariance(station, t[cycle], position, "matern", FULL))
     a, b = reference.field_covariances(everywhere, "matern", FULL)
@@ -72,7 +72,7 @@ def test_kriging_equals_the_dense_formula():
 def test_aic_finds_the_model_and_errors_cover_the_truth(form, parameters, slope, nugget):
     parameters = np.array(parameters, float)
     scores, t, position = draw(110, 8, form, parameters)
-    fit = fit_fields(Lines.through(scores, t), position)
+    fit = fit_fields(StationLines.through(scores, t), position)
     assert (fit.slope, fit.nugget, fit.converged) == (slope, nugget, True)
     assert nugget or fit.form == form
     present = parameters > 0
@@ -85,7 +85,7 @@ def test_aic_finds_the_model_and_errors_cover_the_truth(form, parameters, slope,
 def test_large_networks_work_in_groups_and_tiles(monkeypatch):
     truth = np.array([1, 0.15, 0.1, 0, 0, 0, 0.1])
     scores, t, position = draw(300, 4, "exponential", truth)
-    lines, points = Lines.through(scores, t), np.random.default_rng(1).uniform(size=(200, 2))
+    lines, points = StationLines.through(scores, t), np.random.default_rng(1).uniform(size=(200, 2))
     exact = krige_fields(lines, position, "exponential", truth, points, np.full(200, -1))
     for module in (trend_fit, trend_kriging):
         monkeypatch.setattr(module, "EXACT_UP_TO", 100)

@@ -1,7 +1,7 @@
-"""What the local field of `fts` is added to: the mean and the trends, without a unit's own scores.
+"""What the station field of `fts` is added to: the mean, the trends and the cycle effects.
 
-A unit's scores absorb the slow part of the weather that its neighbours saw too. Left in the
-residuals, that part reaches gaps and new sites along with the rest.
+A curve's scores absorb the slow part of the weather that its neighbours saw too. Left in the
+residuals, that part reaches gaps and new sites along with the fast part.
 """
 
 from __future__ import annotations
@@ -14,28 +14,39 @@ import numpy as np
 
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block
-from xstpca.methods.fts.modes import FtsModes, FtsState, SiteTrends, over_steps, read_clock
+from xstpca.methods.fts.estimates import FtsEstimates, SiteTrends, cycles_and_timing, over_steps
+from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.modes import Modes
 
 
-def _variance(core: FtsState, axes: Axes, steps: slice, sites: Iterable[SiteTrends]) -> np.ndarray:
+def _variance(
+    estimates: FtsEstimates, axes: Axes, steps: slice, species_sites: Iterable[SiteTrends]
+) -> np.ndarray:
     """Error variance (time, species, place) of the baseline."""
-    cycles, clock = read_clock(axes, core.period, steps)
-    splines, planes = clock.splines(), []
-    for k, own in enumerate(sites):
-        squares = (splines @ core.shapes[k].scorer.functions) ** 2
-        planes.append(over_steps(clock, squares, core.expected(k, own, cycles)[1]))
-    return np.stack(planes, axis=1)
+    cycles, timing = cycles_and_timing(axes, estimates.period, steps)
+    splines = timing.splines()
+
+    def of_species(species: int, sites: SiteTrends) -> np.ndarray:
+        squared_functions = (splines @ estimates.shapes[species].scorer.functions) ** 2
+        trend_variance = estimates.expected(species, sites, cycles).trend_variance
+        return over_steps(timing, squared_functions, trend_variance)
+
+    variances = [of_species(species, sites) for species, sites in enumerate(species_sites)]
+    return np.stack(variances, axis=1)
 
 
-def _values(core: FtsState, axes: Axes, steps: slice, sites: Iterable[SiteTrends]) -> np.ndarray:
+def _values(
+    estimates: FtsEstimates, axes: Axes, steps: slice, species_sites: Iterable[SiteTrends]
+) -> np.ndarray:
     """The baseline (time, species, place)."""
-    cycles, clock = read_clock(axes, core.period, steps)
-    planes = [
-        core.profiles(k, clock, own.design, core.expected(k, own, cycles)[0])
-        for k, own in enumerate(sites)
-    ]
-    return np.stack(planes, axis=1)
+    cycles, timing = cycles_and_timing(axes, estimates.period, steps)
+
+    def of_species(species: int, sites: SiteTrends) -> np.ndarray:
+        scores = estimates.expected(species, sites, cycles).mean
+        return estimates.profiles(species, timing, sites.design, scores)
+
+    values = [of_species(species, sites) for species, sites in enumerate(species_sites)]
+    return np.stack(values, axis=1)
 
 
 @dataclass(frozen=True)
@@ -45,17 +56,19 @@ class TrendModes(Modes):
     modes: FtsModes
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
-        core = self.modes.core
-        return _values(core, axes, window.steps, core.at_stations(window.places))
+        estimates = self.modes.estimates
+        return _values(estimates, axes, window.steps, estimates.at_stations(window.places))
 
     def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray:
-        core = self.modes.core
-        return _variance(core, axes, window.steps, core.at_stations(window.places))
+        estimates = self.modes.estimates
+        return _variance(estimates, axes, window.steps, estimates.at_stations(window.places))
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray]:
-        core, steps = self.modes.core, slice(None)
-        sites = list(core.at_points(at))
-        return _values(core, at, steps, sites), _variance(core, at, steps, sites)
+        estimates = self.modes.estimates
+        all_steps = slice(None)
+        species_sites = list(estimates.at_points(at))
+        values = _values(estimates, at, all_steps, species_sites)
+        return values, _variance(estimates, at, all_steps, species_sites)
 
     def summarise(self, axes: Axes, block: Block) -> None:
         return None

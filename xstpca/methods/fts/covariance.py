@@ -1,8 +1,8 @@
 """The pooled covariance within a cycle, and its eigenfunctions.
 
 King et al. (2018), section 4.2: a tensor-product spline Ξ(d, d′) = B(d)ᵀΘB(d′) is fitted to the
-products of all pairs of different observations in a unit. With G = BᵀB and b = Bᵀy of the centred
-unit, all pairs give the normal equations Σ G ⊗ G and Σ b ⊗ b. The pairs of an observation with
+products of all pairs of different observations in a curve. With G = BᵀB and b = Bᵀy of the centred
+curve, all pairs give the normal equations Σ G ⊗ G and Σ b ⊗ b. The pairs of an observation with
 itself, which hold the noise, are then taken out using the sums of each time step.
 """
 
@@ -12,13 +12,26 @@ from scipy.linalg import eigh
 from xstpca._stored import stored
 from xstpca.basis.cyclic import cycle_basis, cycle_gram
 from xstpca.methods.fts.mean import MeanCycle
-from xstpca.methods.fts.sums import BAND, INTERVALS, N_SPLINES, CycleSums, slabs, unit_bands
+from xstpca.methods.fts.sums import BAND, INTERVALS, N_SPLINES, CurveSums, curve_batches
 
 #: Weight of the slope in the penalty. Where no phase is observed, the surface then levels off
 #: within a fifth of a cycle, and does not run on in a straight line.
 TENSION = 30.0
 
+# Of the cross-validation that chooses λ; the customary number.
 _FOLDS = 5
+# Relative to the λ that balances penalty and data. The largest comes first, and so wins a tie.
+_SMOOTHING_GRID = 10.0 ** np.arange(4, -5.1, -0.5)
+# Relative errors that agree to so many decimals are a tie, so that rounding does not pick λ.
+_ERROR_DECIMALS = 10
+# What rounding leaves of a constant record is no variance. These are shares of the total variance
+# and of the squared mean.
+_NEGLIGIBLE_OF_VARIANCE = 1e-10
+_NEGLIGIBLE_OF_SQUARED_MEAN = 1e-20
+# Lets a share of 1 be reached in spite of rounding.
+_SHARE_TOLERANCE = 1e-12
+# Relative. Taking out a fold's share of the single steps can leave a Gram matrix just indefinite.
+_LEAST_EIGENVALUE = 1e-10
 
 
 @stored("fts_spectrum")
@@ -36,109 +49,141 @@ class Eigenfunctions:
 
     def rank_for(self, share: float) -> int:
         """The fewest modes that hold `share` of the smooth covariance's variance."""
-        reached = np.cumsum(self.values) >= (share - 1e-12) * self.values.sum()
-        return int(np.argmax(reached)) + 1
+        is_enough = np.cumsum(self.values) >= (share - _SHARE_TOLERANCE) * self.values.sum()
+        return int(np.argmax(is_enough)) + 1
 
 
-def centred(bands: np.ndarray, own_mean: np.ndarray) -> np.ndarray:
+def cross_of_mean(bands: np.ndarray, station_means: np.ndarray) -> np.ndarray:
     """BᵀB·β (cycle, station, spline): the mean's part of Bᵀy, for β (station, spline).
 
     The stations' means differ by constants only.
     """
-    levels = own_mean[:, :1] - own_mean[0, 0]
-    return bands @ (BAND @ own_mean[0]) + bands @ BAND.sum(axis=2) * levels
+    levels = station_means[:, :1] - station_means[0, 0]
+    return bands @ (BAND @ station_means[0]) + bands @ BAND.sum(axis=2) * levels
 
 
 def fit_covariance(
-    record: CycleSums,
+    sums: CurveSums,
     species: int,
     mean: MeanCycle,
     design: np.ndarray,
     weights: np.ndarray,
-    rank: np.ndarray,
+    station_numbers: np.ndarray,
     n_phases: int,
     smoothing: float | None = None,
 ) -> Eigenfunctions:
-    """The spectrum of one species. `rank` numbers the stations, to deal them into folds.
+    """The spectrum of one species. `station_numbers` serve to deal the curves into folds.
 
     The eigenfunctions are orthonormal over `n_phases` even steps, and peak on the positive side.
     """
-    assert record.moments is not None
-    clock, moments, own_mean = record.clock, record.moments.of(species), mean.of_stations(design)
-    # Counting only the stations that observe this species keeps it apart from the others.
-    active = np.unpackbits(np.bitwise_or.reduce(record.seen[:, species]), count=len(rank))
-    rank = np.searchsorted(np.sort(rank[active > 0]), rank)
-    pairs = np.zeros((_FOLDS, len(BAND), len(BAND)))
-    products = np.zeros((_FOLDS, N_SPLINES, N_SPLINES))
-    for cycles, stations in slabs(clock, len(design)):
-        bands = unit_bands(clock, record.seen[:, species], cycles, np.r_[stations])
-        cross = record.cross[species, cycles, stations] - centred(bands, own_mean[stations])
-        fold = np.add.outer(np.arange(cycles.start, cycles.stop), rank[stations]) % _FOLDS
-        root = np.broadcast_to(np.sqrt(weights[stations]), fold.shape)
-        for k in range(_FOLDS):
-            for sums, rows in ((pairs, bands), (products, cross)):
-                rows = rows[fold == k] * root[fold == k, None]
-                sums[k] += rows.T @ rows
-    band, squares = clock.band(), mean.squares(clock, moments)
-    same_pairs, same_products = (
-        band.T * moments.weight @ band,
-        np.tensordot(squares @ band, BAND, 1),
+    assert sums.moments is not None
+    moments = sums.moments.of(species)
+    station_means = mean.of_stations(design)
+    band_products, cross_products = _products_by_fold(
+        sums, species, station_means, weights, station_numbers
     )
+
+    # The pairs of an observation with itself.
+    band = sums.timing.band()
+    squares = mean.squares(sums.timing, moments)
+    diagonal_band_products = band.T * moments.weight @ band
+    diagonal_cross_products = np.tensordot(squares @ band, BAND, 1)
     # The sums of single steps are not kept by fold, so each fold takes its share of them.
-    size = np.trace(pairs, axis1=1, axis2=2)
-    share = (size / size.sum())[:, None, None]
-    surface, smoothing = _smooth(
-        pairs - share * same_pairs, products - share * same_products, smoothing
+    fold_sizes = np.trace(band_products, axis1=1, axis2=2)
+    fold_shares = (fold_sizes / fold_sizes.sum())[:, None, None]
+    surface, smoothing = _smooth_surface(
+        band_products - fold_shares * diagonal_band_products,
+        cross_products - fold_shares * diagonal_cross_products,
+        smoothing,
     )
 
-    grid = cycle_basis(np.arange(n_phases) / n_phases, INTERVALS)
-    mass = grid.T @ grid / n_phases
+    values, functions = _eigenpairs(surface, n_phases)
+    count = moments.weight.sum()
+    total = squares.sum() / count
+    squared_mean = np.mean(station_means**2)
+    negligible = _NEGLIGIBLE_OF_VARIANCE * total + _NEGLIGIBLE_OF_SQUARED_MEAN * squared_mean
+    values = np.where(values > negligible, values, 0)
+    smooth_variance = moments.weight @ (sums.timing.splines() @ functions) ** 2 @ values / count
+    noise = float(total - smooth_variance)
+    return Eigenfunctions(values, functions, noise, float(total), smoothing)
+
+
+def _products_by_fold(
+    sums: CurveSums,
+    species: int,
+    station_means: np.ndarray,
+    weights: np.ndarray,
+    station_numbers: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Over the curves of each fold: Σ ggᵀ, with g the band of G, and Σ bbᵀ."""
+    # Counting only the stations that observe this species keeps it apart from the others.
+    ever_observed = np.bitwise_or.reduce(sums.observed_bits[:, species])
+    is_active = np.unpackbits(ever_observed, count=len(station_numbers)) > 0
+    among_active = np.searchsorted(np.sort(station_numbers[is_active]), station_numbers)
+
+    band_products = np.zeros((_FOLDS, len(BAND), len(BAND)))
+    cross_products = np.zeros((_FOLDS, N_SPLINES, N_SPLINES))
+    for cycles, stations in curve_batches(sums.timing, len(station_means)):
+        bands = sums.bands(species, cycles, stations)
+        cross = sums.cross[species, cycles, stations]
+        cross = cross - cross_of_mean(bands, station_means[stations])
+        folds = np.add.outer(np.arange(cycles.start, cycles.stop), among_active[stations]) % _FOLDS
+        root_weights = np.broadcast_to(np.sqrt(weights[stations]), folds.shape)
+        for fold in range(_FOLDS):
+            in_fold = folds == fold
+            for products, by_curve in ((band_products, bands), (cross_products, cross)):
+                rows = by_curve[in_fold] * root_weights[in_fold, None]
+                products[fold] += rows.T @ rows
+    return band_products, cross_products
+
+
+def _eigenpairs(surface: np.ndarray, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of the covariance with coefficients Θ, largest first, and its eigenfunctions."""
+    splines = cycle_basis(np.arange(n_phases) / n_phases, INTERVALS)
+    mass = splines.T @ splines / n_phases
     values, functions = eigh(mass @ surface @ mass, mass)
-    total = squares.sum() / moments.weight.sum()
-    values, functions = values[::-1], functions[:, ::-1]
-    shapes = grid @ functions
-    functions = functions * np.sign(shapes[np.abs(shapes).argmax(axis=0), np.arange(N_SPLINES)])
-    # What rounding leaves of a constant record is no variance.
-    values = np.where(values > 1e-10 * total + 1e-20 * np.mean(own_mean**2), values, 0)
-    smooth = moments.weight @ (clock.splines() @ functions) ** 2 @ values / moments.weight.sum()
-    return Eigenfunctions(values, functions, float(total - smooth), float(total), smoothing)
+    functions = functions[:, ::-1]
+    by_phase = splines @ functions
+    peaks = by_phase[np.abs(by_phase).argmax(axis=0), np.arange(N_SPLINES)]
+    return values[::-1], functions * np.sign(peaks)
 
 
-def _normal_matrix(pairs: np.ndarray) -> np.ndarray:
+def _normal_matrix(band_products: np.ndarray) -> np.ndarray:
     """Σ G ⊗ G from the sums of products of the entries of G's band."""
     flat = BAND.reshape(len(BAND), -1)
-    full = (flat.T @ pairs @ flat).reshape((N_SPLINES,) * 4)
+    full = (flat.T @ band_products @ flat).reshape((N_SPLINES,) * 4)
     return full.transpose(0, 2, 1, 3).reshape(N_SPLINES**2, -1)
 
 
-def _smooth(
-    pairs: np.ndarray, products: np.ndarray, smoothing: float | None
+def _smooth_surface(
+    band_products: np.ndarray, cross_products: np.ndarray, smoothing: float | None
 ) -> tuple[np.ndarray, float]:
-    """Θ and its λ, chosen by leaving out whole units, since pairs within one are dependent."""
+    """Θ and its λ, chosen by leaving out whole curves, since pairs within one are dependent."""
     mass = cycle_gram(INTERVALS)
-    rough = cycle_gram(INTERVALS, 2) + TENSION * cycle_gram(INTERVALS, 1)
-    penalty = np.kron(rough, mass) + np.kron(mass, rough)
-    grams = np.array([_normal_matrix(part) for part in pairs])
-    crosses = products.reshape(len(products), -1)
-    gram, cross = grams.sum(axis=0), crosses.sum(axis=0)
+    roughness = cycle_gram(INTERVALS, 2) + TENSION * cycle_gram(INTERVALS, 1)
+    penalty = np.kron(roughness, mass) + np.kron(mass, roughness)
+    fold_grams = np.array([_normal_matrix(products) for products in band_products])
+    fold_crosses = cross_products.reshape(len(cross_products), -1)
+    gram = fold_grams.sum(axis=0)
+    cross = fold_crosses.sum(axis=0)
+
     balance = np.trace(gram) / np.trace(penalty)
-    grid = balance * 10.0 ** np.arange(4, -5.1, -0.5)
-    grid = grid if smoothing is None else np.array([smoothing])
-    errors = np.zeros(len(grid))
-    for held_gram, held_cross in zip(grams, crosses, strict=True):
-        solutions = _solutions(gram - held_gram, cross - held_cross, penalty, grid)
+    smoothings = balance * _SMOOTHING_GRID if smoothing is None else np.array([smoothing])
+    errors = np.zeros(len(smoothings))
+    for held_gram, held_cross in zip(fold_grams, fold_crosses, strict=True):
+        solutions = _solutions(gram - held_gram, cross - held_cross, penalty, smoothings)
         errors += np.sum((solutions @ held_gram - 2 * held_cross) * solutions, axis=1)
-    best = np.argmin(np.round(errors / (np.abs(errors).max() or 1), 10))
-    surface = _solutions(gram, cross, penalty, grid[[best]]).reshape(N_SPLINES, N_SPLINES)
-    return (surface + surface.T) / 2, float(grid[best])
+    relative_errors = errors / (np.abs(errors).max() or 1)
+    best = np.argmin(np.round(relative_errors, _ERROR_DECIMALS))
+    surface = _solutions(gram, cross, penalty, smoothings[[best]]).reshape(N_SPLINES, N_SPLINES)
+    return (surface + surface.T) / 2, float(smoothings[best])
 
 
 def _solutions(
-    gram: np.ndarray, cross: np.ndarray, penalty: np.ndarray, grid: np.ndarray
+    gram: np.ndarray, cross: np.ndarray, penalty: np.ndarray, smoothings: np.ndarray
 ) -> np.ndarray:
     """Penalised least-squares solutions (λ, coefficient)."""
     values, vectors = np.linalg.eigh(gram)
-    # Taking out a fold's share of the single steps can leave the matrix slightly indefinite.
-    floor = 1e-10 * max(values[-1], grid.min() * penalty[0, 0])
+    floor = _LEAST_EIGENVALUE * max(values[-1], smoothings.min() * penalty[0, 0])
     gram = vectors * np.maximum(values, floor) @ vectors.T
-    return np.array([np.linalg.solve(gram + weight * penalty, cross) for weight in grid])
+    return np.array([np.linalg.solve(gram + weight * penalty, cross) for weight in smoothings])

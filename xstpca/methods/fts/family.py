@@ -19,34 +19,38 @@ from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.fts.baseline import TrendModes
 from xstpca.methods.fts.covariance import fit_covariance
+from xstpca.methods.fts.estimates import FtsEstimates, cycles_and_timing, trend_times
 from xstpca.methods.fts.mean import fit_mean
-from xstpca.methods.fts.modes import (
-    FtsModes,
-    FtsState,
-    cycle_times,
-    placed,
-    projected_sums,
-    read_clock,
-)
+from xstpca.methods.fts.modes import FtsModes, moved_to_window, projected_sums
 from xstpca.methods.fts.remainder import fit_fts_remainder
 from xstpca.methods.fts.scores import Scorer, noise_variance
-from xstpca.methods.fts.solver import Candidates, Shapes, fit_trends
+from xstpca.methods.fts.solver import AllowedModels, SeasonalShapes, fit_trends
 from xstpca.methods.fts.sums import (
     N_SPLINES,
-    CycleClock,
-    CycleSums,
-    PartialSums,
-    block_sums,
+    BlockSums,
+    CurveSums,
+    StepTiming,
     merge,
     moments_of,
+    sum_block,
 )
 from xstpca.methods.fts.trend_fit import FORMS
 from xstpca.methods.modes import Diagnostics, Family, Fitted
 
-#: The most that the units' sums may take. Beyond it the shapes come from some of the stations,
+#: The most that the curves' sums may take. Beyond it the shapes come from some of the stations,
 #: and the scores of all from a second pass.
 SUMS_BYTES = 400_000_000
+# Judgements: those stations then take this share of `SUMS_BYTES`, but are never fewer than this.
+_SUBSET_SHARE = 0.25
+_FEWEST_CHOSEN = 32
+# Of the smooth covariance, for `n_modes="auto"`; a customary share.
 _DEFAULT_SHARE = 0.95
+# In days. A daily cycle needs more than three steps a day.
+_WIDEST_DAILY_SPACING = 0.3
+# A daily cycle is reported at the data's steps, but at least hourly and at most every five minutes.
+_DAILY_PHASE_LIMITS = (24, 288)
+# A judgement: this share of a cycle from any observed phase, values count as extrapolated.
+_FARTHEST_PHASE = 0.15
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,8 @@ class FtsOptions:
                 )
 
     @property
-    def candidates(self) -> Candidates:
-        return Candidates(
+    def allowed_models(self) -> AllowedModels:
+        return AllowedModels(
             FORMS if self.correlation == "auto" else (self.correlation,),
             (True, False) if self.station_nugget == "auto" else (bool(self.station_nugget),),
             (True, False) if self.cycle_effects == "auto" else (bool(self.cycle_effects),),
@@ -88,57 +92,75 @@ class _CyclePass:
 
     axes: Axes
     period: str
-    clock: CycleClock
+    timing: StepTiming
     design: np.ndarray
     weights: np.ndarray
     chosen: np.ndarray
 
+    def station_numbers(self) -> np.ndarray:
+        """A number for each chosen station that does not depend on the order of the input."""
+        return self.axes.space.rank(np.flatnonzero(self.chosen))
+
 
 def fit(fit_data: FitData, options: FtsOptions) -> Fitted:
     """One pass for the sums, then each species on its own."""
-    axes, settings = fit_data.cube.axes, fit_data.settings
+    axes = fit_data.cube.axes
+    settings = fit_data.settings
     _check(axes, settings.n_modes)
     period = _choose_period(axes) if options.period == "auto" else options.period
-    cycles, clock = read_clock(axes, period)
-    inside = {name: values[axes.inside] for name, values in axes.covariates.items()}
-    encoder = CovariateEncoder.fit(inside, int(axes.inside.sum()))
+    cycles, timing = cycles_and_timing(axes, period)
+    n_species = len(axes.species)
+    n_cycles = len(cycles)
+    covariates = {name: values[axes.inside] for name, values in axes.covariates.items()}
+    encoder = CovariateEncoder.fit(covariates, int(axes.inside.sum()))
     if not fit_data.quiet:
-        encoder.require(inside)
+        encoder.require(covariates)
     design = encoder.encode(axes.covariates, axes.space.size)
-    plan = _CyclePass(
-        axes, period, clock, design, _weights(axes), _choose_stations(fit_data, len(cycles))
-    )
-    (pieces,) = fit_data.read(Job(_sums, (plan,), merge))
-    shape = len(axes.species), len(cycles), int(plan.chosen.sum()), N_SPLINES
-    record, n_phases = CycleSums.assemble(pieces, clock, shape), _count_phases(axes, period)
-    shapes = _fit_shapes(record, plan, n_phases, _wanted_modes(axes, settings.n_modes, options))
+    weights = _weights(axes)
+    chosen = _choose_stations(fit_data, n_cycles)
+    plan = _CyclePass(axes, period, timing, design, weights, chosen)
+
+    (blocks,) = fit_data.read(Job(_sums_for_shapes, (plan,), merge))
+    sums = CurveSums.assemble(blocks, timing, (n_species, n_cycles, int(chosen.sum()), N_SPLINES))
+    n_phases = _count_phases(axes, period)
+    wanted_modes = _wanted_modes(axes, settings.n_modes, options)
+    species_shapes = _fit_shapes(sums, plan, n_phases, wanted_modes)
     if not fit_data.quiet:
-        _warn_of_blind_phases(record, plan)
-    n_modes = len(shapes[0].scorer.variances)
-    shape = *shape[:2], axes.space.size, n_modes
-    resample = partial(_resample, record, plan)
-    if plan.chosen.all():
-        scores = np.empty(shape)
+        _warn_of_unobserved_phases(sums, plan)
+    resample = partial(_resample, sums, plan)
+
+    n_modes = len(species_shapes[0].scorer.variances)
+    score_shape = n_species, n_cycles, axes.space.size, n_modes
+    if chosen.all():
+        scores = np.empty(score_shape)
     else:
-        require_memory(8 * np.prod(shape, dtype=float), "The scores", "Fit fewer species at once.")
-        (pieces,) = fit_data.read(Job(_projected, (plan, shapes), merge))
-        record = CycleSums.assemble(pieces, clock, shape)
-        scores = record.cross
-    stations, t, trends = axes.space.points(), cycle_times(cycles, cycles), []
-    with progress_bar(settings.progress, "fitting", len(shapes)) as bar:
-        for k, own in enumerate(shapes):
-            own.scorer.score(record, k, own.mean.of_stations(design), scores[k])
-            trends.append(fit_trends(scores[k], own.rank, t, stations, options.candidates))
+        score_bytes = 8 * np.prod(score_shape, dtype=float)
+        require_memory(score_bytes, "The scores", "Fit fewer species at once.")
+        (blocks,) = fit_data.read(Job(_sums_for_scores, (plan, species_shapes), merge))
+        sums = CurveSums.assemble(blocks, timing, score_shape)
+        # The scores overwrite Φᵀy, which has their shape.
+        scores = sums.cross
+
+    stations = axes.space.points()
+    t = trend_times(cycles, cycles)
+    allowed = options.allowed_models
+    trends = []
+    with progress_bar(settings.progress, "fitting", n_species) as bar:
+        for species, shapes in enumerate(species_shapes):
+            shapes.scorer.score(sums, species, shapes.mean.of_stations(design), out=scores[species])
+            trends.append(fit_trends(scores[species], shapes.rank, t, stations, allowed))
             bar.update()
-    core = FtsState(period, n_phases, cycles, stations, encoder, design, shapes, tuple(trends))
-    for k in range(len(shapes)):
-        core.complete(k, cycles, clock, scores[k])
-    modes = FtsModes(core, cycles, scores, record.seen)
-    ranks = tuple(species.rank for species in shapes)
-    resolved = replace(
-        options, period=period, species_modes=ranks if min(ranks) < n_modes else None
+    estimates = FtsEstimates(
+        period, n_phases, cycles, stations, encoder, design, species_shapes, tuple(trends)
     )
-    diagnostics = _diagnostics(core, fit_data)
+    for species in range(n_species):
+        estimates.krige_missing_scores(species, cycles, timing, scores[species])
+    modes = FtsModes(estimates, cycles, scores, sums.observed_bits)
+
+    ranks = tuple(shapes.rank for shapes in species_shapes)
+    species_modes = ranks if min(ranks) < n_modes else None
+    resolved = replace(options, period=period, species_modes=species_modes)
+    diagnostics = _diagnostics(estimates, fit_data)
     return Fitted(modes, resolved, n_modes, diagnostics, partial(resample, modes))
 
 
@@ -179,15 +201,15 @@ def _wanted_modes(
 def _choose_period(axes: Axes) -> str:
     """Years if there are two, else days if the data resolve them, else what years there are."""
     assert axes.time is not None
-    by_day = axes.time.span("year") < 2 and axes.time.spacing < 0.3 and axes.time.span("day") >= 2
-    return "day" if by_day else "year"
+    resolves_days = axes.time.spacing < _WIDEST_DAILY_SPACING and axes.time.span("day") >= 2
+    return "day" if axes.time.span("year") < 2 and resolves_days else "year"
 
 
 def _count_phases(axes: Axes, period: str) -> int:
     assert axes.time is not None
     if period == "year":
         return 360 if axes.time.calendar == "360_day" else 365
-    return int(np.clip(round(1 / axes.time.spacing), 24, 288))
+    return int(np.clip(round(1 / axes.time.spacing), *_DAILY_PHASE_LIMITS))
 
 
 def _weights(axes: Axes) -> np.ndarray:
@@ -198,80 +220,108 @@ def _weights(axes: Axes) -> np.ndarray:
 
 
 def _choose_stations(fit_data: FitData, n_cycles: int) -> np.ndarray:
+    """Marks all stations if their sums fit in `SUMS_BYTES`, and else an even spread of them."""
     _, n_species, n_stations = fit_data.cube.axes.shape
-    room = SUMS_BYTES // (8 * N_SPLINES * n_cycles * n_species)
-    if room >= n_stations:
+    bytes_per_station = 8 * N_SPLINES * n_cycles * n_species
+    most_stations = SUMS_BYTES // bytes_per_station
+    if most_stations >= n_stations:
         return np.ones(n_stations, bool)
-    rank = fit_data.cube.axes.space.rank(np.arange(n_stations))
-    return np.isin(rank, spread_evenly(n_stations, max(room // 4, 32)))
+    n_chosen = max(int(_SUBSET_SHARE * most_stations), _FEWEST_CHOSEN)
+    station_numbers = fit_data.cube.axes.space.rank(np.arange(n_stations))
+    return np.isin(station_numbers, spread_evenly(n_stations, n_chosen))
 
 
-def _sums(block: Block, plan: _CyclePass) -> PartialSums:
+def _sums_for_shapes(block: Block, plan: _CyclePass) -> BlockSums:
+    """Bᵀy and the moments of a block's chosen stations, placed among all chosen stations."""
     window = block.window
-    used = plan.chosen[window.places]
-    if not used.any():
-        return PartialSums()
-    values, places = block.values if used.all() else block.values[..., used], window.places[used]
-    pieces = block_sums(values, read_clock(plan.axes, plan.period, window.steps)[1])
-    pieces.moments[0] = moments_of(values, plan.design[places], plan.weights[places])
-    step = window.steps.start
-    return pieces.moved(step, int(plan.clock.cycle[step]), int(plan.chosen[: places[0]].sum()))
+    chosen = plan.chosen[window.places]
+    if not chosen.any():
+        return BlockSums()
+    values = block.values if chosen.all() else block.values[..., chosen]
+    places = window.places[chosen]
+    _, block_timing = cycles_and_timing(plan.axes, plan.period, window.steps)
+    sums = sum_block(values, block_timing)
+    sums.moments[0] = moments_of(values, plan.design[places], plan.weights[places])
+    first_step = window.steps.start
+    first_cycle = int(plan.timing.cycle[first_step])
+    first_station = int(plan.chosen[: places[0]].sum())
+    return sums.moved(first_step, first_cycle, first_station)
 
 
-def _projected(block: Block, plan: _CyclePass, shapes: tuple[Shapes, ...]) -> PartialSums:
-    return placed(projected_sums(block, plan.axes, plan.period, shapes), block.window, plan.clock)
+def _sums_for_scores(
+    block: Block, plan: _CyclePass, species_shapes: tuple[SeasonalShapes, ...]
+) -> BlockSums:
+    """Φᵀy of all of a block's stations."""
+    sums = projected_sums(block, plan.axes, plan.period, species_shapes)
+    return moved_to_window(sums, block.window, plan.timing)
 
 
 def _fit_shapes(
-    record: CycleSums, plan: _CyclePass, n_phases: int, wanted: Sequence[int | float | str]
-) -> tuple[Shapes, ...]:
+    sums: CurveSums, plan: _CyclePass, n_phases: int, wanted_modes: Sequence[int | float | str]
+) -> tuple[SeasonalShapes, ...]:
     """Each species keeps its own rank. Up to the largest, its further modes have no variance."""
-    assert record.moments is not None
-    design, weights = plan.design[plan.chosen], plan.weights[plan.chosen]
-    order = plan.axes.space.rank(np.flatnonzero(plan.chosen))
-    found, ranks = [], []
-    for k, name in enumerate(plan.axes.species):
-        moments = record.moments.of(k)
+    assert sums.moments is not None
+    design = plan.design[plan.chosen]
+    weights = plan.weights[plan.chosen]
+    station_numbers = plan.station_numbers()
+    fits = []
+    ranks = []
+    for species, name in enumerate(plan.axes.species):
+        moments = sums.moments.of(species)
         _check_species(name, plan, moments.weight)
-        mean = fit_mean(record.clock, moments)
-        spectrum = fit_covariance(record, k, mean, design, weights, order, n_phases)
-        noise = noise_variance(record, k, spectrum, mean.of_stations(design), weights)
-        found.append((mean, spectrum, noise))
-        n_modes = wanted[k]
-        share = n_modes if isinstance(n_modes, float) else _DEFAULT_SHARE
-        ranks.append(n_modes if isinstance(n_modes, int) else spectrum.rank_for(share))
-    shapes, most = [], max(ranks)
-    for (mean, spectrum, noise), rank in zip(found, ranks, strict=True):
-        variances = spectrum.values[:most] * (np.arange(most) < rank)
-        shapes.append(
-            Shapes(mean, spectrum, Scorer(spectrum.functions[:, :most], variances, noise))
-        )
-    return tuple(shapes)
+        mean = fit_mean(sums.timing, moments)
+        spectrum = fit_covariance(sums, species, mean, design, weights, station_numbers, n_phases)
+        noise = noise_variance(sums, species, spectrum, mean.of_stations(design), weights)
+        fits.append((mean, spectrum, noise))
+        wanted = wanted_modes[species]
+        share = wanted if isinstance(wanted, float) else _DEFAULT_SHARE
+        ranks.append(wanted if isinstance(wanted, int) else spectrum.rank_for(share))
+
+    n_modes = max(ranks)
+    species_shapes = []
+    for (mean, spectrum, noise), rank in zip(fits, ranks, strict=True):
+        variances = spectrum.values[:n_modes] * (np.arange(n_modes) < rank)
+        scorer = Scorer(spectrum.functions[:, :n_modes], variances, noise)
+        species_shapes.append(SeasonalShapes(mean, spectrum, scorer))
+    return tuple(species_shapes)
 
 
 def _resample(
-    record: CycleSums, plan: _CyclePass, modes: FtsModes, rng: np.random.Generator
+    sums: CurveSums, plan: _CyclePass, modes: FtsModes, rng: np.random.Generator
 ) -> FtsModes:
-    """Components and variances from stations drawn with replacement; the rest is as fitted.
+    """Components and variances from stations drawn with replacement; all else is as fitted.
 
     The mean and the pairs of an observation with itself are summed over stations already, and stay.
     """
-    order = plan.axes.space.rank(np.flatnonzero(plan.chosen))
-    design, shapes = plan.design[plan.chosen], []
-    draws = rng.multinomial(len(order), np.full(len(order), 1 / len(order)))
-    weights = plan.weights[plan.chosen] * draws[np.argsort(np.argsort(order))]
-    for k, own in enumerate(modes.core.shapes):
-        settings = order, modes.core.n_phases, own.spectrum.smoothing
-        spectrum = fit_covariance(record, k, own.mean, design, weights, *settings)
-        kept = slice(modes.core.n_modes)
-        variances = spectrum.values[kept] * (own.scorer.variances > 0)
-        scorer = Scorer(spectrum.functions[:, kept], variances, own.scorer.noise)
-        shapes.append(Shapes(own.mean, spectrum, scorer))
-    return replace(modes, core=replace(modes.core, shapes=tuple(shapes)))
+    estimates = modes.estimates
+    n_modes = estimates.n_modes
+    design = plan.design[plan.chosen]
+    station_numbers = plan.station_numbers()
+    n_stations = len(station_numbers)
+    draws = rng.multinomial(n_stations, np.full(n_stations, 1 / n_stations))
+    # The draws go to the stations by their numbers, so the order of the input does not matter.
+    weights = plan.weights[plan.chosen] * draws[np.argsort(np.argsort(station_numbers))]
+    resampled = []
+    for species, shapes in enumerate(estimates.shapes):
+        spectrum = fit_covariance(
+            sums,
+            species,
+            shapes.mean,
+            design,
+            weights,
+            station_numbers,
+            estimates.n_phases,
+            shapes.spectrum.smoothing,
+        )
+        variances = spectrum.values[:n_modes] * (shapes.scorer.variances > 0)
+        scorer = Scorer(spectrum.functions[:, :n_modes], variances, shapes.scorer.noise)
+        resampled.append(SeasonalShapes(shapes.mean, spectrum, scorer))
+    return replace(modes, estimates=replace(estimates, shapes=tuple(resampled)))
 
 
-def _check_species(name: str, plan: _CyclePass, by_step: np.ndarray) -> None:
-    if np.bincount(plan.clock.cycle[by_step > 0]).max() < 2:
+def _check_species(name: str, plan: _CyclePass, step_weights: np.ndarray) -> None:
+    observed_steps_by_cycle = np.bincount(plan.timing.cycle[step_weights > 0])
+    if observed_steps_by_cycle.max() < 2:
         raise ValueError(
             f'"{name}" is never observed twice in one {plan.period}, so it shows no cycle. '
             + ('Use period="year", or ' if plan.period == "day" else "Use ")
@@ -279,38 +329,40 @@ def _check_species(name: str, plan: _CyclePass, by_step: np.ndarray) -> None:
         )
 
 
-def _warn_of_blind_phases(record: CycleSums, plan: _CyclePass) -> None:
+def _warn_of_unobserved_phases(sums: CurveSums, plan: _CyclePass) -> None:
     """Say so if values are wanted deep in a part of the cycle that no station ever observes."""
-    assert record.moments is not None
-    phase = plan.clock.phase
-    for name, by_step in zip(plan.axes.species, record.moments.weight.T, strict=True):
-        observed = np.unique(phase[by_step > 0])
-        around = np.r_[observed[-1] - 1, observed, observed[0] + 1]
-        after = np.searchsorted(around, phase)
-        if np.minimum(around[after] - phase, phase - around[after - 1]).max() > 0.15:
+    assert sums.moments is not None
+    phase = plan.timing.phase
+    for name, step_weights in zip(plan.axes.species, sums.moments.weight.T, strict=True):
+        observed = np.unique(phase[step_weights > 0])
+        wrapped = np.r_[observed[-1] - 1, observed, observed[0] + 1]
+        after = np.searchsorted(wrapped, phase)
+        to_observed = np.minimum(wrapped[after] - phase, phase - wrapped[after - 1])
+        if to_observed.max() > _FARTHEST_PHASE:
+            longest_gap = np.diff(wrapped).max()
             warn(
-                f'"{name}" is never observed in {np.diff(around).max():.0%} of the {plan.period}. '
+                f'"{name}" is never observed in {longest_gap:.0%} of the {plan.period}. '
                 "Values there are extrapolated, and their errors understated. "
                 'Drop those times, as with dropna("time", how="all").'
             )
 
 
-def _diagnostics(core: FtsState, fit_data: FitData) -> Diagnostics:
+def _diagnostics(estimates: FtsEstimates, fit_data: FitData) -> Diagnostics:
     scale = fit_data.cube.scaling.scale
+    by_species = estimates.shapes
     figures = {
-        "noise_variance": np.array([own.scorer.noise for own in core.shapes]) * scale**2,
-        "rank": np.array([own.rank for own in core.shapes]),
-        "mean_smoothing": np.array([own.mean.smoothing for own in core.shapes]),
-        "covariance_smoothing": np.array([own.spectrum.smoothing for own in core.shapes]),
+        "noise_variance": np.array([shapes.scorer.noise for shapes in by_species]) * scale**2,
+        "rank": np.array([shapes.rank for shapes in by_species]),
+        "mean_smoothing": np.array([shapes.mean.smoothing for shapes in by_species]),
+        "covariance_smoothing": np.array([shapes.spectrum.smoothing for shapes in by_species]),
     }
-    converged = all(fit.converged for trends in core.trends for fit in trends.fits)
+    diagnostics: Diagnostics = {
+        "converged": all(fit.converged for trends in estimates.trends for fit in trends.fits)
+    }
     if not fit_data.axes.has_species:
-        return {"converged": converged} | {name: own[0].item() for name, own in figures.items()}
-    labelled = {name: (("species",), own) for name, own in figures.items()}
-    return {
-        "converged": converged,
-        "species": (("species",), list(fit_data.axes.species)),
-    } | labelled
+        return diagnostics | {name: values[0].item() for name, values in figures.items()}
+    diagnostics["species"] = (("species",), list(fit_data.axes.species))
+    return diagnostics | {name: (("species",), values) for name, values in figures.items()}
 
 
 FTS = Family(fit, FtsOptions, station_remainder=fit_fts_remainder, baseline=TrendModes)

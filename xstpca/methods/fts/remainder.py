@@ -24,24 +24,29 @@ from xstpca.validation.calibration import HeldOut
 def fit_fts_remainder(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
     """Nothing is fitted again: a few hidden values have no say in the shapes or the trends."""
     if not fit_data.settings.local:
-        return _bands(fit_data, modes)
+        return _noise_only(fit_data, modes)
     baseline = TrendModes(modes)
-    local = uncalibrated(fit_data, baseline)
-    held = [in_gaps(local, fit_data.axes, *trial, baseline) for trial in hidden_gaps(fit_data)]
-    local, diagnostics = calibrated(local, fit_data, HeldOut.join(held))
-    return FittedRemainder(local, {}, diagnostics)
+    remainder = uncalibrated(fit_data, baseline)
+    held_out = [
+        in_gaps(remainder, fit_data.axes, block, hidden, baseline)
+        for block, hidden in hidden_gaps(fit_data)
+    ]
+    remainder, diagnostics = calibrated(remainder, fit_data, HeldOut.join(held_out))
+    return FittedRemainder(remainder, {}, diagnostics)
 
 
-def _bands(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
+def _noise_only(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
     """Equation 6 of King et al. (2018): the noise variance, to add to that of the scores."""
-    noise, held = np.array([[own.scorer.noise] for own in modes.core.shapes]), []
+    noise = np.array([[shapes.scorer.noise] for shapes in modes.estimates.shapes])
+    held_out = []
     for block, hidden in hidden_gaps(fit_data):
         steps = block.window.steps
-        axes, window = fit_data.axes.during(steps), block.window.counted_from(steps.start)
+        axes = fit_data.axes.during(steps)
+        window = block.window.counted_from(steps.start)
         kept = Block(np.where(hidden, np.nan, block.values), window)
-        again = modes.rescore(axes, [(window, modes.summarise(axes, kept))])
-        residual = block.values - again.values(axes, window)
-        variance = again.unseen_variance(axes, window) + noise
-        held.append(HeldOut.at(hidden, residual=residual, variance=variance))
+        rescored = modes.rescore(axes, [(window, modes.summarise(axes, kept))])
+        residual = block.values - rescored.values(axes, window)
+        variance = rescored.unseen_variance(axes, window) + noise
+        held_out.append(HeldOut.at(hidden, residual=residual, variance=variance))
     remainder = replace(uncalibrated(fit_data, modes), noise=noise)
-    return FittedRemainder(remainder, {}, errors_to_expect(fit_data, HeldOut.join(held)))
+    return FittedRemainder(remainder, {}, errors_to_expect(fit_data, HeldOut.join(held_out)))

@@ -5,6 +5,7 @@ station i, cycle j and phase d. The eigenfunctions φ have mean square one over 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,39 +16,54 @@ from xstpca.methods.fts.cycle_effects import common_effects
 from xstpca.methods.fts.mean import MeanCycle
 from xstpca.methods.fts.scores import Scorer
 from xstpca.methods.fts.trend_fit import FieldFit, fit_fields
-from xstpca.methods.fts.trend_kriging import along_lines, krige_fields
-from xstpca.methods.fts.trend_likelihood import NOISE, Lines
+from xstpca.methods.fts.trend_kriging import N_FIELD_ROWS, along_lines, krige_fields
+from xstpca.methods.fts.trend_likelihood import NOISE, StationLines
 
 
 @stored("fts_shapes")
-class Shapes:
-    """What all stations share: the mean, the spectrum, and how a unit is scored."""
+class SeasonalShapes:
+    """What all stations share: the mean cycle, the eigenfunctions, and how a curve is scored."""
 
     mean: MeanCycle
     spectrum: Eigenfunctions
     scorer: Scorer
 
     @property
-    def dropped(self) -> np.ndarray:
-        """The eigenvalues, with zeros for those of the modes in use."""
-        return np.where(np.arange(len(self.spectrum.values)) < self.rank, 0, self.spectrum.values)
-
-    @property
     def rank(self) -> int:
         return int(np.count_nonzero(self.scorer.variances))
 
+    def dropped_variance(self, splines: np.ndarray) -> np.ndarray:
+        """The variance of the modes that are not in use, at each row of `splines`."""
+        in_use = np.arange(len(self.spectrum.values)) < self.rank
+        return (splines @ self.spectrum.functions) ** 2 @ np.where(in_use, 0, self.spectrum.values)
+
 
 @dataclass(frozen=True)
-class Candidates:
-    """The covariance models to choose among."""
+class AllowedModels:
+    """What the options leave for AIC to choose among."""
 
     forms: tuple[str, ...]
     nuggets: tuple[bool, ...]
     cycle_effects: tuple[bool, ...]
 
 
+class ExpectedScores(NamedTuple):
+    """Scores without a curve's data. Each array broadcasts to (cycle, place, mode).
+
+    Attributes
+    ----------
+    mean : a + t·b + c.
+    trend_variance : the error variance of a + t·b.
+    anomaly_variance : the error variance of c, plus the variance of e.
+    """
+
+    mean: np.ndarray
+    trend_variance: np.ndarray
+    anomaly_variance: np.ndarray
+
+
 @stored("fts_trends")
-class Trends:
+class ScoreTrends:
     """The model of the scores. Modes beyond those in `fits` have no variance.
 
     Attributes
@@ -63,66 +79,75 @@ class Trends:
     """
 
     members: np.ndarray
-    lines: tuple[Lines, ...]
+    lines: tuple[StationLines, ...]
     fits: tuple[FieldFit, ...]
     fields: np.ndarray
     effects: np.ndarray
     effect_variance: np.ndarray
 
     @property
+    def n_modes(self) -> int:
+        return len(self.effect_variance)
+
+    @property
     def cycle_variance(self) -> np.ndarray:
         """The variance (mode,) of e."""
-        own = [fit.parameters[NOISE] for fit in self.fits]
-        return np.pad(own, (0, len(self.effect_variance) - len(own)))
+        variances = [fit.parameters[NOISE] for fit in self.fits]
+        return np.pad(variances, (0, self.n_modes - len(variances)))
 
     def fields_at(self, stations: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The fields (5, point, mode) at new sites."""
-        fields = np.zeros((5, len(points), len(self.effect_variance)))
-        new = np.full(len(points), -1)
-        for k, (lines, fit) in enumerate(zip(self.lines, self.fits, strict=True)):
-            sources = stations[self.members]
-            fields[..., k] = krige_fields(
-                lines, sources, fit.kriging_form, fit.kriging_parameters, points, new
+        fields = np.zeros((N_FIELD_ROWS, len(points), self.n_modes))
+        sources = stations[self.members]
+        no_station = np.full(len(points), -1)
+        for mode, (lines, fit) in enumerate(zip(self.lines, self.fits, strict=True)):
+            fields[..., mode] = krige_fields(
+                lines, sources, fit.kriging_form, fit.kriging_parameters, points, no_station
             )
         return fields
 
     def expected(
-        self, fields: np.ndarray, t: np.ndarray, fitted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """a + t·b + c, the error variance of a + t·b, and the rest of the scores' error variance.
-
-        Each broadcasts to (cycle, place, mode). `fitted` indexes the fitted cycles; -1 is another.
-        """
-        mean, variance = along_lines(fields, t)
-        known = (fitted >= 0)[:, None]
-        effect = np.where(known, self.effects[0, fitted], 0)
-        doubt = np.where(known, self.effects[1, fitted], self.effect_variance)
-        return mean + effect[:, None], variance, (doubt + self.cycle_variance)[:, None]
+        self, fields: np.ndarray, t: np.ndarray, cycle_index: np.ndarray
+    ) -> ExpectedScores:
+        """The scores at times `t`. `cycle_index` counts the fitted cycles, and is -1 for others."""
+        trend, trend_variance = along_lines(fields, t)
+        is_fitted = (cycle_index >= 0)[:, None]
+        effects, error_variances = self.effects[:, cycle_index]
+        effects = np.where(is_fitted, effects, 0)
+        error_variances = np.where(is_fitted, error_variances, self.effect_variance)
+        anomaly_variance = error_variances + self.cycle_variance
+        return ExpectedScores(trend + effects[:, None], trend_variance, anomaly_variance[:, None])
 
 
 def fit_trends(
-    scores: np.ndarray, rank: int, t: np.ndarray, stations: np.ndarray, candidates: Candidates
-) -> Trends:
+    scores: np.ndarray, rank: int, t: np.ndarray, stations: np.ndarray, allowed: AllowedModels
+) -> ScoreTrends:
     """Fit the first `rank` modes of `scores` (cycle, station, mode; NaN where unobserved)."""
     n_cycles, n_stations, n_modes = scores.shape
     count = np.isfinite(scores[..., 0]).sum(axis=0)
     order = canonical_order(stations, count, np.nansum(scores[..., 0] ** 2, axis=0))
     members = order[count[order] > 0]
-    own = np.full(n_stations, -1)
-    own[members] = np.arange(len(members))
-    fields, effects = np.zeros((5, n_stations, n_modes)), np.zeros((2, n_cycles, n_modes))
-    effect_variance, all_lines, fits = np.zeros(n_modes), [], []
-    for k in range(rank):
-        observed = scores[:, members, k]
-        if True in candidates.cycle_effects:
-            shared = common_effects(observed, t, by_aic=False in candidates.cycle_effects)
-            effects[0, :, k], effects[1, :, k], effect_variance[k] = shared
-            observed -= effects[0, :, k, None]
-        lines = Lines.through(observed, t)
-        fit = fit_fields(lines, stations[members], candidates.forms, candidates.nuggets)
-        fields[..., k] = krige_fields(
-            lines, stations[members], fit.kriging_form, fit.kriging_parameters, stations, own
+    member_index = np.full(n_stations, -1)
+    member_index[members] = np.arange(len(members))
+    sources = stations[members]
+
+    fields = np.zeros((N_FIELD_ROWS, n_stations, n_modes))
+    effects = np.zeros((2, n_cycles, n_modes))
+    effect_variance = np.zeros(n_modes)
+    lines_by_mode = []
+    fits = []
+    for mode in range(rank):
+        mode_scores = scores[:, members, mode]
+        if True in allowed.cycle_effects:
+            by_aic = False in allowed.cycle_effects
+            effect, error_variance, effect_variance[mode] = common_effects(mode_scores, t, by_aic)
+            effects[..., mode] = effect, error_variance
+            mode_scores -= effect[:, None]
+        lines = StationLines.through(mode_scores, t)
+        fit = fit_fields(lines, sources, allowed.forms, allowed.nuggets)
+        fields[..., mode] = krige_fields(
+            lines, sources, fit.kriging_form, fit.kriging_parameters, stations, member_index
         )
-        all_lines.append(lines)
+        lines_by_mode.append(lines)
         fits.append(fit)
-    return Trends(members, tuple(all_lines), tuple(fits), fields, effects, effect_variance)
+    return ScoreTrends(members, tuple(lines_by_mode), tuple(fits), fields, effects, effect_variance)

@@ -149,7 +149,7 @@ def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     }
     with LocalCluster(**settings) as cluster, Client(cluster):
         model = ds.chunk(time=35, lon=7).stpca.fit("lswt", **options)
-        assert all(isinstance(item, Future) for item in model._state.resample.path.sums.items)
+        assert all(isinstance(item, Future) for item in model._state.resample.warm_fit.sums.items)
         np.testing.assert_allclose(model.fill(), expected.fill(), rtol=1e-8)
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from xarray.backends.locks import SerializableLock
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xstpca.io.archive import open_archive, open_parts
+from xstpca.io.archive import open_archive, open_with_sources
 from xstpca.io.files import stack
 from xstpca.io.files.chunks import chunk_shape, time_chunks
 
@@ -51,7 +51,7 @@ def test_pattern_list_and_folder_give_the_cube(tmp_path, form):
 def test_uneven_files_with_time_last_and_any_slice(tmp_path):
     whole = cube(9).transpose("lat", "lon", "time")
     paths = write(tmp_path, [whole.isel(time=slice(*ab)) for ab in [(0, 4), (4, 5), (5, 9)]])
-    archive = open_parts(paths)
+    archive = open_with_sources(paths)
     assert archive.parts[paths[2]] == {"time": slice(5, 9)}
     for key in ({"time": slice(1, None, 3)}, {"time": 4, "lon": slice(None, None, -2)}):
         xr.testing.assert_identical(archive.dataset.isel(key).compute(), whole.isel(key))

@@ -5,7 +5,7 @@ import numpy as np
 from xstpca._stored import stored
 
 #: Steps beyond which one time says nothing about another.
-REACH = 48
+MOST_BRIDGED_STEPS = 48
 
 _YEAR = 365.2425
 # What a record needs to support the terms. All judgements.
@@ -93,7 +93,8 @@ class StepSeries:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`values` at the times `wanted`, and their variance, which is zero at observed steps.
 
-        Elsewhere the anomaly is conditioned on the observed step on either side, within `REACH`.
+        Elsewhere the anomaly is conditioned on the observed step on either side, within
+        `MOST_BRIDGED_STEPS`.
         """
         slow = self.terms.evaluate(wanted) @ self.coefficients
         observed = np.flatnonzero(~np.isnan(values[:, 0]))
@@ -106,7 +107,7 @@ class StepSeries:
             """The correlation with the steps `observed[index]`, and their anomaly."""
             step = observed[index.clip(0, observed.size - 1)]
             exists = (index >= 0) & (index < observed.size)
-            usable = exists & (np.abs(step - wanted_step) <= REACH)
+            usable = exists & (np.abs(step - wanted_step) <= MOST_BRIDGED_STEPS)
             lag = np.abs(days[step] - wanted)[:, None]
             correlation = np.exp(-lag / self.correlation_time) * usable[:, None]
             return correlation, values[step] - self.terms.evaluate(days[step]) @ self.coefficients

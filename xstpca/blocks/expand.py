@@ -146,14 +146,14 @@ def expand(
     finish: Callable[..., np.ndarray],
     context: Callable[[slice], Sequence[Any]],
     *,
-    layers: int,
+    n_outputs: int,
     dtype: np.dtype,
     reads: bool = True,
     progress: bool | None = False,
 ) -> Any:
-    """An array of shape (layers, time, species, row, column), lazy if ``graph`` is.
+    """An array of shape (output, time, species, row, column), lazy if ``graph`` is.
 
-    The ``layers`` are the quantities computed together, such as a value and its standard error.
+    The outputs are the quantities computed together, such as a value and its standard error.
     ``estimate(raw, box, *context(steps))`` gives all of them on a tile with its halo. Then
     ``finish(blended, raw, *context(steps))`` gives them on the tile alone. Unless the result
     ``reads`` the data, ``raw`` is None.
@@ -161,7 +161,7 @@ def expand(
     values = tiles.cube.values
     n_species = values.shape[1]
     if not graph.lazy:
-        size = layers * values.size * dtype.itemsize
+        size = n_outputs * values.size * dtype.itemsize
         require_memory(size, "The result", "Chunk the input, as with .chunk(), for a lazy result.")
 
     # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
@@ -192,7 +192,9 @@ def expand(
         position = 0, index[0], 0, *index[1:]
         blocks[position] = graph.add(_finish, finish, blended, raw, dtype, *shared)
     steps, rows, columns = (edges.tolist() for edges in tiles.edges)
-    return graph.array(blocks, [[0, layers], steps, [0, n_species], rows, columns], dtype, progress)
+    return graph.array(
+        blocks, [[0, n_outputs], steps, [0, n_species], rows, columns], dtype, progress
+    )
 
 
 def _crop(raw: np.ndarray, interior: Box, halo: Box) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.schedulers import active_client, submitted
-from xstpca.blocks.sources import with_own_reads
+from xstpca.blocks.sources import with_separate_reads
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Cube, to_working_scale
@@ -120,7 +120,7 @@ def reduce(
     client = active_client() if cube.is_lazy else None
     # A later graph would bring the input's keys back with other, fused tasks behind them. A
     # cluster that has not yet forgotten these can deadlock on that.
-    source = cube.values if client is None else with_own_reads(cube.values)
+    source = cube.values if client is None else with_separate_reads(cube.values)
     n_species = source.shape[1]
     reduced_blocks = [
         graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)
@@ -145,5 +145,5 @@ def reduce(
             values[k] = kept_futures[n * n_blocks : (n + 1) * n_blocks]
     else:
         *values, unfit = graph.compute(collected, progress)
-    cube.scaling.refuse(unfit, cube.axes.species)
+    cube.scaling.raise_if_invalid(unfit, cube.axes.species)
     return [Store(v, client) if job.keep else v for job, v in zip(jobs, values, strict=True)]

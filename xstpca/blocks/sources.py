@@ -28,10 +28,10 @@ def read_again(values: Any) -> Any:
     dask holds a chunk until its last use, and may take the time steps in any order. Reading a
     halo twice costs little, and keeps memory from growing with the record.
     """
-    return values if values.nbytes <= REREAD_BYTES else with_own_reads(values)
+    return values if values.nbytes <= REREAD_BYTES else with_separate_reads(values)
 
 
-def with_own_reads(values: Any) -> Any:
+def with_separate_reads(values: Any) -> Any:
     """The same array, whose chunks are read by tasks that no other graph has.
 
     dask fuses a chain of tasks into its last link, which here has a new name. What several chunks

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from xstpca.cli.parser import TABLE_OPTIONS
-from xstpca.io.archive import Archive, list_files, open_parts
+from xstpca.io.archive import Archive, list_files, open_with_sources
 from xstpca.io.paths import expand_paths
 from xstpca.io.stations import read_stations
 from xstpca.layout.read import as_dataset
@@ -45,7 +45,7 @@ def open_inputs(args: Namespace) -> Archive:
         name = next(iter(options))
         flag = "day-first" if name == "dayfirst" else name.replace("_", "-")
         raise ValueError(f"--{flag} is for station tables, and {files[0]} is not one.")
-    archive = open_parts(files, skip_bad=args.skip_bad)
+    archive = open_with_sources(files, skip_bad=args.skip_bad)
     ds = as_dataset(archive.dataset)
     if len(files) > 1 and ds is not archive.dataset:
         raise ValueError("Ragged station files can't be joined. Give one at a time.")

@@ -9,7 +9,7 @@ _PAIRS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
-class Pairs:
+class StationPairs:
     """Pairs of stations, each in one `cell` of a table (direction, lag)."""
 
     first: np.ndarray
@@ -21,7 +21,7 @@ class Pairs:
     @classmethod
     def among(
         cls, points: np.ndarray, n_directions: int, n_lags: int, max_lag: float | None = None
-    ) -> "Pairs":
+    ) -> "StationPairs":
         """All pairs of `points`, planar or on a sphere about the origin, up to `max_lag` apart.
 
         Directions are degrees clockwise from north, or from the y axis. `max_lag` defaults to

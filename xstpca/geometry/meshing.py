@@ -84,7 +84,7 @@ def _coordinates(space: Space, nodes: np.ndarray) -> np.ndarray:
     points = space.points().reshape(*space.shape, -1)
     unlocated = np.isnan(points).any(axis=-1)
     if unlocated.any():
-        points = _continued(points, unlocated)
+        points = extrapolate_positions(points, unlocated)
     points = np.pad(points, ((1, 1), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
     padded_index = nodes[:, ::-1].T + 1
     components = [
@@ -111,7 +111,7 @@ def _short_of_poles(latitude: np.ndarray, step: float) -> np.ndarray:
     return np.asarray(np.sign(latitude) * np.interp(np.abs(latitude), original, squeezed))
 
 
-def _continued(points: np.ndarray, unlocated: np.ndarray) -> np.ndarray:
+def extrapolate_positions(points: np.ndarray, unlocated: np.ndarray) -> np.ndarray:
     """Give pixels without a position that of the nearest one, moved by the typical step."""
     nearest = ndimage.distance_transform_edt(unlocated, return_distances=False, return_indices=True)
     continued = points[tuple(nearest)]

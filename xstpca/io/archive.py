@@ -71,10 +71,10 @@ def open_archive(
     xarray.Dataset
         Variables without a time dimension, and attributes, come from the first typical file.
     """
-    return open_parts(paths, variables=variables, skip_bad=skip_bad).dataset
+    return open_with_sources(paths, variables=variables, skip_bad=skip_bad).dataset
 
 
-def open_parts(
+def open_with_sources(
     paths: PathLike | Iterable[PathLike],
     *,
     variables: str | Sequence[str] | None = None,

@@ -88,7 +88,7 @@ class Scaling:
                 species_values /= self.scale[k]
         return n_invalid
 
-    def refuse(self, n_invalid: np.ndarray, species: tuple[str, ...]) -> None:
+    def raise_if_invalid(self, n_invalid: np.ndarray, species: tuple[str, ...]) -> None:
         """Raise if ``forward`` counted any value that it could not take."""
         for kind, counts in enumerate(n_invalid):
             affected = np.flatnonzero(counts)

@@ -64,7 +64,7 @@ def _hidden_mask(
         _hidden_tile,
         _unchanged,
         lambda _: shared,
-        layers=1,
+        n_outputs=1,
         dtype=np.dtype(bool),
         reads=False,
     )

@@ -48,7 +48,7 @@ class Context:
     def block(self, raw: np.ndarray, box: Box) -> Block:
         window = box.window(self.axes.space)
         block, n_invalid = to_working_scale(raw, window, self.axes, self.scaling)
-        self.scaling.refuse(n_invalid, self.axes.species)
+        self.scaling.raise_if_invalid(n_invalid, self.axes.species)
         return block
 
 
@@ -179,7 +179,7 @@ def evaluate(
         _estimate,
         _finish,
         lambda steps: (shared, scored(steps)),
-        layers=1 + context.with_std,
+        n_outputs=1 + context.with_std,
         dtype=cube.values.dtype,
         reads=fill,
         progress=progress,

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca.basis.cyclic import cycle_basis
-from xstpca.fields.variogram import Pairs
+from xstpca.fields.variogram import StationPairs
 from xstpca.geometry.networks import spread_evenly
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.labels import Data, Labels
@@ -25,9 +25,9 @@ from xstpca.methods.fts.trend_kriging import A_MEAN, A_VARIANCE, B_MEAN, B_VARIA
 from xstpca.methods.fts.trend_likelihood import PARAMETERS
 from xstpca.model.state import ModelState
 
-# Pairs of a place and a cycle in one batch, to bound the memory of temporary arrays.
+# StationPairs of a place and a cycle in one batch, to bound the memory of temporary arrays.
 _CURVES_AT_ONCE = 100_000
-# Pairs grow with the square of the stations, so a larger network is sampled.
+# StationPairs grow with the square of the stations, so a larger network is sampled.
 _VARIOGRAM_STATIONS = 1500
 
 
@@ -149,7 +149,7 @@ def semivariogram(
     inside = np.flatnonzero(state.axes.inside)
     inside = inside[np.argsort(state.axes.space.rank(inside))]
     stations = inside[spread_evenly(len(inside), _VARIOGRAM_STATIONS)]
-    pairs = Pairs.among(estimates.stations[stations], n_directions, n_lags, max_lag)
+    pairs = StationPairs.among(estimates.stations[stations], n_directions, n_lags, max_lag)
     _, timing = cycles_and_timing(state.axes, estimates.period)
     tables = []
     for species, scores in enumerate(modes.curve_scores):

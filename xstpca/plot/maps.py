@@ -14,7 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xstpca.geometry.grid import Grid
-from xstpca.geometry.meshing import _continued
+from xstpca.geometry.meshing import extrapolate_positions
 from xstpca.geometry.space import Space, on_sphere, unwrap_longitude
 from xstpca.layout.labels import Labels
 from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
@@ -116,7 +116,7 @@ class Map:
         points = on_sphere(centres[..., 0], centres[..., 1]) if is_curvilinear else centres
         is_unlocated = np.isnan(points).any(axis=-1)
         if is_unlocated.any():
-            points = _continued(points, is_unlocated)
+            points = extrapolate_positions(points, is_unlocated)
         corners = _edges(_edges(points, 0), 1)
         if is_curvilinear:
             x, y, z = np.moveaxis(corners, -1, 0)

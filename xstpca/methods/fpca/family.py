@@ -17,7 +17,7 @@ from xstpca.methods.fpca.modes import FpcaModes, adjusted_variance
 from xstpca.methods.fpca.reduce import reduce_to_mesh
 from xstpca.methods.fpca.tuning import RANKS, TrialSettings, Tuner, first_settings
 from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit
-from xstpca.methods.local.grid_fit import finish
+from xstpca.methods.local.grid_fit import tune_and_calibrate
 from xstpca.methods.local.grid_validator import GridValidator, tuning_folds
 from xstpca.methods.modes import Diagnostics, Family, Fitted
 
@@ -143,17 +143,19 @@ def starting_settings(design: UnitDesign, ranks: list[int], smoothing: Any) -> T
 class _FinalFit:
     """Fits of all the data, at the chosen unit and smoothing."""
 
-    path: WarmStartFit
+    warm_fit: WarmStartFit
     smoothing: tuple[float, float]
     tol: float
     max_iter: int
 
     def modes(self, rank: int) -> FpcaModes:
-        return self.path.normalised(self.path.fit(self.smoothing, rank, self.tol, self.max_iter))
+        return self.warm_fit.normalised(
+            self.warm_fit.fit(self.smoothing, rank, self.tol, self.max_iter)
+        )
 
     def for_share(self, share: float, quiet: bool) -> FpcaModes:
         """The fewest modes that explain ``share`` of the variance."""
-        most = min(self.path.design.most_modes, _MOST_FOR_SHARE)
+        most = min(self.warm_fit.design.most_modes, _MOST_FOR_SHARE)
         rank = min(1, most)
         while True:
             modes = self.modes(rank)
@@ -170,9 +172,9 @@ class _FinalFit:
 
     def elbow(self) -> int:
         """The modes before the knee: the point furthest below the chord of the log scree."""
-        most = min(self.path.design.most_modes - self.path.shrink, _MOST_FOR_ELBOW)
+        most = min(self.warm_fit.design.most_modes - self.warm_fit.shrink, _MOST_FOR_ELBOW)
         if most < _FEWEST_FOR_ELBOW:
-            return min(1, self.path.design.most_modes)
+            return min(1, self.warm_fit.design.most_modes)
         modes = self.modes(most)
         variances = adjusted_variance(modes.unit_scores)
         scree = np.log(variances + _SCREE_FLOOR * modes.total_variance + _TINY)
@@ -181,32 +183,32 @@ class _FinalFit:
 
     def __call__(self, rng: np.random.Generator) -> FpcaModes:
         """Fit again to units drawn with replacement, from their sums."""
-        assert self.path.solution is not None
-        n_units = self.path.design.units.count
+        assert self.warm_fit.solution is not None
+        n_units = self.warm_fit.design.units.count
         drawn = np.sort(rng.integers(n_units, size=n_units))
-        bootstrap_fit = replace(self, path=self.path.resampled(drawn))
-        return bootstrap_fit.modes(self.path.solution.rank)
+        bootstrap_fit = replace(self, warm_fit=self.warm_fit.resampled(drawn))
+        return bootstrap_fit.modes(self.warm_fit.solution.rank)
 
     def diagnostics(self) -> Diagnostics:
-        solution = self.path.solution
+        solution = self.warm_fit.solution
         assert solution is not None
         return {
-            "converged": bool(solution.converged and self.path.mean_converged),
+            "converged": bool(solution.converged and self.warm_fit.mean_converged),
             "n_iterations": max(0, len(solution.objective) - 1),
             "objective": ("iteration", np.array(solution.objective)),
-            "mesh_nodes": self.path.design.shape[2],
+            "mesh_nodes": self.warm_fit.design.shape[2],
         }
 
     def resolved(self, options: FpcaOptions) -> FpcaOptions:
         """``options`` as they were used. A given smoothing comes back exactly as it was given."""
-        unit_basis = self.path.design.unit_basis
+        unit_basis = self.warm_fit.design.unit_basis
         given = given_smoothing(options.smoothing)
         smoothing = (*given, *self.smoothing[len(given) :])
         return replace(
             options,
             period=unit_basis.period if unit_basis.period in PERIOD_DAYS else None,
             smoothing=smoothing if unit_basis.n_splines > 1 else smoothing[0],
-            shrink=self.path.shrink,
+            shrink=self.warm_fit.shrink,
             tol=self.tol,
         )
 
@@ -258,7 +260,9 @@ def fit(fit_data: FitData, options: FpcaOptions) -> Fitted:
     if tuner.validator is not None:
         fold_modes = tuner.fold_modes(replace(chosen, rank=rank))
         rounds = 1 if tuner.tried else 2  # a search has given the local field one round already
-        remainder = finish(tuner.validator, modes, lambda block: fold_modes[block.fold], rounds)
+        remainder = tune_and_calibrate(
+            tuner.validator, modes, lambda block: fold_modes[block.fold], rounds
+        )
     scale = float(np.mean(fit_data.cube.scaling.scale))
     diagnostics = final.diagnostics() | tuner.diagnostics(scale)
     design.reduced.folds.clear()  # the model keeps the sums for bootstrap, but not the folds'

@@ -11,11 +11,11 @@ from xstpca.methods.fit_data import FitData
 from xstpca.methods.fts.baseline import TrendModes
 from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.local.stations import (
-    calibrated,
+    calibrate_in_gaps,
     errors_to_expect,
+    fit_uncalibrated,
+    held_out_in_gaps,
     hidden_gaps,
-    in_gaps,
-    uncalibrated,
 )
 from xstpca.methods.modes import FittedRemainder
 from xstpca.validation.calibration import HeldOut
@@ -26,12 +26,12 @@ def fit_fts_remainder(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
     if not fit_data.settings.local:
         return _noise_only(fit_data, modes)
     baseline = TrendModes(modes)
-    remainder = uncalibrated(fit_data, baseline)
+    remainder = fit_uncalibrated(fit_data, baseline)
     held_out = [
-        in_gaps(remainder, fit_data.axes, block, hidden, baseline)
+        held_out_in_gaps(remainder, fit_data.axes, block, hidden, baseline)
         for block, hidden in hidden_gaps(fit_data)
     ]
-    remainder, diagnostics = calibrated(remainder, fit_data, HeldOut.join(held_out))
+    remainder, diagnostics = calibrate_in_gaps(remainder, fit_data, HeldOut.join(held_out))
     return FittedRemainder(remainder, {}, diagnostics)
 
 
@@ -48,5 +48,5 @@ def _noise_only(fit_data: FitData, modes: FtsModes) -> FittedRemainder:
         residual = block.values - rescored.values(axes, window)
         variance = rescored.unseen_variance(axes, window) + noise
         held_out.append(HeldOut.at(hidden, residual=residual, variance=variance))
-    remainder = replace(uncalibrated(fit_data, modes), noise=noise)
+    remainder = replace(fit_uncalibrated(fit_data, modes), noise=noise)
     return FittedRemainder(remainder, {}, errors_to_expect(fit_data, HeldOut.join(held_out)))

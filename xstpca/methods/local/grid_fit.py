@@ -45,12 +45,12 @@ def fit_grid_remainder(refits: Refits) -> FittedRemainder:
         id(fold_block): refits.without(fold_block.block, fold_block.hidden)
         for fold_block in validator.fold_blocks
     }
-    return finish(
+    return tune_and_calibrate(
         validator, refits.fitted.modes, lambda fold_block: refitted[id(fold_block)], _TUNING_ROUNDS
     )
 
 
-def finish(
+def tune_and_calibrate(
     validator: GridValidator, modes: Modes, modes_of: Callable[[FoldBlock], Modes], rounds: int
 ) -> FittedRemainder:
     """Tune the local field beside the final ``modes``, if it is wanted, and calibrate.

@@ -141,17 +141,17 @@ class StationRemainder(Remainder):
 def fit_station_remainder(refits: Refits) -> FittedRemainder:
     """The remainder of any method, with or without the local field."""
     fit_data = refits.fit_data
-    remainder = uncalibrated(fit_data, refits.fitted.modes)
+    remainder = fit_uncalibrated(fit_data, refits.fitted.modes)
     held_out = [
-        in_gaps(remainder, fit_data.axes, block, hidden, refits.without(block, hidden))
+        held_out_in_gaps(remainder, fit_data.axes, block, hidden, refits.without(block, hidden))
         for block, hidden in hidden_gaps(fit_data)
     ]
-    remainder, diagnostics = calibrated(remainder, fit_data, HeldOut.join(held_out))
+    remainder, diagnostics = calibrate_in_gaps(remainder, fit_data, HeldOut.join(held_out))
     remainder = replace(remainder, site_scale=_fit_site_scale(remainder, refits))
     return FittedRemainder(remainder, {}, diagnostics)
 
 
-def uncalibrated(fit_data: FitData, modes: Modes) -> StationRemainder:
+def fit_uncalibrated(fit_data: FitData, modes: Modes) -> StationRemainder:
     """A remainder fitted to what `modes` leave of the sample."""
     axes = fit_data.axes
     n_species = len(axes.species)
@@ -196,7 +196,7 @@ def hidden_gaps(fit_data: FitData) -> Iterator[tuple[Block, np.ndarray]]:
                 yield block, hidden
 
 
-def in_gaps(
+def held_out_in_gaps(
     remainder: StationRemainder, axes: Axes, block: Block, hidden: np.ndarray, modes: Modes
 ) -> HeldOut:
     """Fill the `hidden` cells, with `modes` that have not seen them."""
@@ -210,7 +210,7 @@ def in_gaps(
     )
 
 
-def calibrated(
+def calibrate_in_gaps(
     remainder: StationRemainder, fit_data: FitData, held_out: HeldOut
 ) -> tuple[StationRemainder, Diagnostics]:
     """The remainder with its gain and its error bars in gaps set, and the errors to expect."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from xstpca._machine import require_memory
 from xstpca._stored import stored
-from xstpca.basis.time_terms import REACH
+from xstpca.basis.time_terms import MOST_BRIDGED_STEPS
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.completion.scoring import ridge_scores
@@ -169,7 +169,10 @@ class SpeciesModes(Modes):
         return replace(self, projected=projected, filling=filling)
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
-        return slice(max(0, steps.start - REACH), min(axes.shape[0], steps.stop + REACH))
+        return slice(
+            max(0, steps.start - MOST_BRIDGED_STEPS),
+            min(axes.shape[0], steps.stop + MOST_BRIDGED_STEPS),
+        )
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> SpeciesModes:
         return replace(self, projected=scores, filling=scores)

@@ -54,7 +54,7 @@ class Block:
 def to_working_scale(
     raw: np.ndarray, window: Window, axes: Axes, scaling: Scaling
 ) -> tuple[Block, np.ndarray]:
-    """A block in fresh memory, and the counts of invalid values for ``Scaling.raise_if_invalid``."""
+    """A block in fresh memory, and the counts for ``Scaling.raise_if_invalid``."""
     values = np.array(raw, np.float64, order="C").reshape(*raw.shape[:2], -1)
     if axes.domain is not None:
         inside = axes.domain[window.places]

@@ -150,6 +150,15 @@ def test_sums_too_large_to_keep_take_a_second_pass(monkeypatch, king):
     assert 0 < float(difference.std()) < 0.03
 
 
+def test_a_species_that_the_subset_of_a_large_network_lacks_is_named(monkeypatch, king):
+    common = king[0].value
+    monkeypatch.setattr(fts, "SUMS_BYTES", 50_000)
+    monkeypatch.setattr(fts, "spread_evenly", lambda _, n_chosen: np.arange(n_chosen))
+    both = xr.Dataset({"common": common, "rare": common.where(common.y == common.y.max())})
+    with pytest.raises(ValueError, match='none of those has "rare"'):
+        both.stpca.fit(["common", "rare"], local=False, **QUICK)
+
+
 def test_networks_side_by_side_equal_separate_fits(small):
     data = small[0]
     first = xr.DataArray(np.arange(14) < 8, dims="station")

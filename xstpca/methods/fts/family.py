@@ -320,8 +320,13 @@ def _resample(
 
 
 def _check_species(name: str, plan: _CyclePass, step_weights: np.ndarray) -> None:
+    if not step_weights.any() and not plan.chosen.all():
+        raise ValueError(
+            f"The network is so large that the shapes come from {plan.chosen.sum():,} of its "
+            f'stations, and none of those has "{name}". Fit that on its own stations.'
+        )
     observed_steps_by_cycle = np.bincount(plan.timing.cycle[step_weights > 0])
-    if observed_steps_by_cycle.max() < 2:
+    if observed_steps_by_cycle.max(initial=0) < 2:
         raise ValueError(
             f'"{name}" is never observed twice in one {plan.period}, so it shows no cycle. '
             + ('Use period="year", or ' if plan.period == "day" else "Use ")

@@ -10,9 +10,9 @@ import xstpca
 
 PACKAGE = Path(xstpca.__file__).parent
 # A layer may import itself and those before it.
-LAYERS = ["_stored", "_machine", "_compiled", "_runtime", "geometry", "layout", "basis", "blocks"]
-LAYERS += ["validation", "fields", "io", "methods", "plot", "model", "datasets"]
-LAYERS += ["_options", "accessor", "cli", "__main__"]
+LAYERS = ["_version", "_stored", "_machine", "_compiled", "_runtime"]
+LAYERS += ["geometry", "layout", "basis", "blocks", "validation", "fields", "io", "methods", "plot"]
+LAYERS += ["model", "datasets", "_options", "accessor", "__init__", "cli", "__main__"]
 FAMILIES = ["fpca", "fts", "lowrank", "species"]
 NUMERICS = ["geometry.", "basis.", "fields.", "methods.completion."]
 NUMERICS += [f"validation.{name}" for name in ("search", "calibration", "error_features")]
@@ -27,7 +27,6 @@ def module_name(path):
 
 
 MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
-del MODULES["__init__"]  # it only lists the public names
 
 
 def imported_names(path):
@@ -46,7 +45,8 @@ def imports(path):
         if package != "xstpca":
             yield f"<{package}>"
         else:
-            yield from [one for one in (rest, rest.rpartition(".")[0]) if one in MODULES][:1]
+            parent = rest.rpartition(".")[0]
+            yield next(module for module in (rest, parent, "__init__") if module in MODULES)
 
 
 GRAPH = {name: set(imports(path)) for name, path in MODULES.items()}

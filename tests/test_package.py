@@ -22,7 +22,8 @@ def state():
 before, loaded = state(), set(sys.modules)
 import xstpca
 assert state() == before
-assert set(sys.modules) - loaded == {"xstpca", "xstpca.accessor"}, set(sys.modules) - loaded
+added = set(sys.modules) - loaded
+assert added == {"xstpca", "xstpca._version", "xstpca.accessor"}, added
 """
     subprocess.run([sys.executable, "-c", probe], check=True)
 

@@ -7,6 +7,7 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 from xstpca import accessor as _accessor  # noqa: F401
+from xstpca._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from xstpca import datasets
@@ -16,7 +17,6 @@ if _typing.TYPE_CHECKING:
     from xstpca.model.loading import load
     from xstpca.model.model import Model
 
-__version__ = "0.1.0"
 __all__ = ["Mesh", "Model", "datasets", "load", "open_archive", "read_stations"]
 
 _HOMES = {

@@ -7,7 +7,7 @@ import ast
 import re
 from typing import Any, NoReturn
 
-from xstpca import __version__
+from xstpca._version import __version__
 
 # The flags that are passed on, under the same names, to `fit` and to `read_stations`.
 FIT_OPTIONS = (

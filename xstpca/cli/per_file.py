@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xstpca import __version__
+from xstpca._version import __version__
 from xstpca.cli.inputs import files_read, given_options
 from xstpca.cli.messages import counted
 from xstpca.cli.output import check_targets, check_writable, write

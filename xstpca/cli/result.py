@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca import __version__
 from xstpca._runtime import warn
+from xstpca._version import __version__
 from xstpca.blocks.sources import read_again
 from xstpca.layout.labels import Variable
 from xstpca.model.model import Model

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca import __version__
 from xstpca._runtime import warn
+from xstpca._version import __version__
 from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import open_stored
 from xstpca.io.manifest import ManifestEncoder, decode

@@ -1,9 +1,9 @@
 """The loop that SoftImpute, DINEOF and regularised iterative PCA share.
 
 Fill the gaps with the current estimate, centre, take the leading singular values and vectors,
-shrink the values by the method's rule, and repeat. The filled matrix is never formed: it is the
-estimate, in factors, plus the residual at the observed cells. Each round takes one step of a
-subspace iteration where the round before left off, so it costs three thin products.
+shrink the values by the method's rule, and repeat. Unless it has few columns, the filled matrix
+is never formed: it is the estimate, in factors, plus the residual at the observed cells. Each round
+takes one step of a subspace iteration where the round before left off, at three thin products.
 """
 
 from __future__ import annotations
@@ -151,6 +151,8 @@ class _FilledMatrix:
         self, basis: np.ndarray, smooth: Callable[[np.ndarray], np.ndarray] | None
     ) -> Spectrum:
         """One step of subspace iteration: X·basis made orthonormal, then Xᵀ times that."""
+        if smooth is None and basis.shape[0] == basis.shape[1]:
+            return self._decompose_directly()
         weights = self.matrix.weights[:, None]
         image = np.concatenate(self.residuals.gather(_times, basis)) - self.offset @ basis
         image += self.left @ (self.right.T @ basis)
@@ -160,16 +162,22 @@ class _FilledMatrix:
         probe = weights * (image if smooth is None else smooth(image))
         back = self.residuals.sum(_transposed_times, probe)
         back += self.right @ (self.left.T @ probe) - np.outer(self.offset, probe.sum(axis=0))
-        squares, rotation = np.linalg.eigh(back.T @ back)
-        singular = np.sqrt(np.maximum(squares[::-1], 0))
-        rotation = rotation[:, ::-1]
-        is_nonzero = singular > _NULL_SINGULAR_VALUE * singular[0]
+        singular, rotation = _singular_pairs(back.T @ back)
+        is_nonzero = singular > 0
         right = back @ (rotation / np.where(is_nonzero, singular, np.inf))
         right[:, ~is_nonzero] = basis[:, ~is_nonzero]
         left = image @ rotation
-        return Spectrum(
-            self.mean, left, singular * is_nonzero, right, self._total(), self.matrix.max_rank
-        )
+        return Spectrum(self.mean, left, singular, right, self._total(), self.matrix.max_rank)
+
+    def _decompose_directly(self) -> Spectrum:
+        """The same, faster, where the basis spans all columns and X is no larger than its image."""
+        values = np.concatenate(self.residuals.gather(_values))
+        values += self.left @ self.right.T
+        values -= self.offset
+        gram = values.T @ (self.matrix.weights[:, None] * values)
+        singular, right = _singular_pairs(gram)
+        left = values @ (right / np.where(singular > 0, singular, np.inf))
+        return Spectrum(self.mean, left, singular, right, gram.trace(), self.matrix.max_rank)
 
     def _total(self) -> float:
         """The sum of squares, from those of the estimate and the residual and their product."""
@@ -201,12 +209,23 @@ def _sums(residual: _TileResidual) -> tuple[np.ndarray, float, float]:
     return residual.sums
 
 
+def _values(residual: _TileResidual) -> np.ndarray:
+    return residual.values
+
+
 def _times(residual: _TileResidual, basis: np.ndarray) -> np.ndarray:
     return np.asarray(residual.values @ basis)
 
 
 def _transposed_times(residual: _TileResidual, probe: np.ndarray) -> np.ndarray:
     return np.asarray((probe[residual.rows].T @ residual.values).T)
+
+
+def _singular_pairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values, largest first, and right vectors of a matrix with this Gram matrix."""
+    squares, vectors = np.linalg.eigh(gram)
+    singular = np.sqrt(np.maximum(squares[::-1], 0))
+    return singular * (singular > _NULL_SINGULAR_VALUE * singular[0]), vectors[:, ::-1]
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
@@ -233,13 +252,24 @@ def _extrapolate(new: FactorPair, old: FactorPair, step: float) -> FactorPair:
         return new
     left = np.hstack([(1 + step) * new[0], -step * old[0]])
     right = np.hstack([new[1], old[1]])
-    return left, right
+    return (left @ right.T, np.eye(len(right))) if _is_narrow(new) else (left, right)
+
+
+def _is_narrow(estimate: FactorPair) -> bool:
+    """Whether the matrix itself has no more columns than the factors of two estimates."""
+    n_columns, n_factors = estimate[1].shape
+    return n_columns <= 2 * n_factors
 
 
 def _progress(
     new: FactorPair, extrapolated: FactorPair, current: FactorPair, weights: np.ndarray
 ) -> tuple[float, float]:
     """‖new − extrapolated‖², and its inner product with new − current."""
+    if _is_narrow(new):
+        values = new[0] @ new[1].T
+        move = values - extrapolated[0] @ extrapolated[1].T
+        values -= current[0] @ current[1].T
+        return float(np.vecdot(move, move) @ weights), float(np.vecdot(move, values) @ weights)
 
     def inner(first: FactorPair, second: FactorPair) -> float:
         rows = first[0].T @ (weights[:, None] * second[0])

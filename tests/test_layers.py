@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 
 import xstpca
+from xstpca.methods.registry import METHODS
 
 PACKAGE = Path(xstpca.__file__).parent
 # A layer may import itself and those before it.
 LAYERS = ["_version", "_stored", "_machine", "_compiled", "_runtime"]
 LAYERS += ["geometry", "layout", "basis", "blocks", "validation", "fields", "io", "methods", "plot"]
 LAYERS += ["model", "datasets", "_options", "accessor", "__init__", "cli", "__main__"]
-FAMILIES = ["fpca", "fts", "lowrank", "species"]
+METHOD_FOLDERS = sorted({method.folder for method in METHODS.values()})
 NUMERICS = ["geometry.", "basis.", "fields.", "methods.completion."]
 NUMERICS += [f"validation.{name}" for name in ("search", "calibration", "error_features")]
 NUMERICS += [f"methods.fpca.{name}" for name in ("sums", "solver", "roughness", "scores")]
@@ -78,11 +79,11 @@ def test_imports_run_down_the_layers():
     assert upwards == []
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_no_method_imports_another(family):
+@pytest.mark.parametrize("folder", METHOD_FOLDERS)
+def test_no_method_imports_another(folder):
     others = [module for module in MODULES if module.startswith("methods.")]
-    others = [module for module in others if module.split(".")[1] != family]
-    assert [m for m in others if any(i.startswith(f"methods.{family}") for i in GRAPH[m])] == []
+    others = [module for module in others if module.split(".")[1] != folder]
+    assert [m for m in others if any(i.startswith(f"methods.{folder}") for i in GRAPH[m])] == []
 
 
 @pytest.mark.parametrize("prefix", NUMERICS)

@@ -2,7 +2,7 @@
 
     python -m tests.saved.record
 
-Run it once, when the format version rises. Files of a released version never change.
+Run it when the format version rises, or a method is added. A file that exists never changes.
 """
 
 from pathlib import Path
@@ -57,8 +57,10 @@ def sample(array):
 
 if __name__ == "__main__":
     folder = FOLDER / f"v{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for kind in KINDS:
+        if (folder / f"{kind}.nc").exists():
+            continue
         model, ds = fitted(kind)
         model.save(folder / f"{kind}.nc")
         given = {f"answer_{k}": (f"n_{k}", sample(v)) for k, v in answers(model, ds).items()}

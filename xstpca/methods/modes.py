@@ -39,10 +39,12 @@ class Modes(ABC):
         """Of unit length, with the entry of largest magnitude positive."""
 
     @abstractmethod
-    def scores(self, axes: Axes) -> Part: ...
+    def scores(self, axes: Axes) -> Part:
+        """By "mode" and by what the units are: "time", "cycle", "sample" or "place"."""
 
     @abstractmethod
-    def mean(self, axes: Axes) -> Part: ...
+    def mean(self, axes: Axes) -> Part:
+        """With the roles of the components, less "mode". One of them must be "species"."""
 
     @abstractmethod
     def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:

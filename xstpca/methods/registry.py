@@ -17,7 +17,7 @@ _LEAST_STEPS_PER_CYCLE = 4
 class Method(NamedTuple):
     """A folder in this package, and the name of the ``Family`` in its ``family.py``."""
 
-    module: str
+    folder: str
     family: str
     by_species: bool = False
 
@@ -45,7 +45,7 @@ def check_method(method: str) -> None:
 def family_of(method: str) -> Family:
     check_method(method)
     row = METHODS[method]
-    family: Family = getattr(import_module(f"xstpca.methods.{row.module}.family"), row.family)
+    family: Family = getattr(import_module(f"xstpca.methods.{row.folder}.family"), row.family)
     return family
 
 

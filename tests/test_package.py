@@ -5,9 +5,11 @@ import inspect
 import subprocess
 import sys
 
+import jedi
 import pytest
 import xarray as xr
 
+from tests.cases import case
 from xstpca._options import MethodOptions, Options
 from xstpca.methods.fit_data import Settings
 from xstpca.methods.registry import METHODS, option_names
@@ -45,3 +47,12 @@ def test_signatures_and_types_list_the_options_that_there_are(data):
     of_methods = {name for method in METHODS for name in option_names(method)}
     assert MethodOptions.__optional_keys__ == of_methods
     assert Options.__optional_keys__ == of_methods | set(COMMON_OPTIONS)
+
+
+@pytest.mark.parametrize("call", ["model.fill()", "model.predict(ds, return_std=True)[1]"])
+def test_a_notebook_completes_the_results_of_a_live_model(call):
+    ds, var, options = case("ippca")
+    namespace = {"ds": ds, "model": ds.stpca.fit(var, **options)}
+    assert "isel" in [
+        match.name for match in jedi.Interpreter(f"{call}.is", [namespace]).complete()
+    ]

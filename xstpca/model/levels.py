@@ -137,7 +137,7 @@ def _overlaid(filled: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
     return filled.copy(data=values.fillna(filled.variable).data).transpose(*observed.dims)
 
 
-class LevelModel(Model[Any]):
+class LevelModel(Model[Data]):
     """Models fitted level by level, whose results are joined over the levels.
 
     Levels choose their own settings, so a result is NaN at modes that a level lacks. ``sel`` and

@@ -34,7 +34,7 @@ def model_of(state: ModelState) -> Model[Any]:
     return FtsModel(state) if isinstance(state.modes, FtsModes) else SingleModel(state)
 
 
-class SingleModel(Model[Any]):
+class SingleModel(Model[Data]):
     __doc__ = Model.__doc__
 
     def __init__(self, state: ModelState) -> None:

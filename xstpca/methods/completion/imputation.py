@@ -162,8 +162,8 @@ class _FilledMatrix:
         probe = weights * (image if smooth is None else smooth(image))
         back = self.residuals.sum(_transposed_times, probe)
         back += self.right @ (self.left.T @ probe) - np.outer(self.offset, probe.sum(axis=0))
-        singular, rotation = _singular_pairs(back.T @ back)
-        is_nonzero = singular > 0
+        singular, rotation, is_nonzero = singular_pairs(back.T @ back)
+        singular *= is_nonzero
         right = back @ (rotation / np.where(is_nonzero, singular, np.inf))
         right[:, ~is_nonzero] = basis[:, ~is_nonzero]
         left = image @ rotation
@@ -175,8 +175,9 @@ class _FilledMatrix:
         values += self.left @ self.right.T
         values -= self.offset
         gram = values.T @ (self.matrix.weights[:, None] * values)
-        singular, right = _singular_pairs(gram)
-        left = values @ (right / np.where(singular > 0, singular, np.inf))
+        singular, right, is_nonzero = singular_pairs(gram)
+        singular *= is_nonzero
+        left = values @ (right / np.where(is_nonzero, singular, np.inf))
         return Spectrum(self.mean, left, singular, right, gram.trace(), self.matrix.max_rank)
 
     def _total(self) -> float:
@@ -221,11 +222,14 @@ def _transposed_times(residual: _TileResidual, probe: np.ndarray) -> np.ndarray:
     return np.asarray((probe[residual.rows].T @ residual.values).T)
 
 
-def _singular_pairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The singular values, largest first, and right vectors of a matrix with this Gram matrix."""
+def singular_pairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular values, largest first, and right vectors of a matrix with this Gram matrix.
+
+    The third array marks the values that are more than rounding.
+    """
     squares, vectors = np.linalg.eigh(gram)
     singular = np.sqrt(np.maximum(squares[::-1], 0))
-    return singular * (singular > _NULL_SINGULAR_VALUE * singular[0]), vectors[:, ::-1]
+    return singular, vectors[:, ::-1], singular > _NULL_SINGULAR_VALUE * singular[0]
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:

@@ -10,12 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xstpca.methods.completion.imputation import Momentum
+from xstpca.methods.completion.imputation import Momentum, singular_pairs
 from xstpca.methods.completion.softimpute import penalty_for_rank
 from xstpca.methods.species.sums import SpeciesSums
 
-# Singular values come from their squares, so below this share of the first they are rounding.
-_NULL_SINGULAR_VALUE = 1e-7
 # Guards a division.
 _TINY = 1e-150
 
@@ -54,12 +52,10 @@ def soft_threshold(matrix: np.ndarray, penalty: float | None, rank: int | None) 
     """
     wide = matrix.shape[0] < matrix.shape[1]
     tall = matrix.T if wide else matrix
-    squares, vectors = np.linalg.eigh(tall.T @ tall)
-    sigma = np.sqrt(np.maximum(squares[::-1], 0))
-    vectors = vectors[:, ::-1]
+    sigma, vectors, is_nonzero = singular_pairs(tall.T @ tall)
     if penalty is None:
         penalty = penalty_for_rank(sigma, rank)
-    kept = int(np.sum(sigma[:rank] > max(penalty, _NULL_SINGULAR_VALUE * sigma[0])))
+    kept = int(np.sum(is_nonzero[:rank] & (sigma[:rank] > penalty)))
     sigma = sigma[:kept]
     short_vectors = vectors[:, :kept]
     long_vectors = tall @ (short_vectors / sigma)

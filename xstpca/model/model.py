@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
 import xarray as xr
 
-from xstpca.io import model_file
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
@@ -164,6 +163,8 @@ class Model(ABC, Generic[Result]):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model as one NetCDF file, for ``xstpca.load``."""
+        from xstpca.io import model_file  # with netCDF4, which a fit has no need of
+
         model_file.write(self._content(), path, overwrite, {"method": str(self.params["method"])})
 
     # Only some models have these, and the data decide which. Editors learn of them here.

@@ -19,6 +19,7 @@ nav:
       - Filling stations: station-field.md
       - PCA, DINEOF and relatives: lowrank.md
       - Rotation and bootstrap: rotation-bootstrap.md
+  - Error bars, draws and averages: error-bars.md
   - Data:
       - Data layouts: data-layouts.md
       - Station tables: station-tables.md

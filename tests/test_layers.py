@@ -12,8 +12,18 @@ from xstpca.methods.registry import METHODS
 PACKAGE = Path(xstpca.__file__).parent
 # A layer may import itself and those before it.
 LAYERS = ["_version", "_stored", "_machine", "_compiled", "_runtime"]
-LAYERS += ["geometry", "layout", "basis", "blocks", "validation", "fields", "io", "methods", "plot"]
-LAYERS += ["model", "datasets", "_options", "accessor", "__init__", "cli", "__main__"]
+LAYERS += ["geometry", "layout", "basis", "blocks", "validation", "fields", "uncertainty", "io"]
+LAYERS += [
+    "methods",
+    "plot",
+    "model",
+    "datasets",
+    "_options",
+    "accessor",
+    "__init__",
+    "cli",
+    "__main__",
+]
 METHOD_FOLDERS = sorted({method.folder for method in METHODS.values()})
 NUMERICS = ["geometry.", "basis.", "fields.", "methods.completion."]
 NUMERICS += [f"validation.{name}" for name in ("search", "calibration", "error_features")]

@@ -15,6 +15,8 @@ ByPlace = str | xr.DataArray | None
 Covariates = str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None
 Pretransform = str | Mapping[str, str | None] | None
 Quality = Mapping[str, float | Mapping[str, Any]] | None
+Limits = tuple[float | None, float | None] | Auto | None
+Bounds = Limits | Mapping[str, Limits]
 Smoothing = float | tuple[float, float] | Auto
 
 
@@ -56,6 +58,7 @@ class Options(MethodOptions, total=False):
     standardize: bool
     total: str | None
     quality: Quality
+    bounds: Bounds
     local: bool
     validation: str
     dims: Mapping[str, str] | None

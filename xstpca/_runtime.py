@@ -120,8 +120,27 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
     )
 
 
+_WARNINGS_GIVEN: ContextVar[set[str] | None] = ContextVar("warnings_given", default=None)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Drop the repeats of a warning, as when one call is made for many levels."""
+    outer = _WARNINGS_GIVEN.get()
+    token = _WARNINGS_GIVEN.set(set() if outer is None else outer)
+    try:
+        yield
+    finally:
+        _WARNINGS_GIVEN.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package, also from a worker."""
+    given = _WARNINGS_GIVEN.get()
+    if given is not None:
+        if message in given:
+            return
+        given.add(message)
     distributed = sys.modules.get("distributed")
     if distributed and _is_in_task(distributed):
         distributed.warn(message, category)

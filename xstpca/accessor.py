@@ -12,6 +12,7 @@ import xarray as xr
 
 if TYPE_CHECKING:
     from xstpca._options import (
+        Bounds,
         ByPlace,
         Covariates,
         FitOptions,
@@ -72,6 +73,7 @@ class DatasetAccessor:
         standardize: bool = False,
         total: str | None = None,
         quality: Quality = None,
+        bounds: Bounds = "auto",
         local: bool = True,
         validation: str = "gaps",
         dims: Mapping[str, str] | None = None,
@@ -97,7 +99,7 @@ class DatasetAccessor:
             Numeric or categorical, one value for each place.
         weights : str, DataArray or "coslat"
             The weight of each place's squared errors.
-        pretransform : "log", "log10", "log1p", "sqrt", or a dict of them by species
+        pretransform : "log", "log10", "log1p", "sqrt", "asinh", or a dict of them by species
             Fit on that scale. Filled and predicted values come back in the input's units.
         standardize : bool, default False
             Scale each species to unit variance.
@@ -107,6 +109,9 @@ class DatasetAccessor:
             What to keep of each flag. A number means "at least": ``{"quality_level": 4}``. Or
             conditions, by value or flag meaning: ``{"qual_sst": {"max": 1}}``,
             ``{"qc": {"keep": [0, 1]}}``, ``{"l2_flags": {"clear": ["CLDICE"]}}``; also "min".
+        bounds : "auto", (low, high), None, or a dict of them by species
+            Limits of filled and predicted values; an open end is None. "auto" takes a declared
+            valid range, and zero or a whole where the data crowd against it.
         local : bool, default True
             Also model what the modes leave over, from nearby observations. False gives the
             published method alone.
@@ -240,6 +245,7 @@ class DatasetAccessor:
         methods: Methods = "auto",
         scheme: str = "gaps",
         folds: int | str = 5,
+        by: str | Sequence[str] = (),
         **fit_options: Unpack[Options],
     ) -> xr.Dataset:
         """Hide values, fit without them, and score the estimates. All methods get the same folds.
@@ -254,6 +260,9 @@ class DatasetAccessor:
             stations, and "sites-first-cycle" whole stations but for their first year.
         folds
             Their number, or "loo" to leave out one station at a time.
+        by
+            "species", "distance" from the nearest observation, or both: also give each figure that
+            way, as ``rmse_by_species`` and so on.
 
         Returns
         -------
@@ -266,7 +275,7 @@ class DatasetAccessor:
 
         first = methods if isinstance(methods, str) else next(iter(methods), "auto")
         request = self._request(var, fit_options, "auto" if isinstance(methods, Mapping) else first)
-        return cross_validate(request, methods, scheme, folds)
+        return cross_validate(request, methods, scheme, folds, by)
 
     def gaps(
         self,
@@ -305,6 +314,7 @@ class DataArrayAccessor:
         standardize: bool = False,
         total: str | None = None,
         quality: Quality = None,
+        bounds: Bounds = "auto",
         local: bool = True,
         validation: str = "gaps",
         dims: Mapping[str, str] | None = None,
@@ -349,10 +359,11 @@ class DataArrayAccessor:
         methods: Methods = "auto",
         scheme: str = "gaps",
         folds: int | str = 5,
+        by: str | Sequence[str] = (),
         **fit_options: Unpack[Options],
     ) -> xr.Dataset:
         return self._calls.cross_validate(
-            None, methods=methods, scheme=scheme, folds=folds, **fit_options
+            None, methods=methods, scheme=scheme, folds=folds, by=by, **fit_options
         )
 
     def gaps(

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import xarray as xr
 
+from tests.gaussian import cube, network
 from xstpca.datasets import fifteen_pollutants, pollutant_network, three_pollutants
 
 OPTIONS = {"n_modes": 2, "covariates": ["traffic"], "pretransform": "log", "local": False}
@@ -44,3 +46,36 @@ def test_simulated_gaps_follow_the_covariate_and_spare_the_test_stations(simulat
     assert lost[:, :driven].any()
     assert ds.r1.where(lost[:, :driven].any("species")).min() > ds.r1[:400].median()
     assert ds.identical(simulate(missing="mar", random_state=3))
+
+
+@pytest.mark.parametrize("scheme", ["gaps", "sites"])
+def test_errors_are_also_told_by_species_and_by_distance(scheme):
+    gappy, _ = network(30, 60)
+    data = xr.concat([gappy, gappy.copy(data=10 * gappy.values[::-1])], "species")
+    data = data.assign_coords(species=["small", "large"])
+    result = data.stpca.cross_validate(
+        scheme=scheme, folds=2, by=["species", "distance"], n_modes=2, standardize=True
+    )
+    small, large = (result.rmse_by_species.sel(species=name) for name in ("small", "large"))
+    assert (large > 5 * small).all()
+    for dim in ("species", "distance"):
+        counts = result[f"count_by_{dim}"]
+        xr.testing.assert_equal(counts.sum(dim), result["count"].rename(counts.name))
+        squares = (counts * result[f"rmse_by_{dim}"] ** 2).sum(dim)
+        np.testing.assert_allclose(np.sqrt(squares / result["count"]), result.rmse, rtol=1e-6)
+    assert result.distance.attrs["units"] == "km"
+    assert 10 < result.distance[0] < result.distance[1] < 100
+
+
+def test_on_a_grid_errors_grow_with_the_distance_from_data():
+    cloudy, _ = cube(40, memory=0)
+    result = (
+        cloudy.chunk(lat=7)
+        .stpca.cross_validate(folds=2, by="distance", n_modes=2)
+        .mean(["method", "fold"])
+    )
+    assert (result.rmse_by_distance[:3].diff("distance") > 0).all()
+    assert result.distance[0] == pytest.approx(47, abs=2)
+    assert "species" not in result.dims
+    with pytest.raises(ValueError, match="by must be"):
+        cloudy.stpca.cross_validate(by="season")

@@ -1,7 +1,6 @@
 import numpy as np
-import pytest
 
-from xstpca.validation.calibration import HeldOut, calibrate, expected_errors
+from xstpca.validation.calibration import HeldOut, calibrate
 
 
 def test_each_group_and_species_gets_its_own_scale_and_a_useless_correction_no_gain():
@@ -20,9 +19,6 @@ def test_each_group_and_species_gets_its_own_scale_and_a_useless_correction_no_g
     np.testing.assert_allclose(calibration.gain, [1, 0], atol=0.03)
     scaled = calibration.scale.factor + calibration.scale.extra
     np.testing.assert_allclose(scaled[..., 0], [[0.25, 0.25], [4, 4]], rtol=0.05)
-    figures = expected_errors(calibration.held_out, scale=10.0)
-    assert figures["expected_coverage"] == pytest.approx(0.9, abs=0.01)
-    assert figures["expected_rmse"] == pytest.approx(10 * np.sqrt(4.25 / 2), rel=0.02)
 
 
 def test_without_held_out_values_the_model_is_believed():

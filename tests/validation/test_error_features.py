@@ -13,4 +13,4 @@ def test_error_model_recovers_a_known_growth():
     model = fit_error_regression(
         design, std * rng.standard_normal(20_000), np.arange(20_000) % 50, 1.0
     )
-    np.testing.assert_allclose(model.std_of_rows(design), std, rtol=0.08)
+    np.testing.assert_allclose(np.exp(design @ model.weights), std, rtol=0.08)

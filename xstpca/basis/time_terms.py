@@ -57,6 +57,10 @@ class TimeTerms:
         """The basis (time, m). Outside the record the cycles go on and the trend stays level."""
         return _columns(days, self.span, self.periods) @ self.transform
 
+    def trend_variance(self, coefficients: np.ndarray) -> np.ndarray:
+        """For each column of `coefficients`, the variance of its straight line over the record."""
+        return np.asarray((self.transform[1] @ coefficients) ** 2 / 3)
+
 
 def _columns(days: np.ndarray, span: np.ndarray, periods: np.ndarray) -> np.ndarray:
     trend = (np.clip(days, *span) - span.mean()) / (np.ptp(span) or 1.0)

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xstpca._machine import require_memory
 from xstpca._runtime import release_memory
-from xstpca.blocks.graph import Graph
+from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
-from xstpca.layout.cube import Cube
+from xstpca.layout.axes import Axes
+from xstpca.layout.cube import Block, Cube
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,16 @@ class Tiling:
     side: int | None = None
     halo_side: int = 0
     whole_space: bool = False
+
+    def wanted_gaps(self, axes: Axes, block: Block) -> np.ndarray:
+        """The gaps of a tile that need filling: those in the domain, less its halo in time."""
+        steps = block.window.steps
+        wanted = np.isnan(block.values) & axes.inside[block.window.places]
+        if steps.start > 0:
+            wanted[: self.halo_steps] = False
+        if steps.stop < axes.shape[0]:
+            wanted[len(wanted) - self.halo_steps :] = False
+        return np.asarray(wanted)
 
 
 class Tiles:
@@ -139,6 +150,11 @@ def _finish(function: Callable, estimate: Any, raw: Any, dtype: np.dtype, *conte
     return function(estimate, raw, *context).astype(dtype, copy=False)
 
 
+def unchanged(estimate: np.ndarray, *_: Any) -> np.ndarray:
+    """The ``finish`` of a result that needs none."""
+    return estimate
+
+
 def expand(
     graph: Graph,
     tiles: Tiles,
@@ -159,42 +175,61 @@ def expand(
     ``reads`` the data, ``raw`` is None.
     """
     values = tiles.cube.values
-    n_species = values.shape[1]
     if not graph.lazy:
         size = n_outputs * values.size * dtype.itemsize
         require_memory(size, "The result", "Chunk the input, as with .chunk(), for a lazy result.")
+    blocks = {
+        (0, slab, 0, *position): graph.add(_finish, finish, blended, raw, dtype, *shared)
+        for (slab, *position), (blended, raw, shared) in estimate_tiles(
+            graph, tiles, estimate, context, reads
+        ).items()
+    }
+    steps, rows, columns = (edges.tolist() for edges in tiles.edges)
+    return graph.array(
+        blocks, [[0, n_outputs], steps, [0, values.shape[1]], rows, columns], dtype, progress
+    )
 
+
+class EstimatedTile(NamedTuple):
+    """The tasks of one tile's interior: its ``blended`` estimate, its data, and its context."""
+
+    blended: Ref
+    raw: Ref | None
+    shared: Sequence[Any]
+
+
+def estimate_tiles(
+    graph: Graph,
+    tiles: Tiles,
+    estimate: Callable[..., np.ndarray],
+    context: Callable[[slice], Sequence[Any]],
+    reads: bool,
+) -> dict[tuple[int, ...], EstimatedTile]:
+    """The first half of `expand`, by the position of each tile."""
+    values = tiles.cube.values
     # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
     for_odd_slabs = read_again(values) if reads and tiles.tiling.halo_steps else values
-    estimates = {}
-    finish_inputs = {}
+    unblended = {}
     for index, interior in tiles.interiors.items():
         halo = tiles.with_halo(interior)
         source = for_odd_slabs if index[0] % 2 else values
-        raw_with_halo = graph.read(source, halo.index(n_species)) if reads else None
+        raw = graph.read(source, halo.index(values.shape[1])) if reads else None
         shared = context(halo.steps)
-        estimates[index] = graph.add(
-            _estimate, estimate, raw_with_halo, halo, tiles.with_margin(interior), *shared
+        with_margin = graph.add(
+            _estimate, estimate, raw, halo, tiles.with_margin(interior), *shared
         )
-        raw = raw_with_halo
         if reads and halo != interior:
-            raw = graph.add(_crop, raw_with_halo, interior, halo)
-        finish_inputs[index] = raw, shared
-    blocks = {}
+            raw = graph.add(_crop, raw, interior, halo)
+        unblended[index] = EstimatedTile(with_margin, raw, shared)
+    blended = dict(unblended)
     for index, interior in tiles.interiors.items():
         neighbours, extents = zip(*tiles.neighbours(index), strict=True)
-        blended = estimates[index]
         if len(neighbours) > 1:
             margin = tiles.tiling.halo_side // 2
-            overlapping = map(estimates.get, neighbours)
-            blended = graph.add(_blend, interior, list(extents), margin, *overlapping)
-        raw, shared = finish_inputs[index]
-        position = 0, index[0], 0, *index[1:]
-        blocks[position] = graph.add(_finish, finish, blended, raw, dtype, *shared)
-    steps, rows, columns = (edges.tolist() for edges in tiles.edges)
-    return graph.array(
-        blocks, [[0, n_outputs], steps, [0, n_species], rows, columns], dtype, progress
-    )
+            overlapping = [unblended[neighbour].blended for neighbour in neighbours]
+            task = graph.add(_blend, interior, list(extents), margin, *overlapping)
+            blended[index] = unblended[index]._replace(blended=task)
+    return blended
 
 
 def _crop(raw: np.ndarray, interior: Box, halo: Box) -> np.ndarray:

@@ -120,11 +120,13 @@ class Graph:
     def collect(self, refs: Sequence[Ref]) -> Ref:
         return self.add(_listed, *refs)
 
-    def merge(self, merge: Callable[[Any, Any], Any], refs: Sequence[Ref]) -> Ref:
-        """Merge results in order, two at a time: each may be as large as several maps."""
+    def merge(self, merge: Callable[..., Any], refs: Sequence[Ref], *shared: Any) -> Ref:
+        """``merge(a, b, *shared)`` in order, two at a time: each may hold several maps."""
         while len(refs) > 1:
             pairs = [refs[k : k + 2] for k in range(0, len(refs), 2)]
-            refs = [self.add(merge, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
+            refs = [
+                self.add(merge, *pair, *shared) if len(pair) == 2 else pair[0] for pair in pairs
+            ]
         return refs[0]
 
     def read(self, values: Any, box: Sequence[slice]) -> Ref:

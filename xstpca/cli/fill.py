@@ -6,6 +6,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import xstpca
 from xstpca.cli.computing import computing
 from xstpca.cli.inputs import chosen_variables, files_read, given_options, open_inputs, split_names
@@ -32,6 +34,8 @@ def fit(args: Namespace) -> None:
 
 def fill(args: Namespace) -> None:
     fit_options = _fit_options(args)
+    if args.draws:
+        fit_options.pop("random_state", None)  # it seeds the draws too
     if args.model and fit_options:
         flag = next(iter(fit_options)).replace("_", "-").replace("local", "no-local")
         raise ValueError(f"--model is already fitted, so --{flag} would be ignored. Give one.")
@@ -49,7 +53,7 @@ def fill(args: Namespace) -> None:
         archive = open_inputs(args)
         model = _loaded(args, archive) if args.model else _fitted(args, archive)
         ds = archive.with_shared_attributes()
-        filled = filled_dataset(model, ds, args.command_line, is_new=bool(args.model))
+        filled = _filled(args, model, ds, is_new=bool(args.model))
         write({target: filled}, zarr=zarr, overwrite=args.overwrite, progress=args.progress)
     say(f"{model!r}\nWrote {target}")
 
@@ -67,10 +71,18 @@ def _fill_per_file(args: Namespace, zarr: bool) -> None:
             else:
                 model = _fitted(args, archive)
                 model.save(run.model_path)
-            filled = filled_dataset(model, archive.dataset, args.command_line, is_new=is_loaded)
+            filled = _filled(args, model, archive.dataset, is_new=is_loaded)
             run.write(filled, args.command_line, args.progress)
         say(repr(model))
     say(run.finish())
+
+
+def _filled(args: Namespace, model: Model, ds: xr.Dataset, is_new: bool) -> xr.Dataset:
+    draws = None
+    if args.draws:
+        seed = getattr(args, "random_state", 0)
+        draws = model.sample(args.draws, ds if is_new else None, random_state=seed)
+    return filled_dataset(model, ds, args.command_line, is_new, draws)
 
 
 def _single_target(args: Namespace) -> Path:

@@ -23,7 +23,7 @@ _SWITCHES = {
 _KEYWORDS = (
     "var|method|n_modes|mask|weights|covariates|pretransform|validation|period|smoothing|dims"
     "|quality|positions|columns|sheet|encoding|decimal|date_format|missing|below_detection"
-    "|duplicates"
+    "|duplicates|bounds"
 )
 # Such a value: a dict (of dicts), a list, a string, a number, a constant, or nothing.
 _LITERAL = r'\{(?:[^{}]|\{[^{}]*\})*\}|\[[^\]]*\]|"[^"]*"|[\d.]*\d|None|True|False|'

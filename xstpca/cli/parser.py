@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import ast
 import re
+import sys
 from typing import Any, NoReturn
 
 from xstpca._version import __version__
@@ -12,7 +13,7 @@ from xstpca._version import __version__
 # The flags that are passed on, under the same names, to `fit` and to `read_stations`.
 FIT_OPTIONS = (
     *("method", "n_modes", "mask", "weights", "covariates", "pretransform", "standardize"),
-    *("local", "validation", "period", "smoothing", "random_state", "dims", "quality"),
+    *("local", "validation", "period", "smoothing", "random_state", "dims", "quality", "bounds"),
 )
 TABLE_OPTIONS = (
     *("positions", "columns", "sheet", "encoding", "decimal", "dayfirst", "date_format"),
@@ -31,6 +32,16 @@ examples:
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Join a value such as -2,40 to its flag, since argparse would take it for a flag."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if words[-1:] == ["--bounds"] and re.match(r"-[\d.]", word):
+                words[-1] += f"={word}"
+            else:
+                words.append(word)
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xstpca: error: {message}. See {self.prog} --help.\n")
 
@@ -77,6 +88,13 @@ def _literal(text: str) -> Any:
         return text
 
 
+def _bounds(text: str) -> Any:
+    """LOW,HIGH, either of which may be empty or "none"; or "auto", or "none"."""
+    if "," not in text:
+        return _literal(text)
+    return tuple(_literal(end.strip() or "none") for end in text.split(","))
+
+
 def _positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
@@ -119,6 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = fill.add_argument
     add("--model", metavar="MODEL.nc", help="a saved model; without it, one is fitted first")
     add("--per-file", action="store_true", help="one output for each input; resumes if run again")
+    add("--draws", type=_positive, metavar="N", help="also write N equally likely complete fills")
     add("--format", choices=("netcdf", "zarr"), help="default: zarr if PATH ends in .zarr")
     _add_input(fill)
     _add_fit(fill)
@@ -171,7 +190,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="NAME", help="a variable that is non-zero inside the domain")
     add("--weights", metavar="NAME", help="a variable, or coslat")
     add("--covariates", action="append", metavar="NAME", help="repeat it for several")
-    add("--pretransform", choices=("log", "log10", "log1p", "sqrt"), help="fit on this scale")
+    scales = "log", "log10", "log1p", "sqrt", "asinh"
+    add("--pretransform", choices=scales, help="fit on this scale")
+    add(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="limits of filled values, as in 0,1 or 0,none; or none (default: auto)",
+    )
     add("--standardize", action="store_true", help="scale each species to unit variance")
     add("--no-local", dest="local", action="store_false", help="modes alone: faster, less exact")
     add("--validation", choices=("gaps", "random"), help="what tuning hides (default: gaps)")

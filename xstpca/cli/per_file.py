@@ -147,6 +147,8 @@ def _run_digest(args: Namespace, inputs: list[Path]) -> str:
     """A digest of all that decides the values; how the work is shared out does not."""
     files = sorted((path.name, *_size_and_mtime(path)) for path in inputs)
     options = sorted(given_options(args, ["var", "option", *FIT_OPTIONS]).items())
+    if args.draws:
+        options.append(("draws", args.draws))
     return hashlib.sha256(repr((__version__, files, options)).encode()).hexdigest()[:16]
 
 

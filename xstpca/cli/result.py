@@ -13,10 +13,11 @@ import xarray as xr
 from xstpca._runtime import warn
 from xstpca._version import __version__
 from xstpca.blocks.sources import read_again
-from xstpca.layout.labels import Variable
+from xstpca.layout.labels import Data, Variable
 from xstpca.model.model import Model
 
 _FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
+_DRAW_ATTRS = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
 # These attributes name variables of the input, which the output must then hold too.
 _REFERENCE_ATTRS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 # A pattern that the shell expanded would flood `history`, so a long command loses its middle.
@@ -27,11 +28,15 @@ _LAST_WORDS_KEPT = 40
 
 
 def filled_dataset(
-    model: Model, ds: xr.Dataset, command_line: Sequence[str], is_new: bool = False
+    model: Model,
+    ds: xr.Dataset,
+    command_line: Sequence[str],
+    is_new: bool = False,
+    draws: Data | None = None,
 ) -> xr.Dataset:
     """The result for `ds`, which the model was fitted on unless it `is_new`; lazy if `ds` is.
 
-    `command_line` holds the command's arguments, for `history`.
+    `command_line` holds the command's arguments, for `history`. Any `draws` are of the same data.
     """
     values, std = model.fill(ds if is_new else None, return_std=True)
     if isinstance(values, xr.DataArray):
@@ -50,6 +55,14 @@ def filled_dataset(
         output[name].attrs["ancillary_variables"] = f"{std_name} {flag_name}"
         output[std_name] = filled_std.variable
         output[flag_name] = flag
+        if draws is not None:
+            variable = (draws[name] if isinstance(draws, xr.Dataset) else draws).variable.copy(
+                deep=False
+            )
+            variable.attrs["long_name"] = f"equally likely values of {name}"
+            variable.attrs.pop("ancillary_variables", None)
+            output[_free_name(f"{name}_draws", output)] = variable
+            output["draw"] = "draw", draws["draw"].values.astype("int32"), _DRAW_ATTRS
     output.attrs = _global_attributes(ds, command_line)
     return output
 
@@ -66,7 +79,7 @@ def described_like(
             companions = {"ancillary_variables": variable.attrs["ancillary_variables"]}
             variable.attrs = Variable.of(source[name], None).attrs | companions
         elif name in output.data_vars and variable.chunks is not None:
-            continue  # a std or a flag, whose name the input uses for something else
+            continue  # a std, a flag or draws, whose name the input uses for something else
         elif variable.ndim or original.ndim:
             variable.attrs = dict(original.attrs)
             variable.encoding = dict(original.encoding)

@@ -58,7 +58,7 @@ def fit_separable_field(
     field = replace(
         field,
         departure_std=np.where(departure_std > 0, departure_std, 1.0),
-        species_correlation=_species_correlation(standard_departures),
+        species_correlation=species_correlation(standard_departures),
     )
     if len(times) == 1:
         return field
@@ -162,7 +162,7 @@ def _as_correlation(mixture: CovarianceMixture) -> CovarianceMixture:
     return replace(mixture, weights=weights / weights.sum(axis=1, keepdims=True))
 
 
-def _species_correlation(values: np.ndarray) -> np.ndarray:
+def species_correlation(values: np.ndarray) -> np.ndarray:
     """Pairwise correlation of species, shrunk where pairs are few, and positive definite."""
     rows = values.reshape(len(values), -1)
     seen = np.isfinite(rows).astype(float)

@@ -100,13 +100,13 @@ class StationField(GaussianField[PointSupport]):
         at: PointSupport | np.ndarray | None = None,
         with_variance: bool = True,
     ) -> Conditional:
-        """For gaps the stations may be another network; for other places, only the fitted one."""
+        """The stations may be another network than the fitted one."""
         values = observations.values
         support = observations.support
-        if isinstance(at, PointSupport):
-            return Conditional(*self._at_points(values, support.times, at.points, at.times))
-        wanted = np.isnan(values) if at is None else at
         field = self._for_network(support.points)
+        if isinstance(at, PointSupport):
+            return Conditional(*field._at_points(values, support.times, at.points, at.times))
+        wanted = np.isnan(values) if at is None else at
         return Conditional(*field._at_stations(values, support.times, wanted))
 
     def sample(

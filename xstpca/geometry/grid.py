@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xstpca._stored import stored
+from xstpca.geometry.lags import NO_DATA, lag_codes
 from xstpca.geometry.lattice import Lattice, lattice_of
 from xstpca.geometry.meshing import mesh_of_grid
 from xstpca.geometry.repeats import first_copies
@@ -17,6 +18,16 @@ from xstpca.geometry.space import Space, adjacency
 _MOST_STRETCH = 16.0
 # So many pixels are enough for a median.
 _SAMPLED_PIXELS = 2000
+#: Distances to data are told apart up to this many pixels. Longer ones are taken as twice that.
+FARTHEST = 64
+_CODE_OF_SQUARED_DISTANCE = lag_codes(np.r_[np.sqrt(np.arange(FARTHEST**2)), 2 * FARTHEST])
+
+
+def distance_codes(squared_pixels: np.ndarray) -> np.ndarray:
+    """`Grid.distances_to_data`, from `Grid.squared_pixels_to_data`."""
+    codes = _CODE_OF_SQUARED_DISTANCE.take(squared_pixels)
+    codes[squared_pixels.min(axis=-1) > 0] = NO_DATA
+    return np.asarray(codes)
 
 
 @stored("grid")
@@ -35,11 +46,51 @@ class Grid(Space):
         across, along = self.sides(places)
         return np.asarray(across * along)
 
+    def averaging_weights(self, places: np.ndarray) -> np.ndarray:
+        """True areas, down to none at a pole. A meridian that the grid holds twice counts once."""
+        rows, columns = np.divmod(places, self.width)
+        across = self._width(places, columns, self.width, stride=1)
+        along = self._width(places, rows, self.shape[0], stride=self.width)
+        is_first_copy = self.first_columns()[columns] == columns
+        return np.asarray(across * along * is_first_copy)
+
+    def _width(self, places: np.ndarray, index: np.ndarray, count: int, stride: int) -> np.ndarray:
+        """The mean distance to the pixels on either side along an axis; 1 if there is none."""
+        points = self.points(places)
+        total = np.zeros(len(places))
+        n_sides = np.zeros(len(places))
+        for side in (-1, 1):
+            exists = (index + side >= 0) & (index + side < count)
+            adjacent = self.points(places + exists * side * stride)
+            distance = np.linalg.norm(adjacent - points, axis=1)
+            exists &= np.isfinite(distance)
+            total += np.where(exists, distance, 0)
+            n_sides += exists
+        usual_width = total.sum() / n_sides.sum() if n_sides.any() else 1.0
+        return np.where(n_sides > 0, total / n_sides.clip(1), usual_width)
+
     def typical_area(self, inside: np.ndarray) -> float:
         """The median over the domain. The Markov field's ranges count in its root."""
         places = np.flatnonzero(inside)
         stride = max(1, len(places) // _SAMPLED_PIXELS)
         return float(np.median(self.areas(places[::stride])))
+
+    def spacing(self, inside: np.ndarray) -> float:
+        return float(np.sqrt(self.typical_area(inside)))
+
+    def squared_pixels_to_data(self, gaps: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """For maps (..., place), the squared distance to an observed pixel, up to `FARTHEST`²."""
+        from xstpca.geometry import distance_kernel
+
+        n_columns = np.count_nonzero(places // self.width == places[0] // self.width)
+        maps = np.ascontiguousarray(gaps).reshape(-1, len(places) // n_columns, n_columns)
+        squared_distance = np.empty(maps.shape, np.int16)
+        wraps = self.periodic and n_columns == self.width
+        distance_kernel.squared_distance(maps, FARTHEST, wraps, squared_distance)
+        return squared_distance.reshape(gaps.shape)
+
+    def distances_to_data(self, gaps: np.ndarray, places: np.ndarray, spacing: float) -> np.ndarray:
+        return distance_codes(self.squared_pixels_to_data(gaps, places))
 
     def sides(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance to the next column and to the next row."""

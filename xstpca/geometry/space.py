@@ -118,6 +118,21 @@ class Space(ABC):
     def areas(self, places: np.ndarray) -> np.ndarray:
         """The area that each of some places stands for, in the squared units of ``points``."""
 
+    def averaging_weights(self, places: np.ndarray) -> np.ndarray:
+        """The weight of some places in a mean over space."""
+        return self.areas(places)
+
+    @abstractmethod
+    def spacing(self, inside: np.ndarray) -> float:
+        """The usual distance between neighbours in the domain, in the units of ``points``."""
+
+    @abstractmethod
+    def distances_to_data(self, gaps: np.ndarray, places: np.ndarray, spacing: float) -> np.ndarray:
+        """From each cell of some maps (..., place) to its map's nearest that is not in ``gaps``.
+
+        The result is in the codes of `lags`. On a grid the ``places`` must form a rectangle.
+        """
+
     @abstractmethod
     def neighbours(self) -> sparse.csr_array:
         """Symmetric, shape (place, place): true where two places adjoin."""

@@ -101,6 +101,11 @@ class Axes:
         """The domain, or every place while it is not known."""
         return np.ones(self.space.size, bool) if self.domain is None else self.domain
 
+    @property
+    def days(self) -> np.ndarray:
+        """The time of each step. Data without a time axis have one step, at zero."""
+        return np.zeros(1) if self.time is None else np.asarray(self.time.days, float)
+
     def during(self, steps: slice) -> Axes:
         return self if self.time is None else replace(self, time=self.time.take(steps))
 

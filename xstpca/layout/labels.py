@@ -149,24 +149,32 @@ class Labels:
         return values
 
     def data(
-        self, values: Any, suffix: str = "", attrs: list[Mapping] | None = None
+        self,
+        values: Any,
+        suffix: str = "",
+        attrs: list[Mapping] | None = None,
+        first_dim: str | None = None,
     ) -> xr.DataArray | xr.Dataset:
         """Values of shape (time, species, row, column) in the very form of the input.
 
-        ``attrs``, one mapping for each variable, replace the input's.
+        ``attrs``, one mapping for each variable, replace the input's. With a ``first_dim``,
+        the values have one more axis in front, which gets that name.
         """
         dims = [*self.dims_of("time"), *filter(None, [self.roles.species]), *self.roles.space]
         shape = [self.sizes[dim] for dim in dims]
+        new_dims = [] if first_dim is None else [first_dim]
+        dims = [*new_dims, *dims]
+        shape = [*values.shape[: len(new_dims)], *shape]
         arrays = []
         for k, variable in enumerate(self.variables):
-            variable_values = values[:, k] if self.as_dataset else values
+            variable_values = values[..., k, :, :] if self.as_dataset else values
             variable_values = variable_values.reshape(shape).astype(variable.dtype, copy=False)
             squeezed = [dim for dim in variable.dims if dim not in dims]
             array = self._restore(variable_values[(None,) * len(squeezed)], [*squeezed, *dims])
             array = self._with_stored_positions(array)
             array.attrs = dict(variable.attrs if attrs is None else attrs[k])
             array.name = f"{variable.name}{suffix}" if variable.name is not None else None
-            arrays.append(_evenly_chunked(array).transpose(*variable.dims))
+            arrays.append(_evenly_chunked(array).transpose(*new_dims, *variable.dims))
         return xr.Dataset({array.name: array for array in arrays}) if self.as_dataset else arrays[0]
 
     def _with_stored_positions(self, array: xr.DataArray) -> xr.DataArray:

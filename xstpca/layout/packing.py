@@ -61,10 +61,17 @@ class GapRule:
     def of(cls, variable: xr.Variable, name: Hashable) -> GapRule:
         """The rule for a ``variable`` that is already `unpacked`."""
         storage = _Storage.of(variable)
+        if _has_stale_range(variable, storage):
+            low, high = _stated_limits(variable.attrs, name)
+            warn(
+                f'The valid range of "{name}", {low:g} to {high:g}, is for '
+                "a packing that the array no longer carries, and is not applied. Pass the variable "
+                "as it was opened, or correct or delete its valid_min, valid_max and valid_range."
+            )
         low, high = _valid_range(variable, storage, name)
         codes = storage.to_physical(np.array(_gap_codes(variable, storage), float))
         tolerance = storage.half_step * storage.is_scaled
-        return cls(low, high, tuple(codes.tolist()), tolerance)
+        return cls(low - tolerance, high + tolerance, tuple(codes.tolist()), tolerance)
 
     @property
     def has_limits(self) -> bool:
@@ -202,27 +209,35 @@ def _gap_codes(variable: xr.Variable, storage: _Storage) -> list[float]:
     return codes
 
 
+def declared_range(variable: xr.Variable, name: Hashable) -> tuple[float, float]:
+    """The valid range in physical units, infinite at an end that is not declared."""
+    variable = unpacked(variable)
+    return _valid_range(variable, _Storage.of(variable), name)
+
+
+def _range_dtype(variable: xr.Variable) -> np.dtype | None:
+    given = [variable.attrs[key] for key in VALID_RANGE if key in variable.attrs]
+    return np.asarray(given[0]).dtype if given else None
+
+
+def _has_stale_range(variable: xr.Variable, storage: _Storage) -> bool:
+    """Whether the valid range is that of packed numbers, and the packing has been lost."""
+    dtype = _range_dtype(variable)
+    is_short_integer = dtype is not None and dtype.kind in "iu" and dtype.itemsize <= 2
+    return is_short_integer and storage.dtype.kind == "f" and not variable.encoding
+
+
 def _valid_range(variable: xr.Variable, storage: _Storage, name: Hashable) -> tuple[float, float]:
     """The limits in physical units. CF gives those of packed data in packed units."""
-    given = [variable.attrs[key] for key in VALID_RANGE if key in variable.attrs]
-    if not given:
+    limit_dtype = _range_dtype(variable)
+    if limit_dtype is None or _has_stale_range(variable, storage):
         return -np.inf, np.inf
     limits = _stated_limits(variable.attrs, name)
-    limit_dtype = np.asarray(given[0]).dtype
-    is_short_integer = limit_dtype.kind in "iu" and limit_dtype.itemsize <= 2
-    if is_short_integer and storage.dtype.kind == "f" and not variable.encoding:
-        warn(
-            f'The valid range of "{name}", {limits[0]:g} to {limits[1]:g}, is for '
-            "a packing that the array no longer carries, and is not applied. Pass the variable as "
-            "it was opened, or correct or delete its valid_min, valid_max and valid_range."
-        )
-        return -np.inf, np.inf
     if limit_dtype.kind in "iu" or storage.dtype.kind == "f":
         limits = storage.to_physical(limits)
         if storage.scale < 0:
             limits = limits[::-1]
-    slack = storage.half_step * storage.is_scaled
-    return float(limits[0] - slack), float(limits[1] + slack)
+    return float(limits[0]), float(limits[1])
 
 
 def _stated_limits(attrs: Mapping[Any, Any], name: Hashable) -> np.ndarray:

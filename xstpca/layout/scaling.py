@@ -20,34 +20,33 @@ class _Pretransform:
     inverse: _Elementwise
     rejects: _Elementwise
     rejected: str
-    remedy: str
 
 
-_FOR_LOGS = (
-    'Use pretransform="log1p", raise them to half the detection limit with clip(min=...), '
-    "or make them gaps with where(data > 0)."
-)
-_FOR_OTHERS = "Raise them with clip(min=0), or make them gaps with where(data >= 0)."
 TRANSFORMS = {
-    "log": _Pretransform(np.log, np.exp, lambda x: x <= 0, "zero or negative", _FOR_LOGS),
-    "log10": _Pretransform(
-        np.log10, lambda z: 10**z, lambda x: x <= 0, "zero or negative", _FOR_LOGS
-    ),
-    "log1p": _Pretransform(np.log1p, np.expm1, lambda x: x <= -1, "at or below -1", _FOR_OTHERS),
-    "sqrt": _Pretransform(
-        np.sqrt, lambda z: np.maximum(z, 0) ** 2, lambda x: x < 0, "negative", _FOR_OTHERS
-    ),
+    "log": _Pretransform(np.log, np.exp, lambda x: x <= 0, "zero or negative"),
+    "log10": _Pretransform(np.log10, lambda z: 10**z, lambda x: x <= 0, "zero or negative"),
+    "log1p": _Pretransform(np.log1p, np.expm1, lambda x: x <= -1, "at or below -1"),
+    "sqrt": _Pretransform(np.sqrt, lambda z: np.maximum(z, 0) ** 2, lambda x: x < 0, "negative"),
+    "asinh": _Pretransform(np.arcsinh, np.sinh, np.isinf, "infinite"),
 }
-# The first row of the counts from ``Scaling.forward``.
-_INFINITE = 0
+_FOR_ZEROS = 'Use pretransform="log1p" or pretransform="sqrt", which take zeros.'
+_FOR_NEGATIVES = (
+    'Use pretransform="asinh", which is like a log for large values and takes any sign.'
+)
+# The rows of the counts from ``Scaling.forward``.
+_INFINITE, _REJECTED, _NEGATIVE = range(3)
 
 
 @stored("scaling")
 class Scaling:
-    """For each species, a pretransform or None, then a divisor. Arrays have species on axis 1."""
+    """For each species, a pretransform or None, then a divisor. Arrays have species on axis 1.
+
+    ``bounds`` (2, species) are the limits of estimates, in the input's units.
+    """
 
     transforms: tuple[str | None, ...]
     scale: np.ndarray
+    bounds: np.ndarray | None = None
 
     @classmethod
     def of(cls, pretransform: str | Mapping[str, str] | None, species: tuple[str, ...]) -> Scaling:
@@ -68,10 +67,10 @@ class Scaling:
     def forward(self, values: np.ndarray) -> np.ndarray:
         """Transform float64 ``values`` in place. Those that are invalid become NaN.
 
-        Returns their counts, shape (2, species): the infinite values, then those that the
-        pretransform cannot take.
+        Returns their counts, shape (3, species): the infinite values, those that the pretransform
+        cannot take, and how many of the latter are negative.
         """
-        n_invalid = np.zeros((2, len(self.transforms)), np.int64)
+        n_invalid = np.zeros((3, len(self.transforms)), np.int64)
         for k, name in enumerate(self.transforms):
             species_values = values[:, k]
             tests: list[_Elementwise] = [np.isinf]
@@ -81,6 +80,7 @@ class Scaling:
                 is_invalid = test(species_values)
                 n_invalid[kind, k] = np.count_nonzero(is_invalid)
                 if n_invalid[kind, k]:
+                    n_invalid[_NEGATIVE, k] += np.count_nonzero(species_values[is_invalid] < 0)
                     species_values[is_invalid] = np.nan
             if name is not None:
                 species_values[...] = TRANSFORMS[name].forward(species_values)
@@ -90,7 +90,7 @@ class Scaling:
 
     def raise_if_invalid(self, n_invalid: np.ndarray, species: tuple[str, ...]) -> None:
         """Raise if ``forward`` counted any value that it could not take."""
-        for kind, counts in enumerate(n_invalid):
+        for kind, counts in enumerate(n_invalid[: _REJECTED + 1]):
             affected = np.flatnonzero(counts)
             if not affected.size:
                 continue
@@ -101,9 +101,10 @@ class Scaling:
                     "Make them gaps with where(np.isfinite(data))."
                 )
             name = str(self.transforms[affected[0]])
+            remedy = _FOR_NEGATIVES if n_invalid[_NEGATIVE].any() else _FOR_ZEROS
             raise ValueError(
                 f'pretransform="{name}" cannot take {counts.sum()} values that are '
-                f"{TRANSFORMS[name].rejected} ({where}). {TRANSFORMS[name].remedy}"
+                f"{TRANSFORMS[name].rejected} ({where}). {remedy}"
             )
 
     def unscale(self, values: np.ndarray) -> np.ndarray:
@@ -117,3 +118,17 @@ class Scaling:
             if name is not None:
                 values[:, k] = TRANSFORMS[name].inverse(values[:, k])
         return values
+
+    def to_data(self, values: np.ndarray) -> np.ndarray:
+        """The `inverse`, within the bounds."""
+        values = self.inverse(values)
+        if self.bounds is not None:
+            low, high = self.bounds.astype(values.dtype).reshape(2, -1, *[1] * (values.ndim - 2))
+            np.clip(values, low, high, out=values)
+        return values
+
+    def of_species(self, species: int, values: np.ndarray) -> np.ndarray:
+        """`to_data` for a vector of one species' values."""
+        bounds = None if self.bounds is None else self.bounds[:, [species]]
+        alone = Scaling((self.transforms[species],), self.scale[[species]], bounds)
+        return alone.to_data(values[:, None])[:, 0]

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstpca.geometry.grid import Grid
 from xstpca.geometry.points import Points
+from xstpca.geometry.space import Space
 from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time
 from xstpca.layout.detect import Roles, find_time
@@ -47,6 +49,14 @@ def target_axes(fitted: Axes, time: Time | None, columns: list[np.ndarray]) -> A
     space = Points((len(x),), x.astype(float), y.astype(float), fitted.space.geographic)
     named = dict(zip(fitted.covariates, map(as_covariate, covariates), strict=True))
     return Axes(space, time, fitted.species, fitted.has_species, covariates=named)
+
+
+def target_space(targets: Targets, geographic: bool) -> Space:
+    """All the targets, as a grid if they form one. Lazy positions are read."""
+    x, y = (np.asarray(column, float) for column in targets.columns[:2])
+    if len(targets.labels.roles.space) == 2:
+        return Grid(x.shape, x, y, geographic)
+    return Points((x.size,), x.ravel(), y.ravel(), geographic)
 
 
 def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:

@@ -16,6 +16,7 @@ from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job, reduce
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block, Cube, NoObservationsError
+from xstpca.uncertainty.bounds import checked_bounds
 from xstpca.validation import holdout, sample, survey
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.survey import Survey
@@ -36,6 +37,7 @@ class Settings:
     progress: bool | None = None
     local_field: Mapping[str, Any] | None = None
     rotated_modes: int | None = None
+    bounds: Any = "auto"
 
     def __post_init__(self) -> None:
         n = self.n_modes
@@ -55,6 +57,7 @@ class Settings:
         if not isinstance(self.local, bool | np.bool_):
             raise ValueError(f"local must be True or False, not {self.local!r}.")
         object.__setattr__(self, "local", bool(self.local))
+        object.__setattr__(self, "bounds", checked_bounds(self.bounds))
 
 
 def warn_of_sentinels(data_survey: Survey) -> None:
@@ -181,6 +184,7 @@ class FitData:
             unscaled,
             mean=unscaled.mean / scale,
             std=unscaled.std / scale,
+            extremes=unscaled.extremes / scale,
             place_mean=unscaled.place_mean / scale[:, None],
         )
         if self._sample is not None:

@@ -8,19 +8,23 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block
+from xstpca.uncertainty.error_model import ErrorModel
+from xstpca.uncertainty.trials import Trials
 
 if TYPE_CHECKING:
     from xstpca.blocks.expand import Tiling
     from xstpca.methods.fit_data import FitData
 
-# A figure in ``model.diagnostics``: a scalar, or (dimensions, values).
+# A figure in ``model.diagnostics``: a scalar, or (dimensions, values) and any attributes.
 Diagnostics = dict[str, Any]
+# Without a local field, error bars look this many steps each way for data that scores draw on.
+SCORE_HALO_STEPS = 4
 
 
 class Modes(ABC):
@@ -70,6 +74,10 @@ class Modes(ABC):
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
         """The same components with scores for new data. Cells that no summary covers are gaps."""
 
+    def without_data(self, axes: Axes) -> Modes:
+        """Modes whose ``values`` are the mean or season: what is left where nothing is observed."""
+        return self.rescore(axes, [])
+
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
         """The steps whose data decide the scores that ``steps`` use."""
         return slice(0, axes.shape[0])
@@ -116,6 +124,17 @@ class Modes(ABC):
 Resample = Callable[[np.random.Generator], Modes]
 
 
+class Correction(NamedTuple):
+    """The ``values`` to add to the modes, and the error's deviation if that was asked for.
+
+    ``distances`` are those of `Space.distances_to_data`, where they came as a by-product.
+    """
+
+    values: np.ndarray | float
+    std: np.ndarray | None = None
+    distances: np.ndarray | None = None
+
+
 class Remainder(ABC):
     """What the modes leave over: the local field, if there is one, and the size of the error."""
 
@@ -127,14 +146,24 @@ class Remainder(ABC):
         """How much data around a cell ``fill`` needs."""
 
     @abstractmethod
-    def fill(
-        self, axes: Axes, residual: Block, with_std: bool
-    ) -> tuple[np.ndarray | float, np.ndarray | None]:
-        """From a tile of data minus modes: what to add to the modes, and the error's deviation."""
+    def fill(self, axes: Axes, residual: Block, with_std: bool) -> Correction:
+        """From a tile of data minus modes."""
 
     def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray | float:
         """What to add to the modes, given ``Modes.drivers``, before residuals are taken."""
         return 0.0
+
+    def without_data(self, window: Window, drivers: np.ndarray) -> np.ndarray | float:
+        """What is added to the modes where there is no observation within reach."""
+        return self.detail(window, drivers)
+
+    def relative_prior_std(self) -> np.ndarray | None:
+        """How much each (species, place) varies, where the sample may lack some places."""
+        return None
+
+    def observed_on(self, days: np.ndarray) -> Remainder:
+        """The remainder for predicting from other data, which have values on ``days``."""
+        return self
 
     @property
     def reads_to_predict(self) -> bool:
@@ -144,7 +173,7 @@ class Remainder(ABC):
     def predict(
         self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
     ) -> tuple[np.ndarray | float, np.ndarray]:
-        """The same at other places, given the ``variance`` from ``Modes.predict``.
+        """The correction and its deviation at other places, given ``Modes.predict``'s variance.
 
         If ``reads_to_predict``, ``residual`` holds all places at the steps around ``at.time``.
         """
@@ -152,9 +181,13 @@ class Remainder(ABC):
 
 @dataclass(frozen=True)
 class FittedRemainder:
+    """The ``error_model`` is learnt from the ``trials``, which then go. Format 1 had neither."""
+
     remainder: Remainder
     params: dict[str, Any] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=dict)
+    trials: Trials | None = None
+    error_model: ErrorModel | None = None
 
 
 @dataclass(frozen=True)
@@ -188,3 +221,7 @@ class Family:
     options: type
     station_remainder: Callable[[FitData, Any], FittedRemainder] | None = None
     baseline: Callable[[Any], Modes] | None = None
+
+    def filling_modes(self, modes: Modes, local: bool) -> Modes:
+        """What the remainder is added to."""
+        return self.baseline(modes) if local and self.baseline is not None else modes

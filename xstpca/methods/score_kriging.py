@@ -38,10 +38,6 @@ def time_terms(time: Time | None) -> TimeTerms:
     return TimeTerms.fit(time.days, dated, _YEAR_DAYS.get(str(time.calendar), 365.2425))
 
 
-def days_of(axes: Axes) -> np.ndarray:
-    return np.zeros(1) if axes.time is None else axes.time.days
-
-
 def encoded(encoder: CovariateEncoder, axes: Axes, places: np.ndarray) -> np.ndarray:
     """The covariate columns (place, r) at some of the places of ``axes``."""
     columns = {name: axes.covariates[name][places] for name in encoder.names}
@@ -87,7 +83,7 @@ class ScoreKriging:
         time_effects, site_means = _two_way_means(scores)
         site_effects = tuple(fit_kriging(points, column, drift, form) for column in site_means.T)
         scores -= time_effects[:, None] + site_means
-        series = StepSeries.fit(time_terms(axes.time), days_of(axes), time_effects)
+        series = StepSeries.fit(time_terms(axes.time), axes.days, time_effects)
         anomaly_covariances = _fit_anomaly_covariances(points, scores, form)
         return cls(encoder, places, site_effects, anomaly_covariances, time_effects, series)
 
@@ -101,8 +97,8 @@ class ScoreKriging:
         for mode, kriging in enumerate(self.site_effects):
             estimate[:, places, mode], variance[:, places, mode] = kriging.predict(points, drift)
         if self.series is not None and self.time_effects is not None:
-            days = days_of(axes)
-            target_days = days_of(at)
+            days = axes.days
+            target_days = at.days
             time_effect, time_variance = self.series.bridge(days, self.time_effects, target_days)
             anomaly, anomaly_variance = self._krige_anomalies(days, scores, target_days, points)
             estimate[:, places] += time_effect[:, None] + anomaly

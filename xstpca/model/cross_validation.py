@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca._runtime import progress_bar
-from xstpca.blocks.expand import Tiles, Tiling, expand
+from xstpca._runtime import each_warning_once, progress_bar
+from xstpca.blocks.expand import Tiles, Tiling, expand, unchanged
 from xstpca.blocks.graph import Graph
 from xstpca.blocks.tiles import Box
 from xstpca.layout.axes import Axes, Part
@@ -21,6 +21,7 @@ from xstpca.layout.places import covariate_arrays
 from xstpca.layout.scaling import TRANSFORMS
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
+from xstpca.model import error_tables
 from xstpca.model.fitting import fit_state
 from xstpca.model.request import COMMON_OPTIONS, Request
 from xstpca.model.single import model_of
@@ -48,10 +49,6 @@ def _hidden_tile(_: None, box: Box, axes: Axes, holdout: Holdout) -> np.ndarray:
     return holdout.hidden(axes, window).reshape(1, window.n_steps, -1, n_rows, n_columns)
 
 
-def _unchanged(estimate: np.ndarray, *_: Any) -> np.ndarray:
-    return estimate
-
-
 def _hidden_mask(
     fit_data: FitData, labels: Labels, holdout: Holdout, names: Sequence[str]
 ) -> xr.Dataset:
@@ -62,7 +59,7 @@ def _hidden_mask(
         graph,
         tiles,
         _hidden_tile,
-        _unchanged,
+        unchanged,
         lambda _: shared,
         n_outputs=1,
         dtype=np.dtype(bool),
@@ -166,7 +163,12 @@ def _errors(
 
 
 def _score(
-    state: ModelState, fold: _TrainTestSplit, request: Request, fit_data: FitData, labels: Labels
+    state: ModelState,
+    fold: _TrainTestSplit,
+    request: Request,
+    fit_data: FitData,
+    labels: Labels,
+    by: Sequence[str],
 ) -> xr.Dataset:
     model = model_of(state)
     names = list(request.reading.names)
@@ -181,10 +183,20 @@ def _score(
         estimate = estimate / fold.truth[total]
     error = _errors(estimate, truth, fit_data, labels)
     std = _as_dataset(std, names).to_dataarray("_variable")
-    sums = xr.Dataset({name: term(error, std).sum() for name, term in metrics.TERMS.items()})
-    sums = sums.compute()
-    figures = metrics.conclude({name: float(sums[name]) for name in metrics.TERMS})
-    return xr.Dataset(figures).merge(_score_modes(state, fold, request, fit_data, labels))
+    terms = xr.Dataset({name: term(error, std) for name, term in metrics.TERMS.items()})
+    sums = {"": terms.sum()}
+    if "species" in by:
+        sums["species"] = error_tables.sums_by_species(terms, labels)
+    if "distance" in by:
+        axes = fit_data.axes
+        spacing = axes.space.spacing(axes.inside)
+        if fold.at is None:
+            by_variable = _as_dataset(error_tables.distances_in_gaps(state, spacing), names)
+            classes = by_variable.to_dataarray("_variable")
+        else:
+            classes = error_tables.distances_of_sites(state, fold.at, spacing)
+        sums["distance"] = error_tables.sums_by_distance(terms, classes, axes)
+    return error_tables.figures_of(sums)
 
 
 def _score_modes(
@@ -261,9 +273,10 @@ def _candidates(
     return candidates
 
 
-def cross_validate(request: Request, methods: Any, scheme: str, folds: Any) -> xr.Dataset:
+def cross_validate(request: Request, methods: Any, scheme: str, folds: Any, by: Any) -> xr.Dataset:
     if scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {list(SCHEMES)}, not {scheme!r}.")
+    by = error_tables.checked_breakdowns(by)
     fit_data, labels = request.fit_data()
     candidates = _candidates(methods, request.options, fit_data.cube.axes)
     # The domain and the covariates become variables, so that a fold of stations takes its share of
@@ -279,15 +292,19 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any) -> x
     splits = _folds(request, fit_data, labels, scheme, folds)
     n_fits = len(splits) * len(candidates)
     by_method = []
-    with progress_bar(fit_data.settings.progress, "validating", n_fits) as bar:
+    bar = progress_bar(fit_data.settings.progress, "validating", n_fits)
+    with bar, each_warning_once():
         for method, options in candidates.values():
             by_fold = []
             for fold in splits:
                 state = fit_state(replace(request, ds=fold.train, options=options | fixed), method)
-                by_fold.append(_score(state, fold, request, fit_data, labels))
+                scored = state, fold, request, fit_data, labels
+                by_fold.append(_score(*scored, by).merge(_score_modes(*scored)))
                 bar.update()
             by_method.append(_with_r2(_stack(by_fold, "fold")))
     figures = _stack(by_method, "method")
     figures = figures.assign_coords(method=list(candidates), fold=np.arange(len(splits)))
+    if "distance" in by:
+        figures = figures.isel(distance=figures["count_by_distance"].any(["method", "fold"]).values)
     comment = "Errors are on the scale of the pretransform. Coverage is that of 90% intervals."
     return figures.assign_attrs(scheme=scheme, comment=comment)

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from xstpca.blocks.expand import Tiles, Tiling, expand
+from xstpca.blocks.expand import Tiles, Tiling, estimate_tiles, expand
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.sources import placeholder, read_again
 from xstpca.blocks.tiles import Box, boxes, natural_edges
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block, Cube, to_working_scale
-from xstpca.layout.labels import reorder
+from xstpca.layout.labels import Labels, reorder
 from xstpca.layout.new_data import Layout
 from xstpca.layout.scaling import Scaling
-from xstpca.methods.modes import Modes, Remainder
+from xstpca.methods.modes import Correction, Modes, Remainder
+from xstpca.model.forecast import Forecast, Forecasts
+from xstpca.uncertainty.climatology import Climatology
+from xstpca.uncertainty.error_model import ErrorBars, ErrorModel, FilledTile, regime_rows
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,15 @@ class ScoredModes:
 
 @dataclass(frozen=True)
 class Context:
-    """What every task of one result needs."""
+    """What every task of one result needs. Models of format 1 lack the last two."""
 
     axes: Axes
     scaling: Scaling
     modes: Modes
     remainder: Remainder | None = None
     with_std: bool = False
+    climatology: Climatology | None = None
+    error_model: ErrorModel | None = None
 
     def block(self, raw: np.ndarray, box: Box) -> Block:
         window = box.window(self.axes.space)
@@ -99,6 +104,34 @@ def _scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable
     return scored
 
 
+def _steps_with_data(raw: np.ndarray, box: Box) -> np.ndarray:
+    return box.steps.start + np.flatnonzero(~np.isnan(raw).all(axis=(1, 2, 3)))
+
+
+def _on_new_data(context: Context, scored: ScoredModes, steps_with_data: np.ndarray) -> Context:
+    context = replace(context, modes=scored.modes)
+    time = context.axes.time
+    if time is None or not len(steps_with_data):
+        return context
+    observed = time.take(steps_with_data)
+    return replace(
+        context,
+        remainder=context.remainder and context.remainder.observed_on(observed.days),
+        climatology=context.climatology and replace(context.climatology, observed=observed),
+    )
+
+
+def rescored(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Ref:
+    """The task of a context for predicting from the new data in ``cube``."""
+    scored = _scorer(graph, cube, context, shared)(cube.axes.whole().steps)
+    values = read_again(cube.values)
+    steps_by_block = [
+        graph.add(_steps_with_data, graph.read(values, box.index(values.shape[1])), box)
+        for _, box in boxes(natural_edges(values))
+    ]
+    return graph.add(_on_new_data, shared, scored, graph.merge(np.union1d, steps_by_block))
+
+
 def _scores_of(scored: ScoredModes) -> np.ndarray:
     return np.asarray(scored.modes.scores(scored.axes).values, float)
 
@@ -119,40 +152,80 @@ def transform(cube: Cube, modes: Modes, progress: bool | None) -> Part:
 
 
 def _estimate(
-    raw: np.ndarray | None, box: Box, context: Context, scored: ScoredModes
+    raw: np.ndarray | None,
+    box: Box,
+    context: Context,
+    scored: ScoredModes,
+    with_regime: bool = False,
 ) -> np.ndarray:
-    """The estimate on the working scale and, if wanted, its standard deviation."""
+    """The estimate on the working scale and, if wanted, its standard deviation and its regime."""
     window = box.window(context.axes.space)
     estimate = scored.values(window)
     remainder = context.remainder
-    if remainder is None or raw is None:
-        outputs = estimate[None]
-    else:
+    outputs = [estimate]
+    if remainder is not None and raw is not None:
         scored_window = window.counted_from(scored.first_step)
         drivers = scored.modes.drivers(scored.axes, scored_window.steps)
         estimate = estimate + remainder.detail(window, drivers)
         residual = context.block(raw, box).values
         residual = np.subtract(residual, estimate, out=residual).astype(remainder.dtype, copy=False)
         estimate = estimate.astype(raw.dtype, copy=False)
-        correction, std = remainder.fill(context.axes, Block(residual, window), context.with_std)
-        estimate += correction
-        outputs = estimate[None]
-        if std is not None and context.with_std:
+        correction = remainder.fill(context.axes, Block(residual, window), context.with_std)
+        estimate += correction.values
+        outputs = [estimate]
+        if context.with_std:
             unseen_variance = scored.modes.unseen_variance(scored.axes, scored_window)
-            std = np.sqrt(std**2 + unseen_variance) if np.any(unseen_variance) else std
-            outputs = np.stack(
-                [estimate, np.where(np.isnan(estimate), estimate, std)], dtype=raw.dtype
+            std, regime = _error_bars(
+                context, Block(residual, window), estimate, correction, unseen_variance
             )
-    return outputs.reshape(*outputs.shape[:3], window.shape[0], -1)
+            outputs += [np.where(np.isnan(estimate), estimate, std), *[regime] * with_regime]
+    stacked = np.stack(outputs, dtype=estimate.dtype) if len(outputs) > 1 else estimate[None]
+    return stacked.reshape(*stacked.shape[:3], window.shape[0], -1)
+
+
+def _error_bars(
+    context: Context,
+    residual: Block,
+    estimate: np.ndarray,
+    correction: Correction,
+    unseen_variance: np.ndarray | float,
+) -> ErrorBars:
+    """The remainder's and the modes' own, put through the error model."""
+    std = correction.std
+    assert std is not None
+    assert context.remainder is not None
+    if np.any(unseen_variance):
+        std = np.sqrt(std**2 + unseen_variance)
+    if context.error_model is None or context.climatology is None:
+        return ErrorBars(std, np.zeros_like(std))
+    wanted = context.remainder.tiling(context.axes, with_std=True).wanted_gaps(
+        context.axes, residual
+    )
+    tile = FilledTile(residual.window, estimate, residual.values, wanted, correction.distances)
+    return context.error_model.in_gaps(context.axes, tile, std, context.climatology)
 
 
 def _finish(
     estimate: np.ndarray, raw: np.ndarray | None, context: Context, _: ScoredModes
 ) -> np.ndarray:
-    values = context.scaling.inverse(estimate[0])
-    if raw is not None:
+    if raw is None:
+        values = context.scaling.inverse(estimate[0])
+    else:
+        values = context.scaling.to_data(estimate[0])
         np.copyto(values, raw, where=~np.isnan(raw))
     return np.stack([values, *map(context.scaling.unscale, estimate[1:])])
+
+
+def _tiled(
+    graph: Graph, cube: Cube, context: Context, rescore: bool
+) -> tuple[Ref, Tiles, Callable[[slice], tuple[Ref, Ref]]]:
+    """The context's task, the tiles, and for a tile's steps that task with their scored modes."""
+    shared = graph.share(context)
+    fitted = graph.add(_as_fitted, shared)
+    scored = _scorer(graph, cube, context, shared) if rescore else lambda _: fitted
+    remainder = context.remainder
+    tiling = Tiling() if remainder is None else remainder.tiling(cube.axes, context.with_std)
+    return shared, Tiles(cube, tiling), lambda steps: (shared, scored(steps))
 
 
 def evaluate(
@@ -168,17 +241,13 @@ def evaluate(
     Each has the shape of ``cube.values``. With ``rescore`` the scores come from ``cube``.
     """
     graph = Graph("fill" if fill else "reconstruct", cube.is_lazy)
-    shared = graph.share(context)
-    fitted = graph.add(_as_fitted, shared)
-    scored = _scorer(graph, cube, context, shared) if rescore else lambda _: fitted
-    remainder = context.remainder
-    tiling = Tiling() if remainder is None else remainder.tiling(cube.axes, context.with_std)
+    _, tiles, shared_by_steps = _tiled(graph, cube, context, rescore)
     values, *std = expand(
         graph,
-        Tiles(cube, tiling),
+        tiles,
         _estimate,
         _finish,
-        lambda steps: (shared, scored(steps)),
+        shared_by_steps,
         n_outputs=1 + context.with_std,
         dtype=cube.values.dtype,
         reads=fill,
@@ -193,6 +262,56 @@ def evaluate(
     return [values, *std]
 
 
+def _forecast(
+    outputs: np.ndarray, observed: np.ndarray, total: np.ndarray | None, box: Box, context: Context
+) -> Forecast:
+    def by_place(array: np.ndarray) -> np.ndarray:
+        return array.reshape(*array.shape[:-2], -1)
+
+    axes = context.axes
+    window = box.window(axes.space)
+    estimate, *error_bars = by_place(outputs)
+    return Forecast(
+        window=window,
+        points=np.nan_to_num(axes.space.points(window.places)),
+        days=axes.days[window.steps],
+        estimate=estimate,
+        std=error_bars[0] if error_bars else None,
+        regime_rows=regime_rows(error_bars[1]) if error_bars else None,
+        observed=by_place(observed),
+        total=None if total is None else by_place(total),
+    )
+
+
+def forecasts_in_gaps(cube: Cube, labels: Labels, context: Context, rescore: bool) -> Forecasts:
+    """Those of the data in ``cube``. With ``rescore`` the scores come from them."""
+    graph = Graph("forecast", cube.is_lazy)
+    shared, tiles, shared_by_steps = _tiled(graph, cube, context, rescore)
+    estimate = partial(_estimate, with_regime=True)
+    n_species = cube.values.shape[1]
+    forecasts = {}
+    for index, tile in estimate_tiles(graph, tiles, estimate, shared_by_steps, reads=True).items():
+        box = tiles.interiors[index]
+        observed = tile.raw
+        total = None
+        if cube.total is not None:
+            observed = graph.read(cube.measured, box.index(n_species))
+            total = graph.read(cube.total, box.index(1))
+        forecasts[index] = graph.add(_forecast, tile.blended, observed, total, box, shared)
+    return Forecasts(
+        graph=graph,
+        context=shared,
+        tiles=forecasts,
+        edges=[edges.tolist() for edges in tiles.edges],
+        n_species=n_species,
+        labels=labels,
+        axes=lambda: cube.axes,
+        finish=lambda values, dim: labels.data(
+            _match_repeated_meridians(values, cube), first_dim=dim
+        ),
+    )
+
+
 def _match_repeated_meridians(filled: Any, cube: Cube) -> Any:
     """Give a gap in a meridian that the grid holds twice the value of its other copy."""
     first_copy = cube.axes.space.first_columns()
@@ -202,7 +321,9 @@ def _match_repeated_meridians(filled: Any, cube: Cube) -> Any:
     other_copy = first_copy.copy()
     other_copy[first_copy[repeats]] = repeats
     from_copy = reorder(cube.values, 3, other_copy)
-    from_copy = np.where(np.isnan(from_copy), reorder(filled, 3, first_copy), from_copy)
+    from_copy = np.where(
+        np.isnan(from_copy), reorder(filled, filled.ndim - 1, first_copy), from_copy
+    )
     was_filled = np.isnan(cube.values) & ~np.isnan(filled)
     matched = np.where(was_filled & ~np.isnan(from_copy), from_copy, filled)
     return matched.rechunk(filled.chunks) if cube.is_lazy else matched

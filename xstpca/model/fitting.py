@@ -16,16 +16,20 @@ from xstpca.layout.new_data import Layout
 from xstpca.layout.places import TextWithArray
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
+from xstpca.methods.local.errors import with_error_model
 from xstpca.methods.local.grid_fit import fit_grid_remainder
 from xstpca.methods.local.refits import Refits
-from xstpca.methods.local.stations import fit_station_remainder
+from xstpca.methods.local.station_fit import fit_station_remainder
 from xstpca.methods.modes import Fitted, FittedRemainder
 from xstpca.model.levels import LevelModel, PerLevel, UnmodelledData, at_level
+from xstpca.model.limits import as_array, as_option, limits_by_species
 from xstpca.model.model import Model
 from xstpca.model.request import COMMON_OPTIONS, ReadingOptions, Request, from_options
 from xstpca.model.rotation import rotate
 from xstpca.model.single import model_of
 from xstpca.model.state import DeferredRemainder, ModelState
+from xstpca.uncertainty.bounds import by_species
+from xstpca.uncertainty.climatology import Climatology
 
 
 def _fit_levels(
@@ -110,14 +114,21 @@ def fit_state(request: Request, method: str) -> ModelState:
     with single_blas_thread():
         fitted = family.fit(fit_data, options)
     fitted = _report_shortfalls(fit_data, fitted, method)
+    limits = limits_by_species(request, fit_data)
+    fit_data.cube = replace(
+        fit_data.cube, scaling=replace(fit_data.cube.scaling, bounds=as_array(limits))
+    )
+    climatology = Climatology.fit(fit_data.axes, fit_data.survey, fit_data.sample)
     state = ModelState(
         method=method,
         layout=Layout(request.reading, fit_data.axes, labels, fit_data.cube.scaling),
         modes=fitted.modes,
-        params=_params(request, fit_data, fitted, method),
+        params=_params(request, fit_data, fitted, method)
+        | {"bounds": as_option(limits, fit_data.axes.species)},
         diagnostics=fitted.diagnostics,
-        remainder=_remainder(Refits(fit_data, family, fitted)),
+        remainder=_remainder(Refits(fit_data, family, fitted), climatology),
         cube=fit_data.cube,
+        climatology=climatology,
         resample=fitted.resample,
         progress=settings.progress,
     )
@@ -138,27 +149,31 @@ def _checked_options(method: str, given: Mapping[str, Any], fit_data: FitData) -
         raise ValueError(f'n_modes="elbow" is a rule of fpca. Use "auto" with "{method}".')
     if settings.n_modes == 0 and method != "fpca":
         raise ValueError(f'n_modes must be at least 1 with "{method}", not 0.')
+    by_species(settings.bounds, fit_data.cube.axes.species)  # refuses names that are not there
     if settings.local_field is not None and not fit_data.cube.axes.space.is_dense:
         raise ValueError("local_field holds the settings of a grid. Leave it out for stations.")
     return options
 
 
-def _remainder(refits: Refits) -> DeferredRemainder:
-    if refits.fitted.remainder is not None:
-        return DeferredRemainder(refits.fitted.remainder)
-    if refits.fit_data.settings.local:
-        return DeferredRemainder(_fit_remainder(refits))
-    _ = refits.fit_data.sample  # taken now, it spares the deferred fit another read
-    return DeferredRemainder(partial(_fit_remainder, refits))
+def _remainder(refits: Refits, climatology: Climatology) -> DeferredRemainder:
+    fit = partial(_fit_remainder, refits, climatology)
+    return DeferredRemainder(fit() if refits.fit_data.settings.local else fit)
 
 
-def _fit_remainder(refits: Refits) -> FittedRemainder:
+def _fit_remainder(refits: Refits, climatology: Climatology) -> FittedRemainder:
+    fit_data = refits.fit_data
+    family = refits.family
     with single_blas_thread():
-        if refits.fit_data.axes.space.is_dense:
-            return fit_grid_remainder(refits)
-        if refits.family.station_remainder is not None:
-            return refits.family.station_remainder(refits.fit_data, refits.fitted.modes)
-        return fit_station_remainder(refits)
+        if refits.fitted.remainder is not None:
+            fitted = refits.fitted.remainder
+        elif fit_data.axes.space.is_dense:
+            fitted = fit_grid_remainder(refits)
+        elif family.station_remainder is not None:
+            fitted = family.station_remainder(fit_data, refits.fitted.modes)
+        else:
+            fitted = fit_station_remainder(refits)
+        modes = family.filling_modes(refits.fitted.modes, fit_data.settings.local)
+        return with_error_model(fitted, fit_data, modes, climatology)
 
 
 def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str) -> Fitted:

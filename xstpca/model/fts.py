@@ -16,18 +16,20 @@ from xstpca.geometry.networks import spread_evenly
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.targets import target_axes
+from xstpca.methods.fit_data import FitData, Settings
 from xstpca.methods.fts.estimates import FtsEstimates, SiteTrends, cycles_and_timing
 from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.fts.seasons import Seasons, season_splines
+from xstpca.methods.fts.shared_weather import SharedVariance, shared_variance
 from xstpca.methods.fts.sums import INTERVALS, gram_bands, observation_counts
 from xstpca.methods.fts.trend_fit import FORMS, SLOPES
 from xstpca.methods.fts.trend_kriging import A_MEAN, A_VARIANCE, B_MEAN, B_VARIANCE, N_FIELD_ROWS
 from xstpca.methods.fts.trend_likelihood import PARAMETERS
 from xstpca.model.state import ModelState
 
-# StationPairs of a place and a cycle in one batch, to bound the memory of temporary arrays.
+# Pairs of a place and a cycle in one batch, to bound the memory of temporary arrays.
 _CURVES_AT_ONCE = 100_000
-# StationPairs grow with the square of the stations, so a larger network is sampled.
+# Pairs grow with the square of the stations, so a larger network is sampled.
 _VARIOGRAM_STATIONS = 1500
 
 
@@ -37,13 +39,21 @@ def _modes(state: ModelState) -> FtsModes:
     return modes
 
 
-def trends(state: ModelState, at: Data | None) -> xr.Dataset:
+def trends(state: ModelState, at: Data | None, standard_errors: str = "shared") -> xr.Dataset:
+    if standard_errors not in ("shared", "paper"):
+        raise ValueError(f'standard_errors must be "shared" or "paper", not {standard_errors!r}.')
     modes = _modes(state)
     estimates = modes.estimates
+    n_species = estimates.n_species
+    shared = SharedVariance(np.zeros((n_species, estimates.n_modes)), np.zeros(n_species))
+    if standard_errors == "shared":
+        assert state.cube is not None
+        sample = FitData(state.cube, Settings(progress=state.progress), quiet=True).sample
+        shared = shared_variance(modes, state.axes, sample)
     places = _Places(state, estimates, at)
     fields = np.full((places.size, N_FIELD_ROWS, estimates.n_modes, estimates.n_species), np.nan)
     for rows, species, sites in places.batches(n_cycles=1):
-        spurious = estimates.spurious_trend(species)
+        spurious = estimates.spurious_trend(shared.of_scores[species])
         fields[rows, ..., species] = (sites.fields + spurious).transpose(1, 0, 2)
     by_mode = {
         "intercept": fields[:, A_MEAN] * modes.scale,
@@ -57,9 +67,13 @@ def trends(state: ModelState, at: Data | None) -> xr.Dataset:
     spline_averages = cycle_basis(estimates.phases, INTERVALS).mean(axis=0)
     shape_averages = [spline_averages @ shapes.scorer.functions for shapes in estimates.shapes]
     change_per_slope = np.array(shape_averages).T / n_cycles * state.layout.scaling.scale
+    change_variance = (fields[:, B_VARIANCE] * change_per_slope**2).sum(axis=1)
+    # Modes are chosen where the weather happened to be strong, so they may hold all of its slope.
+    of_weather = estimates.spurious_trend(shared.of_mean)[B_VARIANCE, 0]
+    least_variance = of_weather * (state.layout.scaling.scale / n_cycles) ** 2
     overall = {
         "change": (fields[:, B_MEAN] * change_per_slope).sum(axis=1),
-        "change_se": np.sqrt((fields[:, B_VARIANCE] * change_per_slope**2).sum(axis=1)),
+        "change_se": np.sqrt(np.maximum(change_variance, least_variance)),
     }
     parts = {name: Part(values, ("place", "mode", "species")) for name, values in by_mode.items()}
     parts |= {name: Part(values, ("place", "species")) for name, values in overall.items()}

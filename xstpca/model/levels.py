@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
+from xstpca._runtime import each_warning_once
 from xstpca._stored import stored
 from xstpca.layout.clean import clean
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.places import TextWithArray
 from xstpca.layout.read import Reading, as_dataset
+from xstpca.model.average_groups import AverageRequest
 from xstpca.model.model import Model
 
 
@@ -132,9 +134,10 @@ class UnmodelledData:
 
 
 def _overlaid(filled: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
-    values = observed.variable.transpose(*filled.dims)
+    """``filled`` may have a further dimension, as of draws, which stays in front."""
+    values = observed.variable.set_dims(dict(filled.sizes)).transpose(*filled.dims)
     values = values if filled.chunks is None else values.chunk(dict(filled.variable.chunksizes))
-    return filled.copy(data=values.fillna(filled.variable).data).transpose(*observed.dims)
+    return filled.copy(data=values.fillna(filled.variable).data).transpose(..., *observed.dims)
 
 
 class LevelModel(Model[Data]):
@@ -182,14 +185,16 @@ class LevelModel(Model[Data]):
 
     def _call_levels(self, call: str, *data: Any, **options: Any) -> Any:
         """The joined results of ``call`` on every level's model, with its level of ``data``."""
-        results: list[Any] = []
-        for k, model in enumerate(self._models):
-            if model is None:
-                results.append(None)
-            else:
-                level_data = [self._at_level(argument, k) for argument in data]
-                results.append(getattr(model, call)(*level_data, **options))
-        return self._joined(results, *data)
+
+        def of_level(model: Model[Any], k: int) -> Any:
+            level_data = [self._at_level(argument, k) for argument in data]
+            return getattr(model, call)(*level_data, **options)
+
+        return self._joined(self._by_level(of_level), *data)
+
+    def _by_level(self, function: Callable[[Model[Any], int], Any]) -> list[Any]:
+        with each_warning_once():
+            return [model and function(model, k) for k, model in enumerate(self._models)]
 
     @property
     def _first_model(self) -> Model[Any]:
@@ -293,6 +298,49 @@ class LevelModel(Model[Data]):
         if isinstance(filled, xr.Dataset):
             return filled, _with_all_variables(result[1], filled)
         return filled, result[1]
+
+    def _distribution(
+        self, call: Callable[..., Any], data: Data | None, at: Data | None, first_dim: str | None
+    ) -> Any:
+        """The joined results of ``call(model, level, data, at)``."""
+        self._require_levels(data)
+        results = self._by_level(
+            lambda model, k: call(model, k, self._at_level(data, k), self._at_level(at, k))
+        )
+        joined = self._joined(results, data)
+        unmodelled = self._unmodelled
+        if first_dim is None:
+            if isinstance(joined, tuple):
+                return tuple(map(self._in_input_order, joined))
+            return self._in_input_order(joined)
+        if at is None and unmodelled and (data is not None or unmodelled.observed is not None):
+            joined = unmodelled.with_observations(joined, data)
+        if first_dim not in joined.dims:  # a single quantile
+            return joined
+        return joined.transpose(first_dim, *(dim for dim in self._dims if at is None), ...)
+
+    def _in_input_order(self, result: Data) -> Data:
+        return result.transpose(*(dim for dim in self._dims if dim in result.dims), ...)
+
+    def _quantile(self, probabilities: np.ndarray, data: Data | None, at: Data | None) -> Any:
+        return self._distribution(
+            lambda model, _, *level: model._quantile(probabilities, *level), data, at, "quantile"
+        )
+
+    def _sample(self, n: int, data: Data | None, at: Data | None, seed: tuple[int, ...]) -> Any:
+        """Levels are fitted apart, so their draws are independent."""
+        return self._distribution(
+            lambda model, k, *level: model._sample(n, *level, (*seed, k + 1)), data, at, "draw"
+        )
+
+    def _average(
+        self, request: AverageRequest, data: Data | None, at: Data | None, return_std: bool
+    ) -> Any:
+        def of_level(model: Model[Any], k: int, *level: Any) -> Any:
+            level_request = replace(request, regions=at_level(request.regions, self._dim, k))
+            return model._average(level_request, level[0], level[1], return_std)
+
+        return self._distribution(of_level, data, at, None)
 
     def transform(self, data: Data) -> xr.DataArray:
         return self._call_levels("transform", self._require_levels(data))

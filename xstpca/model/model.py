@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
+import numpy as np
 import xarray as xr
 
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
+from xstpca.model.average_groups import AverageRequest
+from xstpca.model.distribution import check_draws, checked_probabilities
+
+Over = str | Sequence[str]
 
 # The type of results that are shaped like the input. Python 3.11 has no default for it.
 if TYPE_CHECKING:
@@ -97,6 +103,109 @@ class Model(ABC, Generic[Result]):
         """
         return self._fill(data, return_std)
 
+    def quantile(
+        self, q: float | Sequence[float], data: Data | None = None, *, at: Data | None = None
+    ) -> Result:
+        """Quantiles of each value, along ``quantile``, in the input's units.
+
+        They have the skew and the tails of held-out errors, and keep within ``bounds``. Those of an
+        observed value are that value.
+
+        Parameters
+        ----------
+        q
+            Probabilities between 0 and 1, such as ``[0.05, 0.95]`` for a 90% prediction interval.
+        data, at
+            As for ``fill`` and ``predict``. With both, ``at`` is predicted from ``data``.
+        """
+        result: Result = self._quantile(checked_probabilities(q), data, at)
+        return result
+
+    def sample(
+        self, n: int, data: Data | None = None, *, at: Data | None = None, random_state: int = 0
+    ) -> Result:
+        """``n`` equally likely complete data sets, along ``draw``, in the input's units.
+
+        They keep the observations. Their errors move together in space, in time and between species
+        as held-out errors do, so any statistic's spread over the draws is its uncertainty.
+
+        Parameters
+        ----------
+        data, at
+            As for ``quantile``.
+        random_state
+            The same seed gives the same draws, whatever the chunks and whatever ``n``.
+        """
+        check_draws(n, random_state)
+        result: Result = self._sample(int(n), data, at, (int(random_state),))
+        return result
+
+    @overload
+    def average(
+        self,
+        over: Over,
+        data: Data | None = None,
+        *,
+        at: Data | None = None,
+        freq: str | None = None,
+        regions: xr.DataArray | str | None = None,
+        return_std: Literal[False] = False,
+    ) -> Result: ...
+    @overload
+    def average(
+        self,
+        over: Over,
+        data: Data | None = None,
+        *,
+        at: Data | None = None,
+        freq: str | None = None,
+        regions: xr.DataArray | str | None = None,
+        return_std: Literal[True],
+    ) -> tuple[Result, Result]: ...
+    @overload
+    def average(
+        self,
+        over: Over,
+        data: Data | None = None,
+        *,
+        at: Data | None = None,
+        freq: str | None = None,
+        regions: xr.DataArray | str | None = None,
+        return_std: bool,
+    ) -> Result | tuple[Result, Result]: ...
+    def average(
+        self,
+        over: Over,
+        data: Data | None = None,
+        *,
+        at: Data | None = None,
+        freq: str | None = None,
+        regions: xr.DataArray | str | None = None,
+        return_std: bool = False,
+    ) -> Result | tuple[Result, Result]:
+        """The arithmetic mean of the filled data, or of the values at ``at``, in the input's units.
+
+        Under a ``pretransform`` a gap counts with its expected value, not with the median that
+        ``fill`` gives.
+
+        Parameters
+        ----------
+        over
+            "space", "time", or a list of both. Pixels count by area; stations and steps alike.
+        data, at
+            As for ``quantile``. If ``at`` has ``start`` and ``end``, each point gets the mean of
+            its own period, ends included.
+        freq
+            A rule of xarray's ``resample``, such as "MS" or "YS": one mean for each such period.
+        regions
+            A map of labels, for one mean each along ``region``; or a boolean mask. A name is looked
+            up in ``at``, ``data`` or the fitted coordinates.
+        return_std
+            Return ``(means, std)``, with standard errors that count how errors move together.
+        """
+        request = AverageRequest.of(over, freq, regions, data, at)
+        return self._average(request, data, request.without_ends(at), bool(return_std))
+
     @abstractmethod
     def transform(self, data: Data) -> xr.DataArray:
         """The scores of new data, which may have gaps."""
@@ -176,7 +285,7 @@ class Model(ABC, Generic[Result]):
         def isel(self, **position: int) -> Model[Result]:
             """With a dimension such as depth: the model at one position."""
 
-        def trends(self, at: Data | None = None) -> xr.Dataset:
+        def trends(self, at: Data | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
             """With "fts": the random intercepts and slopes."""
 
         def covariance(self) -> xr.Dataset:
@@ -199,6 +308,17 @@ class Model(ABC, Generic[Result]):
 
     @abstractmethod
     def _fill(self, data: Data | None, return_std: bool) -> Any: ...
+
+    @abstractmethod
+    def _quantile(self, probabilities: np.ndarray, data: Data | None, at: Data | None) -> Any: ...
+
+    @abstractmethod
+    def _sample(self, n: int, data: Data | None, at: Data | None, seed: tuple[int, ...]) -> Any: ...
+
+    @abstractmethod
+    def _average(
+        self, request: AverageRequest, data: Data | None, at: Data | None, return_std: bool
+    ) -> Any: ...
 
     @abstractmethod
     def _predict(self, at: Data, return_std: bool) -> Any: ...

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 from xstpca._machine import require_memory
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.tiles import Box, even_edges
-from xstpca.layout.axes import Axes, Part, Time
+from xstpca.layout.axes import Axes, Part, Time, Window
 from xstpca.layout.cube import Block, Cube
-from xstpca.layout.targets import Targets, target_axes
-from xstpca.model.evaluate import Context, ScoredModes
+from xstpca.layout.targets import Targets, at_point_times, target_axes, target_space
+from xstpca.model.evaluate import Context, ScoredModes, rescored
+from xstpca.model.forecast import Forecast, Forecasts
+from xstpca.uncertainty.error_model import regime_rows
 
 # The most places, and values, that one task predicts: a judgement, to bound its memory.
 _BATCH_PLACES = 20_000
@@ -23,9 +26,8 @@ _BATCH_VALUES = 2_000_000
 _MIN_SLAB_STEPS = 16
 
 
-def _graph(label: str, targets: Targets, lazy_model: bool) -> Graph:
-    lazy_targets = not all(isinstance(column, np.ndarray) for column in targets.columns)
-    return Graph(label, lazy_model or lazy_targets)
+def _has_lazy_columns(targets: Targets) -> bool:
+    return not all(isinstance(column, np.ndarray) for column in targets.columns)
 
 
 def _row_edges(targets: Targets, values_per_place: int) -> list[int]:
@@ -40,35 +42,75 @@ def _batch(graph: Graph, targets: Targets, start: int, stop: int) -> Ref:
     return graph.collect([graph.read(column, box) for column in targets.columns])
 
 
-def _located(context: Context, time: Time | None, columns: list) -> tuple[Axes, np.ndarray]:
-    """The targets that have a position, and which of the batch they are."""
-    is_located = np.isfinite(np.ravel(columns[0] + columns[1]))
-    located_columns = [np.ravel(column)[is_located] for column in columns]
-    return target_axes(context.axes, time, located_columns), is_located
-
-
 def _residual(raw: np.ndarray, box: Box, context: Context) -> Block:
     block = context.block(raw, box)
     scored = ScoredModes(context.modes, context.axes)
     return Block(block.values - scored.values(block.window), block.window)
 
 
-def _values(
-    context: Context, time: Time | None, columns: list, residual: Block | None, dtype: np.dtype
-) -> np.ndarray:
-    at, is_located = _located(context, time, columns)
-    outputs = np.full((1 + context.with_std, *at.shape[:2], is_located.size), np.nan, dtype)
+def _warn_of_places(context: Context, x: Any, y: Any) -> None:
+    if context.climatology is not None:
+        context.climatology.warn_of_places(np.ravel(x), np.ravel(y), context.axes.space.geographic)
+
+
+def _estimate(context: Context, at: Axes, residual: Block | None) -> list[np.ndarray]:
+    """The estimate on the working scale and, if wanted, its deviation and its regime."""
+    estimate, variance = context.modes.predict(context.axes, at)
+    error_bars = []
+    if context.remainder is not None:
+        correction, std = context.remainder.predict(context.axes, residual, at, variance)
+        estimate = estimate + correction
+        error_bars = [np.broadcast_to(std, at.shape)] * context.with_std
+    climatology = context.climatology
+    if climatology is not None:
+        distance = climatology.distance(at.space.points())
+        lost_share = 1 - climatology.kept_share(distance)
+        if lost_share.any():
+            estimate = estimate + lost_share * (climatology.mean(at.days) - estimate)
+        if error_bars and context.error_model is not None:
+            error_bars = list(
+                context.error_model.at_targets(at, distance, estimate, error_bars[0], climatology)
+            )
+    return [estimate, *(np.where(np.isnan(estimate), np.nan, array) for array in error_bars)]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Some steps of the targets at some of their rows. It ``warns`` on behalf of all pieces."""
+
+    time: Time | None
+    steps: slice
+    first_row: int
+    warns: bool
+
+
+def _forecast(context: Context, piece: _Piece, columns: list, residual: Block | None) -> Forecast:
+    """NaN at the targets without a position."""
+    n_rows, n_columns = columns[0].shape
+    places = piece.first_row * n_columns + np.arange(n_rows * n_columns)
+    is_located = np.isfinite(np.ravel(columns[0] + columns[1]))
+    at = target_axes(context.axes, piece.time, [np.ravel(column)[is_located] for column in columns])
+    if piece.warns:
+        _warn_of_places(context, *columns[:2])
+    outputs = np.full((1 + 2 * context.with_std, *at.shape[:2], len(places)), np.nan)
+    points = np.zeros((len(places), at.space.points().shape[1]))
     if is_located.any():
-        mean, variance = context.modes.predict(context.axes, at)
-        if context.remainder is not None:
-            correction, std = context.remainder.predict(context.axes, residual, at, variance)
-            mean = mean + correction
-            if context.with_std:
-                outputs[1][..., is_located] = context.scaling.unscale(
-                    np.where(np.isnan(mean), np.nan, std)
-                )
-        outputs[0][..., is_located] = context.scaling.inverse(mean)
-    return outputs.reshape(*outputs.shape[:3], *columns[0].shape)
+        points[is_located] = at.space.points()
+        for output, values in zip(outputs, _estimate(context, at, residual), strict=False):
+            output[..., is_located] = values
+    window = Window(piece.steps, places, (n_rows, n_columns))
+    if not context.with_std:
+        return Forecast(window, points, at.days, outputs[0])
+    return Forecast(window, points, at.days, outputs[0], outputs[1], regime_rows(outputs[2]))
+
+
+def _values(dtype: np.dtype, context: Context, *arguments: Any) -> np.ndarray:
+    forecast = _forecast(context, *arguments)
+    outputs = [context.scaling.to_data(forecast.estimate)]
+    if forecast.std is not None:
+        outputs.append(context.scaling.unscale(forecast.std))
+    stacked = np.stack(outputs, dtype=dtype)
+    return stacked.reshape(*stacked.shape[:3], *forecast.window.shape)
 
 
 def _steps_around(axes: Axes, time: Time | None, halo: int) -> slice:
@@ -79,44 +121,104 @@ def _steps_around(axes: Axes, time: Time | None, halo: int) -> slice:
     return slice(max(0, int(first)), min(axes.time.size, int(last)))
 
 
+class _Prediction:
+    """The pieces of one prediction, and the tasks that they read. ``cube`` may be new data."""
+
+    def __init__(
+        self, label: str, targets: Targets, context: Context, cube: Cube | None, is_new: bool
+    ) -> None:
+        self.targets = targets
+        self.context = context
+        self.cube = cube
+        self.graph = Graph(label, (cube is not None and cube.is_lazy) or _has_lazy_columns(targets))
+        self.shared = self.graph.share(context)
+        if is_new:
+            assert cube is not None
+            self.shared = rescored(self.graph, cube, context, self.shared)
+        self.n_species = len(context.axes.species)
+        n_steps = 1 if targets.time is None else targets.time.size
+        n_rows, n_columns = targets.columns[0].shape
+        # A slab of steps must fit both at the fitted places and at one batch of targets.
+        most_places = max(context.axes.space.size, min(_BATCH_PLACES, n_rows * n_columns))
+        slab_steps = max(_MIN_SLAB_STEPS, _BATCH_VALUES // (self.n_species * most_places))
+        row_edges = _row_edges(targets, self.n_species * min(slab_steps, n_steps))
+        self.edges = [even_edges(0, n_steps, slab_steps).tolist(), row_edges, [0, n_columns]]
+
+    def pieces(self) -> Iterator[tuple[tuple[int, int], tuple[Any, ...]]]:
+        """The slab and the batch of each piece, and the arguments of its `_forecast`."""
+        targets = self.targets
+        step_edges, row_edges, _ = self.edges
+        # Positions that are not in memory are checked where the first of them are read.
+        has_positions = all(isinstance(column, np.ndarray) for column in targets.columns[:2])
+        if has_positions:
+            _warn_of_places(self.context, *targets.columns[:2])
+        batches = [_batch(self.graph, targets, *rows) for rows in pairwise(row_edges)]
+        for slab, (start, stop) in enumerate(pairwise(step_edges)):
+            steps = slice(start, stop)
+            time = None if targets.time is None else targets.time.take(steps)
+            residual = self._residual(time)
+            for k, batch in enumerate(batches):
+                piece = _Piece(time, steps, row_edges[k], not has_positions and slab == k == 0)
+                yield (slab, k), (self.shared, piece, batch, residual)
+
+    def _residual(self, time: Time | None) -> Ref | None:
+        remainder = self.context.remainder
+        if remainder is None or not remainder.reads_to_predict:
+            return None
+        cube = self.cube
+        assert cube is not None
+        around = _steps_around(cube.axes, time, remainder.tiling(cube.axes, True).halo_steps)
+        box = Box(around, *(slice(0, size) for size in cube.values.shape[2:]))
+        raw = self.graph.read(cube.values, box.index(self.n_species))
+        return self.graph.add(_residual, raw, box, self.shared)
+
+
 def predict(
     targets: Targets, context: Context, cube: Cube | None, progress: bool | None
 ) -> list[Any]:
     """Values, then their deviation if wanted, each of shape (time, species, row, column)."""
-    graph = _graph("predict", targets, cube is not None and cube.is_lazy)
-    shared = graph.share(context)
-    remainder = context.remainder
-    n_steps = 1 if targets.time is None else targets.time.size
-    n_species = len(context.axes.species)
-    n_outputs = 1 + context.with_std
+    prediction = _Prediction("predict", targets, context, cube, is_new=False)
+    graph = prediction.graph
+    steps, rows, columns = prediction.edges
+    edges = [[0, 1 + context.with_std], steps, [0, prediction.n_species], rows, columns]
     dtype = targets.labels.dtype
-    shape = targets.columns[0].shape
     if not graph.lazy:
-        n_bytes = n_outputs * n_steps * n_species * np.prod(shape, dtype=float) * dtype.itemsize
+        n_bytes = np.prod([axis[-1] for axis in edges], dtype=float) * dtype.itemsize
         require_memory(
             n_bytes, "The prediction", "Pass at.chunk() for a lazy result, or fewer times."
         )
-    # A slab of steps must fit both at the fitted places and at one batch of targets.
-    most_places = max(context.axes.space.size, min(_BATCH_PLACES, shape[0] * shape[1]))
-    slab_steps = max(_MIN_SLAB_STEPS, _BATCH_VALUES // (n_species * most_places))
-    step_edges = even_edges(0, n_steps, slab_steps).tolist()
-    row_edges = _row_edges(targets, n_species * min(slab_steps, n_steps))
-    batches = [_batch(graph, targets, *rows) for rows in pairwise(row_edges)]
-    blocks = {}
-    for slab, steps in enumerate(pairwise(step_edges)):
-        time = None if targets.time is None else targets.time.take(slice(*steps))
-        residual = None
-        if remainder is not None and remainder.reads_to_predict:
-            assert cube is not None
-            halo = remainder.tiling(cube.axes, True).halo_steps
-            around = _steps_around(cube.axes, time, halo)
-            box = Box(around, *(slice(0, size) for size in cube.values.shape[2:]))
-            raw = graph.read(cube.values, box.index(n_species))
-            residual = graph.add(_residual, raw, box, shared)
-        for k, batch in enumerate(batches):
-            blocks[0, slab, 0, k, 0] = graph.add(_values, shared, time, batch, residual, dtype)
-    edges = [[0, n_outputs], step_edges, [0, n_species], row_edges, [0, shape[1]]]
+    blocks = {
+        (0, slab, 0, batch, 0): graph.add(_values, dtype, *arguments)
+        for (slab, batch), arguments in prediction.pieces()
+    }
     return list(graph.array(blocks, edges, dtype, progress))
+
+
+def forecasts_at(targets: Targets, context: Context, cube: Cube | None, is_new: bool) -> Forecasts:
+    prediction = _Prediction("forecast", targets, context, cube, is_new)
+    graph = prediction.graph
+    tiles: dict[tuple[int, ...], Ref] = {
+        (slab, batch, 0): graph.add(_forecast, *arguments)
+        for (slab, batch), arguments in prediction.pieces()
+    }
+
+    def axes() -> Axes:
+        space = target_space(targets, context.axes.space.geographic)
+        return Axes(space, targets.time, context.axes.species)
+
+    def finish(values: Any, dim: str) -> Any:
+        return at_point_times(targets.labels.data(values, first_dim=dim), targets)
+
+    return Forecasts(
+        graph=graph,
+        context=prediction.shared,
+        tiles=tiles,
+        edges=prediction.edges,
+        n_species=prediction.n_species,
+        labels=targets.labels,
+        axes=axes,
+        finish=finish,
+    )
 
 
 def _scores(context: Context, time: Time | None, columns: list) -> np.ndarray:
@@ -131,7 +233,7 @@ def predict_scores(targets: Targets, context: Context, progress: bool | None) ->
     first = np.flatnonzero(axes.inside)[:1]
     columns = [*axes.space.xy(first).T, *(values[first] for values in axes.covariates.values())]
     like, _ = context.modes.predict_scores(axes, target_axes(axes, targets.time, columns))
-    graph = _graph("predict_scores", targets, False)
+    graph = Graph("predict_scores", _has_lazy_columns(targets))
     shared = graph.share(context)
     place_axis = like.roles.index("place")
     row_edges = _row_edges(targets, like.values.size)

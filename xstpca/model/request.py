@@ -114,11 +114,10 @@ class Request:
 
     def without_species(self, names: Sequence[str]) -> Request:
         options = dict(self.options)
-        transforms = options.get("pretransform")
-        if isinstance(transforms, Mapping):
-            options["pretransform"] = {
-                name: transform for name, transform in transforms.items() if name not in names
-            }
+        for option in ("pretransform", "bounds"):
+            by_name = options.get(option)
+            if isinstance(by_name, Mapping):
+                options[option] = {name: by_name[name] for name in by_name if name not in names}
         dim = self.reading.roles(self.ds).species
         if dim is None:
             kept = tuple(name for name in self.reading.names if name not in names)

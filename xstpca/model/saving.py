@@ -28,6 +28,8 @@ def content_of(state: ModelState) -> dict[str, Any]:
         "remainder": fitted.remainder,
         "remainder_params": fitted.params,
         "remainder_diagnostics": fitted.diagnostics,
+        "error_model": fitted.error_model,
+        "climatology": state.climatology,
         "observations": None if state.axes.space.is_dense else state.cube,
     }
 
@@ -35,7 +37,10 @@ def content_of(state: ModelState) -> dict[str, Any]:
 def state_of(content: dict[str, Any]) -> ModelState:
     saved: SavedModes = content["state"]
     fitted = FittedRemainder(
-        content["remainder"], content["remainder_params"], content["remainder_diagnostics"]
+        content["remainder"],
+        content["remainder_params"],
+        content["remainder_diagnostics"],
+        error_model=content.get("error_model"),
     )
     return ModelState(
         saved.method,
@@ -45,4 +50,5 @@ def state_of(content: dict[str, Any]) -> ModelState:
         saved.diagnostics,
         DeferredRemainder(fitted),
         content["observations"],
+        content.get("climatology"),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -12,14 +13,17 @@ import xarray as xr
 
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
-from xstpca.layout.new_data import Layout, read_scores
+from xstpca.layout.new_data import Layout, NewData, read_scores
 from xstpca.layout.targets import at_point_times
 from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.fts.seasons import Seasons
 from xstpca.methods.modes import Modes
-from xstpca.model import fts, predict, summary
+from xstpca.model import distribution, fts, predict, summary
+from xstpca.model.average import average
+from xstpca.model.average_groups import AverageRequest
 from xstpca.model.bootstrap import bootstrap
-from xstpca.model.evaluate import Context, blank_cube, evaluate, transform
+from xstpca.model.evaluate import Context, blank_cube, evaluate, forecasts_in_gaps, transform
+from xstpca.model.forecast import Forecasts
 from xstpca.model.model import Model
 from xstpca.model.results import labelled
 from xstpca.model.rotation import rotate
@@ -66,6 +70,7 @@ class SingleModel(Model[Data]):
             cube=state.cube,
             diagnostics=state.all_diagnostics,
             fill=self._fill_for_plots,
+            average=self.average,
             trends=partial(fts.trends, state) if is_fts else None,
             covariance=partial(fts.covariance, state) if is_fts else None,
         )
@@ -122,19 +127,79 @@ class SingleModel(Model[Data]):
         context = Context(cube.axes, cube.scaling, modes)
         return labels.data(evaluate(cube, context, fill=False, progress=self._state.progress)[0])
 
-    def _fill(self, data: Data | None, return_std: bool) -> Any:
+    def _cube_to_fill(self, data: Data | None) -> NewData:
         state = self._state
         if data is not None:
             new = state.read(data)
-            cube, labels = new.cube, new.labels
         elif state.cube is not None:
-            cube, labels = state.cube, state.labels
+            new = NewData(state.cube, state.labels)
         else:
             raise ValueError("A saved model holds no copy of a grid. Pass it: model.fill(data).")
-        context = state.context(cube.axes, return_std)
+        state.warn_of_times(new.cube.axes.time, has_data=True)
+        return new
+
+    def _fill(self, data: Data | None, return_std: bool) -> Any:
+        state = self._state
+        new = self._cube_to_fill(data)
+        context = state.context(new.cube.axes, return_std)
         is_new = data is not None
-        arrays = evaluate(cube, context, fill=True, rescore=is_new, progress=state.progress)
-        return labelled(state.layout, labels, *arrays)
+        arrays = evaluate(new.cube, context, fill=True, rescore=is_new, progress=state.progress)
+        return labelled(state.layout, new.labels, *arrays)
+
+    def _forecasts(
+        self, data: Data | None, at: Data | None, with_std: bool, new_dims: Sequence[str]
+    ) -> Forecasts:
+        """The result that they are for will have ``new_dims``."""
+        state = self._state
+        if with_std and state.climatology is None:
+            raise ValueError(
+                "This model was saved by an earlier release, which did not learn the distribution "
+                "of its errors. Fit it again, as with data.stpca.fit(**model.params)."
+            )
+        is_new = data is not None
+        if at is None:
+            new = self._cube_to_fill(data)
+            context = state.context(new.cube.axes, with_std)
+            forecasts = forecasts_in_gaps(new.cube, new.labels, context, rescore=is_new)
+        else:
+            given = None if data is None else state.read(data)
+            cube = state.cube if given is None else given.cube
+            targets = state.targets(at, given)
+            if (
+                targets.point_steps is not None
+                and "draw" not in new_dims
+                and "quantile" not in new_dims
+            ):
+                raise ValueError(
+                    "Each point of at has a single time, so there is nothing to average. Give it "
+                    'a "start" and an "end", or times along a dimension of their own.'
+                )
+            state.warn_of_times(targets.time, has_data=is_new)
+            context = state.context(state.axes if given is None else given.cube.axes, with_std)
+            forecasts = predict.forecasts_at(targets, context, cube, is_new)
+        for dim in set(new_dims) & set(forecasts.labels.sizes):
+            raise ValueError(
+                f'The result needs the dimension name "{dim}". Rename yours first, '
+                f'as with data.rename({dim}="my_{dim}").'
+            )
+        return forecasts
+
+    def _quantile(self, probabilities: np.ndarray, data: Data | None, at: Data | None) -> Any:
+        forecasts = self._forecasts(data, at, True, ["quantile"])
+        return distribution.quantile(forecasts, probabilities, self._state.progress)
+
+    def _sample(self, n: int, data: Data | None, at: Data | None, seed: tuple[int, ...]) -> Any:
+        forecasts = self._forecasts(data, at, True, ["draw"])
+        return distribution.sample(forecasts, n, seed, self._state.progress)
+
+    def _average(
+        self, request: AverageRequest, data: Data | None, at: Data | None, return_std: bool
+    ) -> Any:
+        state = self._state
+        # Under a pretransform the expected value depends on the error bars.
+        with_std = return_std or any(state.layout.scaling.transforms)
+        forecasts = self._forecasts(data, at, with_std, ["region"] * (request.regions is not None))
+        return average(forecasts, request, return_std, state.progress)
 
     def transform(self, data: Data) -> xr.DataArray:
         state = self._state
@@ -153,6 +218,7 @@ class SingleModel(Model[Data]):
     def _predict(self, at: Data, return_std: bool) -> Any:
         state = self._state
         targets = state.targets(at)
+        state.warn_of_times(targets.time, has_data=False)
         context = state.context(state.axes, return_std)
         arrays = predict.predict(targets, context, state.cube, state.progress)
         results = labelled(state.layout, targets.labels, *arrays)
@@ -197,8 +263,14 @@ class SingleModel(Model[Data]):
 class FtsModel(SingleModel):
     """A model of seasonal shapes whose scores have trends that vary over the network."""
 
-    def trends(self, at: Data | None = None) -> xr.Dataset:
+    def trends(self, at: Data | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
         """The random intercepts and slopes, at the stations or at the places of ``at``.
+
+        Parameters
+        ----------
+        standard_errors
+            "shared" counts the slope that weather and odd years draw by chance at neighbouring
+            stations alike. "paper" gives the kriging errors of King et al. (2018), which do not.
 
         Returns
         -------
@@ -208,7 +280,7 @@ class FtsModel(SingleModel):
             ``change`` is what all slopes together do to the average of a cycle, from one cycle to
             the next, on the scale of ``pretransform``. Each has a standard error, named ``..._se``.
         """
-        return fts.trends(self._state, at)
+        return fts.trends(self._state, at, standard_errors)
 
     def covariance(self) -> xr.Dataset:
         """Each mode's covariance model, by maximum likelihood.

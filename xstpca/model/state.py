@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca.layout.axes import Axes, Part
+from xstpca.layout.axes import Axes, Part, Time
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, NewData, read_like
@@ -19,6 +19,7 @@ from xstpca.layout.targets import Targets, read_targets
 from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
 from xstpca.methods.registry import family_of
 from xstpca.model.evaluate import Context
+from xstpca.uncertainty.climatology import Climatology
 
 
 class DeferredRemainder:
@@ -42,7 +43,7 @@ class ModelState:
     """``params`` and ``diagnostics`` are those of the modes; the remainder has more of each.
 
     ``cube`` holds the fitted data, which a loaded model of a grid lacks. ``resample`` gives
-    unrotated modes, and is never saved.
+    unrotated modes, and is never saved. A model of format 1 has no ``climatology``.
     """
 
     method: str
@@ -52,6 +53,7 @@ class ModelState:
     diagnostics: Diagnostics
     remainder: DeferredRemainder
     cube: Cube | None
+    climatology: Climatology | None = None
     resample: Resample | None = None
     progress: bool | None = None
 
@@ -93,8 +95,16 @@ class ModelState:
     def read(self, data: Data) -> NewData:
         return read_like(data, self.layout, self.modes.portable)
 
-    def targets(self, at: Data) -> Targets:
-        targets = read_targets(at, self.layout)
+    def warn_of_times(self, time: Time | None, has_data: bool) -> None:
+        if self.climatology is not None:
+            self.climatology.warn_of_times(time, has_data)
+
+    def targets(self, at: Data, new: NewData | None = None) -> Targets:
+        """Without times in ``at``, the targets have those of the fitted or the ``new`` data."""
+        layout = self.layout
+        if new is not None:
+            layout = replace(layout, axes=new.cube.axes, labels=new.labels)
+        targets = read_targets(at, layout)
         covariates = {}
         for name, column in zip(self.axes.covariates, targets.columns[2:], strict=True):
             # Of a lazy covariate only the type can be checked without computing it.
@@ -106,9 +116,12 @@ class ModelState:
 
     def context(self, axes: Axes, with_std: bool) -> Context:
         """What filling or predicting needs. A rotation changes neither."""
-        modes = self.modes.unrotated
-        baseline = family_of(self.method).baseline
-        if self.is_local and baseline is not None:
-            modes = baseline(modes)
-        remainder = self.remainder.get().remainder if with_std or self.is_local else None
-        return Context(axes, self.layout.scaling, modes, remainder, bool(with_std))
+        modes = family_of(self.method).filling_modes(self.modes.unrotated, self.is_local)
+        context = Context(axes, self.layout.scaling, modes, climatology=self.climatology)
+        if not (with_std or self.is_local):
+            return context
+        fitted = self.remainder.get()
+        error_model = fitted.error_model if with_std else None
+        return replace(
+            context, remainder=fitted.remainder, with_std=bool(with_std), error_model=error_model
+        )

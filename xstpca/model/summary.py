@@ -154,7 +154,7 @@ def _error(state: ModelState) -> str:
 def _rmse(state: ModelState, diagnostics: xr.Dataset) -> str:
     layout = state.layout
     species = state.axes.species
-    if "expected_rmse_by_species" in diagnostics:
+    if "expected_rmse_by_species" in diagnostics and state.axes.space.is_dense:
         rmses = diagnostics["expected_rmse_by_species"].values
         entries = [
             f"{name} {_with_units(rmse, model_units(layout, k))}"

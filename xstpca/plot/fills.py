@@ -127,14 +127,14 @@ def fill(plot_data: PlotData, time: Any, species: Any, sample: Any, ax: Any) -> 
 def _prediction_interval(
     plot_data: PlotData, species_index: int, filled: np.ndarray, std: np.ndarray, total: Any
 ) -> Any:
-    """The 90% limits, made on the scale where errors are normal and brought back."""
-    transform_name = plot_data.layout.scaling.transforms[species_index]
-    offsets = Z90 * np.array([-std, std])
+    """The 90% limits, made on the scale where errors are normal and brought within bounds."""
+    scaling = plot_data.layout.scaling
+    transform_name = scaling.transforms[species_index]
     with np.errstate(divide="ignore", invalid="ignore"):
-        if transform_name is None:
-            return filled + offsets * total
-        transform = TRANSFORMS[transform_name]
-        return transform.inverse(transform.forward(filled / total) + offsets) * total
+        centre = filled / total
+        centre = centre if transform_name is None else TRANSFORMS[transform_name].forward(centre)
+        ends = (centre + Z90 * np.array([-std, std])) / scaling.scale[species_index]
+        return [scaling.of_species(species_index, end) * total for end in ends]
 
 
 def _default_place(plot_data: PlotData, steps: slice, species_index: int) -> int:

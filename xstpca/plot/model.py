@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xstpca.layout.labels import Data
-from xstpca.plot import checks, fills, shares, trends
+from xstpca.plot import checks, fills, shares, trends, uncertainty
 from xstpca.plot import modes as mode_plots
 from xstpca.plot.data import PlotData
 from xstpca.plot.view import ModelView
@@ -95,6 +95,27 @@ class ModelPlots:
         a slice or a label such as "2015"; by default a long record shows its middle 400 steps.
         """
         return fills.profile(PlotData.of(self._model, data), place, time, species, sample, ax)
+
+    def average(
+        self,
+        data: Data | None = None,
+        *,
+        at: Data | None = None,
+        freq: str | None = None,
+        regions: str | xr.DataArray | None = None,
+        species: str | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The mean over space through time, with its 90% band: one line for each of ``regions``.
+
+        ``data``, ``at``, ``freq`` and ``regions`` are as for ``Model.average``.
+        """
+        selection = {"data": data, "at": at, "freq": freq, "regions": regions}
+        return uncertainty.average(PlotData.of(self._model, data), selection, species, ax)
+
+    def calibration(self, *, ax: Ax = None) -> Figure:
+        """What intervals held of the held-out values, and the error by distance from data."""
+        return uncertainty.calibration(PlotData.of(self._model), ax)
 
     def gaps(self, data: Data | None = None, *, ax: Ax = None) -> Figure:
         """The share of values missing by place, time and species. It reads all the data once."""

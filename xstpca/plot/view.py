@@ -18,6 +18,7 @@ from xstpca.methods.modes import Modes
 class ModelView:
     """``fill(cube, with_std, is_new)`` gives the values and any std, shaped like the cube.
 
+    ``average`` is the model's own call.
     Only an fts model has ``trends`` and ``covariance``; both are of the unrotated modes.
     """
 
@@ -27,5 +28,6 @@ class ModelView:
     cube: Cube | None
     diagnostics: Callable[[], xr.Dataset]
     fill: Callable[[Cube, bool, bool], list[Any]]
+    average: Callable[..., Any]
     trends: Callable[[Data | None], xr.Dataset] | None
     covariance: Callable[[], xr.Dataset] | None

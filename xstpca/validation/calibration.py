@@ -1,14 +1,9 @@
-"""The one calibration: held-out values scale a method's variance, and tell the errors to expect.
-
-A method supplies a `HeldOut`. Its variance is a kriging variance for stations, and the regression
-of `error_features` for grids.
-"""
+"""Held-out values set the gain of a station field's correction, and scale its kriging variance."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +20,6 @@ _LEAST_EXPLAINED = 1e-3
 _GAIN_PRIOR_STD = 0.5
 # The coverage that error bars are scaled to, which is that of `metrics.Z90`.
 _COVERAGE = 0.9
-_REPORTED_METRICS = ("rmse", "mae", "crps", "coverage")
 
 
 @dataclass(frozen=True)
@@ -63,20 +57,8 @@ class HeldOut:
         return cls(species, groups, entries(residual), entries(correction), entries(variance))
 
     @classmethod
-    def of_errors(cls, species: int, errors: np.ndarray, std: np.ndarray) -> HeldOut:
-        """From the errors that remain of one species after any correction."""
-        count = len(errors)
-        return cls(
-            species=np.full(count, species),
-            group=np.zeros(count, int),
-            residual=errors,
-            correction=np.zeros(count),
-            variance=std**2,
-        )
-
-    @classmethod
     def join(cls, batches: Sequence[HeldOut]) -> HeldOut:
-        empty = cls.of_errors(0, np.zeros(0), np.zeros(0))  # there may be no batches
+        empty = cls(*np.zeros((len(fields(cls)), 0), int))  # there may be no batches
         columns = [
             np.concatenate([getattr(batch, column.name) for batch in (empty, *batches)])
             for column in fields(cls)
@@ -142,21 +124,17 @@ class ErrorScale:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The ``gain`` (species,) of the correction, the variance's ``scale``, and both applied."""
+    """The ``gain`` (species,) of the correction, and the variance's ``scale``."""
 
     gain: np.ndarray
     scale: ErrorScale
-    held_out: HeldOut
 
 
 def calibrate(held_out: HeldOut, n_groups: int, n_species: int) -> Calibration:
     gain = _gain(held_out, n_species)
     held_out = replace(held_out, correction=held_out.correction * gain[held_out.species])
     mse, variance, count = held_out.means(n_groups, n_species)
-    scale = ErrorScale.fit(mse, variance, count, PRIOR_VALUES)
-    index = held_out.group, held_out.species, 0
-    scaled = scale.factor[index] * held_out.variance + scale.extra[index]
-    return Calibration(gain, scale, replace(held_out, variance=scaled))
+    return Calibration(gain, ErrorScale.fit(mse, variance, count, PRIOR_VALUES))
 
 
 def _gain(held_out: HeldOut, n_species: int) -> np.ndarray:
@@ -177,25 +155,3 @@ def _gain(held_out: HeldOut, n_species: int) -> np.ndarray:
 def interval_scale(errors: np.ndarray) -> float:
     """The standard deviation at which 90% intervals hold 90% of ``errors``."""
     return float(np.quantile(np.abs(errors), _COVERAGE) / metrics.Z90)
-
-
-def expected_errors(held_out: HeldOut, scale: float) -> dict[str, Any]:
-    """The figures of ``model.diagnostics``. ``scale`` turns the working scale into their units."""
-    figures = metrics.measure(held_out.errors * scale, np.sqrt(held_out.variance) * scale)
-    return {f"expected_{name}": figures[name] for name in _REPORTED_METRICS}
-
-
-def expected_errors_by_species(
-    held_out: Sequence[HeldOut], scales: np.ndarray, names: Sequence[str]
-) -> dict[str, Any]:
-    """The same with each species in its own units, and all counting alike."""
-    by_species = list(map(expected_errors, held_out, scales))
-    overall: dict[str, Any] = {
-        key: float(np.mean([figures[key] for figures in by_species])) for key in by_species[0]
-    }
-    rmse = np.array([figures["expected_rmse"] for figures in by_species])
-    overall["expected_rmse"] = float(np.sqrt(np.mean(rmse**2)))
-    if len(by_species) > 1:
-        overall["expected_rmse_by_species"] = ("species", rmse)
-        overall["species"] = ("species", np.array(names))
-    return overall

@@ -21,10 +21,9 @@ import numpy as np
 from scipy import optimize
 
 from xstpca._stored import stored
+from xstpca.geometry.grid import FARTHEST
 from xstpca.validation.calibration import interval_scale
 
-# Distances are told apart up to this many pixels; a step without data counts as this far.
-FARTHEST = 64
 # The curve has a knot at each doubling of the distance.
 _KNOTS = np.log2([1, 2, 4, 8, 16, 32, FARTHEST])
 _N_DOUBLINGS = len(_KNOTS) - 1
@@ -116,21 +115,15 @@ class ErrorFeatures:
         residual: np.ndarray,
         *,
         shape: tuple[int, ...],
-        wraps: bool,
+        squared_distance: np.ndarray,
         time_links: np.ndarray,
         spread: np.ndarray,
         share_of_others_observed: np.ndarray,
     ) -> ErrorFeatures:
         """From one variable's ``residual`` (time, pixel), in units of its ``spread`` (pixel,).
 
-        ``shape`` is that of a map, which ``wraps`` if its last column borders on its first.
+        ``shape`` is that of a map.
         """
-        from xstpca.validation import distance_kernel
-
-        gaps = np.isnan(residual).reshape(-1, *shape)
-        squared_distance = np.empty(gaps.shape, np.int16)
-        distance_kernel.squared_distance(gaps, FARTHEST, wraps, squared_distance)
-        squared_distance = squared_distance.reshape(residual.shape)
         isolation = _isolation_in_time(squared_distance, time_links)
         row_stride = 1 + shape[0] // _MOST_ROWS
         maps = residual.reshape(-1, *shape)[:, ::row_stride]
@@ -200,10 +193,6 @@ class ErrorRegression:
         for weight, feature in zip(linear_weights, features.linear_features(), strict=True):
             log_std += np.float32(weight) * feature.astype(np.float32, copy=False)
         return np.asarray(np.exp(log_std, out=log_std))
-
-    def std_of_rows(self, design: np.ndarray) -> np.ndarray:
-        """The same for the rows of a design matrix, which must be those of gaps."""
-        return np.asarray(np.exp(design @ self.weights))
 
 
 def _laplace_fit(design: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
+from xstpca.geometry.networks import nearest
 from xstpca.layout.axes import Axes, Window
 
 SCHEMES = ("gaps", "random")
@@ -18,6 +19,11 @@ GAP_FOLDS = 4
 
 # A gap longer than the record over this is a station that had not opened, or had closed.
 _RECORD_PER_LONGEST_OUTAGE = 30
+# In a short record a gap of so many steps is still an outage, if the record has room for three.
+_SHORT_OUTAGE_STEPS = 12
+_RECORD_PER_SHORT_OUTAGE = 3
+# The record is cut into a run of long outages for each of these shares of the network. Judgements.
+_LONG_OUTAGE_SHARES = np.array([1 / 3, 1 / 12, 1 / 6, 1 / 3, 1 / 6, 1 / 12, 1 / 3, 1 / 6])
 # At most this share of the outages takes all species, so that gaps in one alone are tried too.
 _MOST_JOINT_SHARE = 0.5
 
@@ -111,13 +117,46 @@ def station_folds(axes: Axes, missing: np.ndarray, n_folds: int, seed: int) -> l
     missing = missing[:, :, axes.inside]
     edges = np.diff(missing.T.astype(np.int8), axis=-1, prepend=0, append=0).ravel()
     lengths = np.sort(np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0))
-    lengths = lengths[lengths <= max(1, n_steps // _RECORD_PER_LONGEST_OUTAGE)]
+    short_outage = min(_SHORT_OUTAGE_STEPS, n_steps // _RECORD_PER_SHORT_OUTAGE)
+    lengths = lengths[lengths <= max(1, short_outage, n_steps // _RECORD_PER_LONGEST_OUTAGE)]
     # Half of the missing values lie in outages of up to this length.
     typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)] if lengths.size else 1
     n_jointly_missing = missing.all(axis=1).sum() * missing.shape[1]
     joint_share = float(n_jointly_missing / max(1, missing.sum()))
     joint = min(joint_share, _MOST_JOINT_SHARE) if n_steps > 1 else 0.0
     return [RunHoldout(seed, fold, n_folds, int(typical), joint) for fold in range(n_folds)]
+
+
+@dataclass(frozen=True)
+class LongOutages:
+    """Runs of ``length`` steps, each hiding one row of ``patterns`` (run, species, place)."""
+
+    length: int
+    patterns: np.ndarray
+
+    def hidden(self, axes: Axes, window: Window) -> np.ndarray:
+        runs = np.arange(window.steps.start, window.steps.stop) // self.length
+        return np.asarray(self.patterns[:, :, window.places][runs % len(self.patterns)])
+
+
+def long_outages(axes: Axes, n_steps: int, seed: int) -> Holdout | None:
+    """Outages of neighbouring stations, each for an eighth of ``n_steps``, if that is long."""
+    length = n_steps // len(_LONG_OUTAGE_SHARES)
+    if length < _SHORT_OUTAGE_STEPS // 2:
+        return None
+    rng = np.random.default_rng(seed)
+    stations = np.flatnonzero(axes.inside)
+    stations = stations[np.argsort(axes.space.rank(stations))]
+    points = axes.space.points(stations)
+    n_species = len(axes.species)
+    patterns = np.zeros((len(_LONG_OUTAGE_SHARES), *axes.shape[1:]), bool)
+    for run, share in enumerate(_LONG_OUTAGE_SHARES):
+        centre = points[[rng.integers(len(points))]]
+        (silent,) = nearest(points, centre, int(np.ceil(share * len(points))))
+        # Every other run leaves half of the species.
+        species = rng.permutation(n_species)[: (n_species + 1) // 2 if run % 2 else None]
+        patterns[run][np.ix_(species, stations[silent])] = True
+    return LongOutages(length, patterns)
 
 
 def cloud_folds(

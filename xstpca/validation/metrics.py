@@ -28,10 +28,10 @@ TERMS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def conclude(sums: Mapping[str, float]) -> dict[str, float]:
+def conclude(sums: Mapping[Any, Any]) -> dict[str, float]:
     """``rmse``, ``mae``, ``coverage``, ``crps`` and ``count`` from the sums of ``TERMS``."""
-    count = sums["count"]
-    means = {name: sums[name] / count if count else np.nan for name in TERMS}
+    count = float(sums["count"])
+    means = {name: float(sums[name]) / count if count else np.nan for name in TERMS}
     rmse = means.pop("squared") ** 0.5
     return {"rmse": rmse, **means, "count": int(count)}
 

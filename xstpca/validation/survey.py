@@ -24,7 +24,8 @@ _ROUNDING = 1e-12
 class Survey:
     """Observed values by step (time, species) and by place (species, place), and their moments.
 
-    ``place_mean`` is NaN where ``by_place`` is 0. ``sentinels`` counts extremes such as -999.
+    ``place_mean`` is NaN where ``by_place`` is 0. ``extremes`` holds the lowest and the highest
+    value, shape (2, species), and ``sentinels`` counts those such as -999.
     """
 
     by_step: np.ndarray
@@ -32,12 +33,20 @@ class Survey:
     place_mean: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    extremes: np.ndarray
     sentinels: dict[float, int]
 
     @property
     def seen(self) -> np.ndarray:
         """The places with any observed value."""
         return np.asarray(self.by_place.any(axis=0))
+
+    @property
+    def variance_in_time(self) -> np.ndarray:
+        """By species, about each place's own mean."""
+        squared_offsets = np.nan_to_num(self.place_mean - self.mean[:, None]) ** 2
+        between_places = (self.by_place * squared_offsets).sum(axis=1) / self.by_place.sum(axis=1)
+        return np.asarray(np.maximum(self.std**2 - between_places, 0))
 
     @property
     def scale(self) -> np.ndarray:
@@ -50,8 +59,9 @@ class Tally:
     """A partial ``Survey``, of one block or several.
 
     ``steps`` pairs runs of steps with their counts. ``tiles`` maps a tile's first place to its
-    window, and its counts and sums by place. ``moments`` has each block's count, mean and sum of
-    squared deviations, shape (3, species). ``sentinels`` pairs values with their counts.
+    window, and its counts and sums by place. ``moments`` has each block's count, mean, sum of
+    squared deviations, lowest and highest value, shape (5, species). ``sentinels`` pairs values
+    with their counts.
     """
 
     steps: list[tuple[slice, np.ndarray]]
@@ -69,6 +79,7 @@ def tally(block: Block) -> Tally:
     by_place = np.zeros((n_species, n_places), np.int32)
     sums = np.zeros((n_species, n_places))
     squares = np.zeros(n_species)
+    lowest = np.fmin.reduce(values, axis=(0, 2))
     highest = np.fmax.reduce(values, axis=(0, 2))
     # Taken about one of the values, so that a large offset costs no precision.
     shift = np.nan_to_num(highest)
@@ -76,9 +87,9 @@ def tally(block: Block) -> Tally:
     count = by_step.sum(axis=0)
     shifted_mean = sums.sum(axis=1) / np.maximum(count, 1)
     squared_deviations = (squares - count * shifted_mean**2).clip(0)
-    moments = np.stack([count, shifted_mean + shift, squared_deviations])
+    moments = np.stack([count, shifted_mean + shift, squared_deviations, lowest, highest])
     sums += by_place * shift[:, None]
-    extremes = {np.fmin.reduce(values, axis=None), np.fmax.reduce(highest)}
+    extremes = {np.fmin.reduce(lowest), np.fmax.reduce(highest)}
     with np.errstate(over="ignore"):
         sentinels = [float(extreme) for extreme in extremes if np.float32(extreme) in _SENTINELS]
     return Tally(
@@ -114,7 +125,7 @@ def conclude(total: Tally, axes: Axes) -> Survey:
     for window, tile_counts, tile_sums in total.tiles.values():
         by_place[:, window.places] = tile_counts
         sums[:, window.places] = tile_sums
-    block_counts, block_means, within_blocks = np.stack(total.moments, axis=1)
+    block_counts, block_means, within_blocks, lowest, highest = np.stack(total.moments, axis=1)
     count = np.maximum(block_counts.sum(axis=0), 1)
     mean = (block_counts * block_means).sum(axis=0) / count
     between_blocks = block_counts * (block_means - mean) ** 2
@@ -123,7 +134,8 @@ def conclude(total: Tally, axes: Axes) -> Survey:
     for value, occurrences in total.sentinels:
         sentinels[value] = sentinels.get(value, 0) + occurrences
     place_mean = sums / np.where(by_place > 0, by_place, np.nan)
-    return Survey(by_step, by_place, place_mean, mean, std, sentinels)
+    extremes = np.stack([np.fmin.reduce(lowest), np.fmax.reduce(highest)])
+    return Survey(by_step, by_place, place_mean, mean, std, extremes, sentinels)
 
 
 class WindowPiece(NamedTuple):

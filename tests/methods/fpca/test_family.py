@@ -75,7 +75,8 @@ def test_predict_gives_the_reconstruction_at_pixels_and_nothing_on_land(model, d
             "time": ("p", ds.time.values[[7, 3, 3]]),
         }
     )
-    values, std = model.predict(at, return_std=True)
+    with pytest.warns(UserWarning, match="33% of the targets lie far outside"):
+        values, std = model.predict(at, return_std=True)
     assert values.dims == ("p",)
     assert values[2].isnull()
     assert (

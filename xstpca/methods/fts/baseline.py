@@ -18,6 +18,20 @@ from xstpca.methods.fts.estimates import FtsEstimates, SiteTrends, cycles_and_ti
 from xstpca.methods.fts.modes import FtsModes
 from xstpca.methods.modes import Modes
 
+# Keeps the middle of the record from being taken for a fitted cycle.
+_OFF_CYCLE = 1e-6
+
+
+def _faded_cycles(estimates: FtsEstimates, cycles: np.ndarray) -> np.ndarray:
+    """Beyond the record, lines return to its middle: by 1/e at one length of the record.
+
+    A cycle is moved to where its line should be read. That is no fitted cycle, so it has no effect.
+    """
+    first, last = estimates.cycles[[0, -1]]
+    beyond = (cycles - cycles.clip(first, last)) / (last - first + 1)
+    middle = (first + last) / 2 + _OFF_CYCLE
+    return np.where(beyond == 0, cycles, middle + (cycles - middle) * np.exp(-(beyond**2)))
+
 
 def _variance(
     estimates: FtsEstimates, axes: Axes, steps: slice, species_sites: Iterable[SiteTrends]
@@ -28,7 +42,9 @@ def _variance(
 
     def of_species(species: int, sites: SiteTrends) -> np.ndarray:
         squared_functions = (splines @ estimates.shapes[species].scorer.functions) ** 2
-        trend_variance = estimates.expected(species, sites, cycles).trend_variance
+        trend_variance = estimates.expected(
+            species, sites, _faded_cycles(estimates, cycles)
+        ).trend_variance
         return over_steps(timing, squared_functions, trend_variance)
 
     variances = [of_species(species, sites) for species, sites in enumerate(species_sites)]
@@ -42,8 +58,9 @@ def _values(
     cycles, timing = cycles_and_timing(axes, estimates.period, steps)
 
     def of_species(species: int, sites: SiteTrends) -> np.ndarray:
-        scores = estimates.expected(species, sites, cycles).mean
-        return estimates.profiles(species, timing, sites.design, scores)
+        scores = estimates.expected(species, sites, _faded_cycles(estimates, cycles)).mean
+        profiles = estimates.profiles(species, timing, sites.design, scores)
+        return profiles - over_steps(timing, estimates.extrapolated(species, timing), scores)
 
     values = [of_species(species, sites) for species, sites in enumerate(species_sites)]
     return np.stack(values, axis=1)
@@ -75,6 +92,9 @@ class TrendModes(Modes):
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> TrendModes:
         return self
+
+    def without_data(self, axes: Axes) -> TrendModes:
+        return TrendModes(self.modes.without_cycle_effects())
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
         return steps

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xstpca._stored import stored
+from xstpca.basis.cyclic import cycle_basis
 from xstpca.basis.design import CovariateEncoder
 from xstpca.geometry.networks import coinciding
 from xstpca.layout.axes import Axes
 from xstpca.methods.fts.solver import ExpectedScores, ScoreTrends, SeasonalShapes
-from xstpca.methods.fts.sums import StepTiming, curve_batches, observation_counts
+from xstpca.methods.fts.sums import INTERVALS, StepTiming, curve_batches, observation_counts
 from xstpca.methods.fts.trend_kriging import (
     A_VARIANCE,
     AB_COVARIANCE,
@@ -21,6 +22,10 @@ from xstpca.methods.fts.trend_kriging import (
     N_FIELD_ROWS,
     along_lines,
 )
+from xstpca.uncertainty.climatology import lag_around_cycle
+
+# A shape fades to its mean by 1/e this far into phases that are never observed. A judgement.
+_FADING_PHASE = 0.04
 
 
 def cycles_and_timing(
@@ -66,6 +71,7 @@ class FtsEstimates:
     """All of a fit but the scores, with `shapes` and `trends` by species.
 
     `cycles` are those that were fitted, and `stations` the positions (station, axis).
+    `seen_phases` has each species' phases with data, sorted; format 1 did not keep them.
     """
 
     period: str
@@ -76,6 +82,7 @@ class FtsEstimates:
     design: np.ndarray
     shapes: tuple[SeasonalShapes, ...]
     trends: tuple[ScoreTrends, ...]
+    seen_phases: tuple[np.ndarray, ...] | None = None
 
     @property
     def n_modes(self) -> int:
@@ -109,14 +116,15 @@ class FtsEstimates:
         """The scores in any `cycles`, from the trends and the cycle effects alone."""
         t = trend_times(cycles, self.cycles)
         cycle_index = index_among(cycles, self.cycles)
-        scores = self.trends[species].expected(sites.fields, t, cycle_index)
-        _, spurious_variance = along_lines(self.spurious_trend(species), t)
+        trends = self.trends[species]
+        scores = trends.expected(sites.fields, t, cycle_index)
+        _, spurious_variance = along_lines(self.spurious_trend(trends.effect_variance), t)
         not_fitted = (cycle_index < 0)[:, None, None]
         trend_variance = scores.trend_variance + not_fitted * spurious_variance
         return scores._replace(trend_variance=trend_variance)
 
-    def spurious_trend(self, species: int) -> np.ndarray:
-        """As fields (5, 1, mode): the error of the line that cycle effects draw by chance.
+    def spurious_trend(self, variance: np.ndarray) -> np.ndarray:
+        """As fields (5, 1, mode): the line that cycles' effects of this `variance` draw by chance.
 
         Within the fitted cycles that line is real. It says nothing about other cycles.
         """
@@ -126,7 +134,7 @@ class FtsEstimates:
         per_variance[A_VARIANCE] = inverse_gram[0, 0]
         per_variance[B_VARIANCE] = inverse_gram[1, 1]
         per_variance[AB_COVARIANCE] = inverse_gram[0, 1]
-        return per_variance[:, None, None] * self.trends[species].effect_variance
+        return per_variance[:, None, None] * variance
 
     def profiles(
         self, species: int, timing: StepTiming, design: np.ndarray, scores: np.ndarray
@@ -138,6 +146,21 @@ class FtsEstimates:
         values += (splines @ shapes.mean.coefficients)[:, None]
         values += design @ shapes.mean.effects
         return values
+
+    def extrapolated(self, species: int, timing: StepTiming) -> np.ndarray:
+        """Shape (step, mode): what the shapes add to their mean at phases that are never observed.
+
+        They are extrapolated there, and would make each station and cycle swing in its own way.
+        """
+        if self.seen_phases is None:
+            return np.zeros((len(timing.phase), self.n_modes))
+        phases = self.seen_phases[species]
+        usual_step = np.median(np.diff(phases, prepend=phases[-1] - 1))
+        distance = np.maximum(lag_around_cycle(phases, timing.phase) - usual_step, 0)
+        unfounded_share = -np.expm1(-((distance / _FADING_PHASE) ** 2))
+        mean_splines = cycle_basis(phases, INTERVALS).mean(axis=0)
+        departures = (timing.splines() - mean_splines) @ self.shapes[species].scorer.functions
+        return np.asarray(unfounded_share[:, None] * departures)
 
     def score_covariance(
         self, species: int, sites: SiteTrends, cycles: np.ndarray, bands: np.ndarray

@@ -36,6 +36,7 @@ from xstpca.methods.fts.sums import (
 )
 from xstpca.methods.fts.trend_fit import FORMS
 from xstpca.methods.modes import Diagnostics, Family, Fitted
+from xstpca.uncertainty.climatology import lag_around_cycle
 
 #: The most that the curves' sums may take. Beyond it the shapes come from some of the stations,
 #: and the scores of all from a second pass.
@@ -125,8 +126,10 @@ def fit(fit_data: FitData, options: FtsOptions) -> Fitted:
     n_phases = _count_phases(axes, period)
     wanted_modes = _wanted_modes(axes, settings.n_modes, options)
     species_shapes = _fit_shapes(sums, plan, n_phases, wanted_modes)
+    assert sums.moments is not None
+    seen_phases = tuple(np.unique(timing.phase[weights > 0]) for weights in sums.moments.weight.T)
     if not fit_data.quiet:
-        _warn_of_unobserved_phases(sums, plan)
+        _warn_of_unobserved_phases(seen_phases, plan)
     resample = partial(_resample, sums, plan)
 
     n_modes = len(species_shapes[0].scorer.variances)
@@ -151,7 +154,15 @@ def fit(fit_data: FitData, options: FtsOptions) -> Fitted:
             trends.append(fit_trends(scores[species], shapes.rank, t, stations, allowed))
             bar.update()
     estimates = FtsEstimates(
-        period, n_phases, cycles, stations, encoder, design, species_shapes, tuple(trends)
+        period,
+        n_phases,
+        cycles,
+        stations,
+        encoder,
+        design,
+        species_shapes,
+        tuple(trends),
+        seen_phases,
     )
     for species in range(n_species):
         estimates.krige_missing_scores(species, cycles, timing, scores[species])
@@ -334,20 +345,14 @@ def _check_species(name: str, plan: _CyclePass, step_weights: np.ndarray) -> Non
         )
 
 
-def _warn_of_unobserved_phases(sums: CurveSums, plan: _CyclePass) -> None:
+def _warn_of_unobserved_phases(seen_phases: tuple[np.ndarray, ...], plan: _CyclePass) -> None:
     """Say so if values are wanted deep in a part of the cycle that no station ever observes."""
-    assert sums.moments is not None
-    phase = plan.timing.phase
-    for name, step_weights in zip(plan.axes.species, sums.moments.weight.T, strict=True):
-        observed = np.unique(phase[step_weights > 0])
-        wrapped = np.r_[observed[-1] - 1, observed, observed[0] + 1]
-        after = np.searchsorted(wrapped, phase)
-        to_observed = np.minimum(wrapped[after] - phase, phase - wrapped[after - 1])
-        if to_observed.max() > _FARTHEST_PHASE:
-            longest_gap = np.diff(wrapped).max()
+    for name, phases in zip(plan.axes.species, seen_phases, strict=True):
+        if lag_around_cycle(phases, plan.timing.phase).max() > _FARTHEST_PHASE:
+            longest_gap = np.diff(phases, prepend=phases[-1] - 1).max()
             warn(
                 f'"{name}" is never observed in {longest_gap:.0%} of the {plan.period}. '
-                "Values there are extrapolated, and their errors understated. "
+                "Values there are extrapolated. "
                 'Drop those times, as with dropna("time", how="all").'
             )
 

@@ -118,6 +118,17 @@ class FtsModes(Modes):
             estimates.krige_missing_scores(species, cycles, timing, scores[species])
         return FtsModes(estimates, cycles, scores, sums.observed_bits)
 
+    def without_data(self, axes: Axes) -> FtsModes:
+        return self.without_cycle_effects().rescore(axes, [])
+
+    def without_cycle_effects(self) -> FtsModes:
+        """The same with none of them known, as in a cycle that was not observed."""
+        trends = tuple(
+            replace(trends, effects=np.zeros_like(trends.effects))
+            for trends in self.estimates.trends
+        )
+        return replace(self, estimates=replace(self.estimates, trends=trends))
+
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
         _, timing = cycles_and_timing(axes, self.estimates.period)
         first_cycle = timing.cycle[steps.start]

@@ -4,7 +4,7 @@ Y_ij(d) = μ(d) + x_iᵀγ + Σ_k φ_k(d)·ξ_kij + noise, and ξ_kij = a_ki + t
 station i, cycle j and phase d. The eigenfunctions φ have mean square one over a cycle.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +105,15 @@ class ScoreTrends:
                 lines, sources, fit.kriging_form, fit.kriging_parameters, points, no_station
             )
         return fields
+
+    def without(self, stations: np.ndarray, sites: np.ndarray) -> "ScoreTrends":
+        """With the fields at the stations `sites` kriged from the others, as at new sites."""
+        kept = np.flatnonzero(~np.isin(self.members, sites))
+        lines = tuple(mode_lines.take(kept) for mode_lines in self.lines)
+        others = replace(self, members=self.members[kept], lines=lines)
+        fields = self.fields.copy()
+        fields[:, sites] = others.fields_at(stations, stations[sites])
+        return replace(others, fields=fields)
 
     def expected(
         self, fields: np.ndarray, t: np.ndarray, cycle_index: np.ndarray

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -13,12 +14,13 @@ from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
 from xstpca.fields.gaussian import LatticeSupport, Observations
 from xstpca.fields.markov import MarkovField, time_links
-from xstpca.geometry.grid import Grid
+from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.local.pixel_detail import detail_values
-from xstpca.methods.modes import Remainder
-from xstpca.validation.error_features import FARTHEST, ErrorFeatures, ErrorRegression
+from xstpca.methods.modes import Correction, Remainder
+from xstpca.uncertainty.climatology import lag_to_nearest
+from xstpca.validation.error_features import ErrorFeatures, ErrorRegression
 
 # The steps and the pixels a side of a tile, which bound the memory of one solve.
 _TILE_STEPS = 16
@@ -101,11 +103,13 @@ class GridTile:
         others = [anomaly for k, anomaly in enumerate(anomalies) if k != variable]
         shares = (~np.isnan(anomaly) / np.float32(len(others)) for anomaly in others)
         share_of_others_observed = sum(shares, np.zeros(1))
-        space = self.axes.space
+        grid = self.axes.space
+        assert isinstance(grid, Grid)
+        gaps = np.isnan(anomalies[variable])
         return ErrorFeatures.of(
             anomalies[variable] / spread,
             shape=self.window.shape,
-            wraps=space.periodic and self.window.shape[1] == space.shape[1],
+            squared_distance=grid.squared_pixels_to_data(gaps, self.window.places),
             time_links=self.time_links,
             spread=spread,
             share_of_others_observed=share_of_others_observed,
@@ -154,6 +158,8 @@ class GridRemainder(Remainder):
         deviation about the modes where the step has data, and where it has none.
     observed_days, is_observed
         The times that have data, and a mask of the places that do.
+    score_halo
+        Without a local field, the steps each way that error bars look at.
     """
 
     dtype: ClassVar[type] = np.float32
@@ -168,13 +174,14 @@ class GridRemainder(Remainder):
     std_without_field: np.ndarray
     observed_days: np.ndarray
     is_observed: np.ndarray
+    score_halo: int = 1
 
     def tiling(self, axes: Axes, with_std: bool) -> Tiling:
         if self.settings is None:
             if not with_std:
                 return Tiling()
-            # The error features look one step each way, and as far as distances are told apart.
-            return Tiling(steps=_TILE_STEPS, halo_steps=1, side=_TILE_SIDE, halo_side=FARTHEST)
+            # Error bars look as far as the scores do, and as distances are told apart.
+            return Tiling(_TILE_STEPS, self.score_halo, _TILE_SIDE, halo_side=FARTHEST)
         fields = [settings.field for settings in self.settings]
         space_range = max(field.range for field in fields)
         time_range = max(field.steps_of_memory() for field in fields)
@@ -193,9 +200,13 @@ class GridRemainder(Remainder):
         details = [detail_values(loadings[:, window.places], drivers) for loadings in self.loadings]
         return np.stack(details, axis=1)
 
-    def fill(
-        self, axes: Axes, residual: Block, with_std: bool
-    ) -> tuple[np.ndarray | float, np.ndarray | None]:
+    def relative_prior_std(self) -> np.ndarray:
+        return self.spread
+
+    def observed_on(self, days: np.ndarray) -> GridRemainder:
+        return replace(self, observed_days=days)
+
+    def fill(self, axes: Axes, residual: Block, with_std: bool) -> Correction:
         tile = GridTile(axes, residual.window, self.pixel_area, self.step_spacing)
         spread = self.spread[:, residual.window.places]
         # The caller has taken the detail off already.
@@ -203,21 +214,24 @@ class GridRemainder(Remainder):
         correction = 0.0 if self.settings is None else self._local_fields(tile, anomalies, spread)
         if not tile.converged:
             warn_of_unconverged_field()
-        std = self.error_std(tile, anomalies, spread) if with_std else None
-        return correction, std
+        if not with_std:
+            return Correction(correction)
+        return Correction(correction, *self.error_std(tile, anomalies, spread))
 
     def error_std(
         self, tile: GridTile, anomalies: list[np.ndarray], spread: np.ndarray
-    ) -> np.ndarray:
-        """The error bars of a fill, shape (time, variable, pixel).
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The error bars of a fill, shape (time, variable, pixel), and the distances to data.
 
         They come from a regression on held-out errors, since the Markov field has no variance.
         """
-        by_variable = [
-            regression.std(tile.error_features(anomalies, k, spread[k]))
-            for k, regression in enumerate(self.error_regressions)
-        ]
-        return np.stack(by_variable, axis=1)
+        stds = []
+        distances = []
+        for k, regression in enumerate(self.error_regressions):
+            features = tile.error_features(anomalies, k, spread[k])
+            stds.append(regression.std(features))
+            distances.append(distance_codes(features.squared_distance))
+        return np.stack(stds, axis=1), np.stack(distances, axis=1)
 
     def _local_fields(
         self, tile: GridTile, anomalies: list[np.ndarray], spread: np.ndarray
@@ -254,10 +268,7 @@ class GridRemainder(Remainder):
         """Shape (time, 1, 1): 1 at a time with data, and 1/e one usual step away from any."""
         if at.time is None:
             return np.ones((1, 1, 1))
-        days = self.observed_days
-        after = np.searchsorted(days, at.time.days).clip(max=len(days) - 1)
-        before = (after - 1).clip(0)
-        lag = np.abs(days[[after, before]] - at.time.days).min(axis=0)
+        lag = lag_to_nearest(self.observed_days, at.time.days)
         return np.asarray(np.exp(-((lag / self.step_spacing) ** 2))[:, None, None])
 
     def _observed_places(self, axes: Axes) -> tuple[np.ndarray, KDTree]:

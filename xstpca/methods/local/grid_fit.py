@@ -21,8 +21,9 @@ from xstpca.methods.local.grid_validator import (
 )
 from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, join_tiles, pools
 from xstpca.methods.local.refits import Refits
-from xstpca.methods.modes import FittedRemainder, Modes
-from xstpca.validation.calibration import HeldOut, expected_errors_by_species, interval_scale
+from xstpca.methods.modes import SCORE_HALO_STEPS, FittedRemainder, Modes
+from xstpca.uncertainty.trials import Trial, Trials
+from xstpca.validation.calibration import interval_scale
 from xstpca.validation.error_features import N_FEATURES, fit_error_regression
 from xstpca.validation.survey import Survey
 
@@ -83,7 +84,7 @@ def _calibrated_remainder(
     uncoupled = validator.uncoupled_fields(residuals) if is_coupled else None
 
     regressions = []
-    held_out = []
+    errors_by_variable = []
     std_without_field = []
     for k, detail in enumerate(details):
         typical_spread = float(np.median(detail.spread[axes.inside]))
@@ -92,7 +93,7 @@ def _calibrated_remainder(
         design, errors, steps = _regression_data(validator, residuals, errors_by_block, k, ridges)
         regression = fit_error_regression(design, errors, steps, typical_spread)
         regressions.append(regression)
-        held_out.append(HeldOut.of_errors(k, errors, regression.std_of_rows(design)))
+        errors_by_variable.append(errors_by_block)
         errors_of_modes = validator.errors(residuals, k, choice=None)
         std_without_field.append(_std_without_field(errors_of_modes, survey, k, typical_spread))
 
@@ -107,14 +108,45 @@ def _calibrated_remainder(
         std_without_field=np.transpose(std_without_field),
         observed_days=axes.time.days[survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
         is_observed=survey.seen & axes.inside,
+        score_halo=SCORE_HALO_STEPS,
     )
     params = {"local_field": validator.local_field} if local else {}
-    diagnostics = expected_errors_by_species(held_out, fit_data.cube.scaling.scale, axes.species)
+    diagnostics = {}
     if not all(fold_block.tile.converged for fold_block in validator.fold_blocks):
         diagnostics["converged"] = False
         if not fit_data.quiet:
             warn_of_unconverged_field()
-    return FittedRemainder(remainder, params, diagnostics)
+    trials = _trials(validator, remainder, residuals, errors_by_variable, ridges)
+    return FittedRemainder(remainder, params, diagnostics, trials)
+
+
+def _trials(
+    validator: GridValidator,
+    remainder: GridRemainder,
+    residuals: list[FoldResiduals],
+    errors_by_variable: list[list[np.ndarray]],
+    ridges: list[float],
+) -> Trials:
+    """The errors of ``fill`` in each block, and those of the modes, which ``predict`` gives."""
+    in_gaps = []
+    of_modes = []
+    for index, fold_block in enumerate(validator.fold_blocks):
+        block = fold_block.block
+        hidden = fold_block.hidden
+        errors = np.zeros((2, *hidden.shape), np.float32)
+        for k, errors_by_block in enumerate(errors_by_variable):
+            errors[0, :, k][hidden[:, k]] = errors_by_block[index]
+            errors[1, :, k][hidden[:, k]] = residuals[index].held_out[k]
+        splits = [residuals[index].split(k, ridge) for k, ridge in enumerate(ridges)]
+        anomalies = [split.anomaly for split in splits]
+        spread = np.stack([split.spread for split in splits])
+        std, _ = remainder.error_std(fold_block.tile, anomalies, spread)
+        in_gaps.append(Trial.of(block, hidden, errors[0], std))
+        of_modes.append(
+            Trial.of(block, hidden, errors[1], remainder.std_without_field[0, :, None] * spread)
+        )
+    # The regression has set the size already, with an eye to how few steps were hidden.
+    return Trials(in_gaps, at_sites=of_modes, adjustment="variation")
 
 
 def _regression_data(
@@ -152,10 +184,7 @@ def _std_without_field(
     about_modes = interval_scale(
         np.nan_to_num(np.concatenate([[typical_spread], *errors_of_modes]))
     )
-    counts = survey.by_place[variable]
-    squared_offsets = (np.nan_to_num(survey.place_mean[variable]) - survey.mean[variable]) ** 2
-    variance_between_pixels = counts @ squared_offsets / max(1, counts.sum())
-    about_pixel_mean = np.sqrt(max(0, survey.std[variable] ** 2 - variance_between_pixels))
+    about_pixel_mean = np.sqrt(survey.variance_in_time[variable])
     without_data = max(_LEAST_ERROR_RATIO_WITHOUT_DATA * about_modes, about_pixel_mean)
     return about_modes / typical_spread, without_data / typical_spread
 

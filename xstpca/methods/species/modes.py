@@ -19,7 +19,7 @@ from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.completion.scoring import ridge_scores
 from xstpca.methods.modes import Modes
-from xstpca.methods.score_kriging import ScoreKriging, days_of, encoded
+from xstpca.methods.score_kriging import ScoreKriging, encoded
 from xstpca.methods.species.proprpca_krige import KrigeMode, impute
 from xstpca.methods.species.trend import SpeciesTrend, expand
 
@@ -181,11 +181,11 @@ class SpeciesModes(Modes):
         self.trend.basis.encoder.require(columns)
 
     def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
-        return self.trend.unseen_variance(axes, days_of(axes)[window.steps])
+        return self.trend.unseen_variance(axes, axes.days[window.steps])
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
         if self.local:
-            unseen = self.trend.unseen_variance(axes, days_of(at))
+            unseen = self.trend.unseen_variance(axes, at.days)
             return self.trend.values(axes, at.whole(), at), np.broadcast_to(unseen, at.shape)
         scores, variance = self._kriged(axes, at)
         return (

@@ -13,7 +13,7 @@ from xstpca.basis.time_terms import StepSeries, TimeTerms
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.completion.scoring import ridge_scores
-from xstpca.methods.score_kriging import days_of, encoded
+from xstpca.methods.score_kriging import encoded
 from xstpca.methods.species.sums import SpeciesSums, block_sums
 from xstpca.validation.holdout import Holdout
 
@@ -32,7 +32,7 @@ class SpaceTimeBasis:
         return self.design.evaluate(axes.space.points(places), covariates)
 
     def temporal(self, axes: Axes, steps: slice) -> np.ndarray:
-        return self.terms.evaluate(days_of(axes)[steps])
+        return self.terms.evaluate(axes.days[steps])
 
 
 @stored("species_trend")
@@ -57,8 +57,8 @@ class SpeciesTrend:
         at = at or axes
         scores = self._smooth(at, window)
         if self.series is not None and self.steps is not None:
-            target_days = days_of(at)[window.steps]
-            time_effects, _ = self.series.bridge(days_of(axes), self.steps, target_days)
+            target_days = at.days[window.steps]
+            time_effects, _ = self.series.bridge(axes.days, self.steps, target_days)
             scores += time_effects[:, None]
         return scores
 
@@ -69,7 +69,7 @@ class SpeciesTrend:
         """The error variance (time, species, 1) at times when no station measured anything."""
         if self.series is None or self.steps is None:
             return 0.0
-        variance = self.series.bridge(days_of(axes), self.steps, days)[1]
+        variance = self.series.bridge(axes.days, self.steps, days)[1]
         return (variance @ self.components**2)[:, :, None]
 
     def step_sums(self, axes: Axes, block: Block) -> np.ndarray:
@@ -118,7 +118,7 @@ def trend_from_sums(
     totals = np.sqrt(n) * (sums.rhs - sums.apply(field))[:n_steps]
     trend = trend.with_steps(np.rint(n * sums.diagonal), totals)
     assert trend.steps is not None
-    return replace(trend, series=StepSeries.fit(basis.terms, days_of(axes), trend.steps))
+    return replace(trend, series=StepSeries.fit(basis.terms, axes.days, trend.steps))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,9 @@ import numpy as np
 
 from xstpca._compiled import compiled
 
+# Whether further columns could still be nearer is checked after so many, as it costs one itself.
+_CHECK_EVERY = 4
+
 
 @compiled(fastmath=True, error_model="numpy")
 def squared_distance(gaps: np.ndarray, farthest: int, wraps: bool, out: np.ndarray) -> None:
@@ -16,6 +19,9 @@ def squared_distance(gaps: np.ndarray, farthest: int, wraps: bool, out: np.ndarr
     # A row's squared vertical distances, with `farthest` more columns on either side.
     padded = np.full(n_columns + 2 * farthest, farthest**2, np.int16)
     for step in range(len(gaps)):
+        if gaps[step].all():
+            out[step] = farthest**2
+            continue
         for column in range(n_columns):
             vertical[0, column] = farthest * gaps[step, 0, column]
         for row in range(1, n_rows):
@@ -37,7 +43,9 @@ def squared_distance(gaps: np.ndarray, farthest: int, wraps: bool, out: np.ndarr
             for margin in range(farthest if wraps else 0):
                 padded[margin] = least[(margin - farthest) % n_columns]
                 padded[farthest + n_columns + margin] = least[margin % n_columns]
-            for offset in range(1, current.max() + 1):
+            for offset in range(1, min(current.max(), n_columns) + 1):
+                if offset % _CHECK_EVERY == 0 and offset * offset >= least.max():
+                    break
                 left = padded[farthest - offset :]
                 right = padded[farthest + offset :]
                 squared_offset = np.int16(offset * offset)

@@ -1,0 +1,211 @@
+"""Read what ``average`` is asked for: which steps and which places go into each mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstpca._runtime import warn
+from xstpca.layout.axes import Axes, Window
+from xstpca.layout.calendars import dates_like, holds_dates, read_time
+from xstpca.layout.labels import Data, Labels
+from xstpca.layout.places import by_place
+from xstpca.uncertainty.sums import Periods
+
+PERIOD_ENDS = ("start", "end")
+_OVER = ("space", "time")
+
+
+@dataclass(frozen=True)
+class AverageRequest:
+    """The arguments of ``average``. ``ends`` holds ``start`` and ``end``, if ``at`` has them."""
+
+    over_space: bool
+    over_time: bool
+    freq: str | None
+    regions: xr.DataArray | str | None
+    ends: xr.Dataset | None
+
+    @classmethod
+    def of(
+        cls, over: Any, freq: str | None, regions: Any, data: Data | None, at: Data | None
+    ) -> AverageRequest:
+        names = [over] if isinstance(over, str) else over
+        if not isinstance(names, list | tuple) or not names or not all(n in _OVER for n in names):
+            raise ValueError(f'over must be "space", "time" or a list of both, not {over!r}.')
+        if regions is not None and "space" not in names:
+            raise ValueError('regions say how to average over space. Add "space" to over.')
+        source = data if at is None else at
+        if isinstance(regions, str) and isinstance(source, xr.Dataset | xr.DataArray):
+            regions = source[regions] if regions in _variables(source) else regions
+        ends = _period_ends(at)
+        if ends is not None and ("time" not in names or freq is not None):
+            raise ValueError(
+                'at has a start and an end for each point. Use over="time" without freq, or '
+                "drop those two."
+            )
+        return cls("space" in names, "time" in names or freq is not None, freq, regions, ends)
+
+    def without_ends(self, at: Data | None) -> Data | None:
+        """The places of ``at``, whose dates must not pass for the times of a prediction."""
+        return at if at is None or self.ends is None else at.drop_vars(PERIOD_ENDS)
+
+
+def _variables(source: Data) -> Any:
+    return source.variables if isinstance(source, xr.Dataset) else source.coords
+
+
+def _period_ends(at: Data | None) -> xr.Dataset | None:
+    if not isinstance(at, xr.Dataset | xr.DataArray):
+        return None
+    present = [name for name in PERIOD_ENDS if name in _variables(at)]
+    if len(present) == 1:
+        raise ValueError(f'at has "{present[0]}" alone. A period needs both "start" and "end".')
+    return xr.Dataset({name: at[name].variable for name in present}) if present else None
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The means that steps and places go into.
+
+    Attributes
+    ----------
+    regions, weights : (place,)
+        Each place's mean and its weight in that. None where each place has its own.
+    ends : (2, place)
+        The first and the last day that count at each place, if those differ.
+    """
+
+    periods: Periods
+    n_periods: int
+    regions: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    n_regions: int = 0
+    ends: np.ndarray | None = None
+
+    def cell_weights(self, window: Window) -> np.ndarray:
+        """They broadcast to (time, species, place)."""
+        weights = np.ones(1) if self.weights is None else self.weights[window.places]
+        if self.ends is None:
+            return weights
+        first, last = self.ends[:, window.places]
+        days = self.periods.days[window.steps, None, None]
+        return np.asarray(weights * ((days >= first) & (days <= last)))
+
+
+@dataclass(frozen=True)
+class GroupLabels:
+    """The coordinates of periods and of regions, where the result has such dimensions."""
+
+    periods: xr.DataArray | None
+    regions: np.ndarray | None
+
+
+def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Groups, GroupLabels]:
+    numbers, period_labels = _periods(request, axes, labels)
+    n_periods = numbers[-1] + 1 if period_labels is None else period_labels.size
+    groups = Groups(Periods(axes.days, numbers), int(n_periods))
+    if request.ends is not None:
+        groups = replace(groups, ends=_days_of_ends(request.ends, axes, labels))
+    if not request.over_space:
+        return groups, GroupLabels(period_labels, None)
+    regions, names = _regions(request.regions, axes, labels)
+    weights = np.zeros(axes.space.size)
+    counted = np.flatnonzero((regions >= 0) & axes.inside & axes.space.has_position)
+    if not len(counted):
+        raise ValueError("regions marks no place inside the domain. Check the mask or the labels.")
+    weights[counted] = axes.space.averaging_weights(counted)
+    n_regions = 1 if names is None else len(names)
+    groups = replace(
+        groups, regions=regions.clip(0), weights=weights / weights.max(), n_regions=n_regions
+    )
+    return groups, GroupLabels(period_labels, names)
+
+
+def _periods(
+    request: AverageRequest, axes: Axes, labels: Labels
+) -> tuple[np.ndarray, xr.DataArray | None]:
+    """The period of each step and, under ``freq``, the periods' labels."""
+    time = axes.time
+    if not request.over_time:
+        return np.arange(axes.shape[0]), None
+    if time is None:
+        raise ValueError('The data have no time to average over. Use over="space" without freq.')
+    if request.freq is None:
+        return np.zeros(time.size, int) if time.sample is None else time.sample, None
+    if time.calendar is None:
+        raise ValueError(f"freq={request.freq!r} needs one record with dates. Leave it out.")
+    coordinate = labels.coords[labels.roles.time_coordinate]
+    if (
+        coordinate.dtype.kind in "MO"
+        and coordinate.ndim
+        and coordinate.dims[0] in coordinate.indexes
+    ):
+        index = coordinate.indexes[coordinate.dims[0]]
+    else:
+        index = None
+    is_dates = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
+    dates = index.sort_values() if is_dates else dates_like(time.days, coordinate)
+    ones = xr.DataArray(np.ones(time.size), {"time": dates}, "time")
+    try:
+        counts = ones.resample(time=request.freq).sum().fillna(0)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f'freq must be a resampling rule such as "D", "MS" or "YS", not {request.freq!r}.'
+        ) from error
+    return np.repeat(np.arange(counts.size), counts.values.astype(int)), counts["time"]
+
+
+def _days_of_ends(ends: xr.Dataset, axes: Axes, labels: Labels) -> np.ndarray:
+    """Shape (2, place). Where all ends are plain dates, each one's whole day counts."""
+    assert axes.time is not None
+    days = []
+    for name in PERIOD_ENDS:
+        given = ends[name].compute()
+        flat = xr.DataArray(np.ravel(given.values), dims="point", name=name, attrs=given.attrs)
+        time = read_time(flat)
+        if (time.calendar is None) != (axes.time.calendar is None):
+            kind = (
+                "dates" if holds_dates(labels.coords[labels.roles.time_coordinate]) else "numbers"
+            )
+            raise ValueError(f'"{name}" in at must hold {kind}, as the time of the data does.')
+        if time.calendar != axes.time.calendar:
+            raise ValueError(
+                f'"{name}" in at must be in the data\'s calendar, {axes.time.calendar}.'
+            )
+        as_days = xr.DataArray(time.days.reshape(given.shape), dims=given.dims)
+        days.append(by_place(labels.coords, as_days, labels, f'"{name}"'))
+    first, last = days
+    if n_reversed := np.count_nonzero(first > last):
+        raise ValueError(f'{n_reversed} points of at have their "end" before their "start".')
+    if axes.time.calendar is not None and not (last % 1).any():
+        last = np.nextafter(last + 1, -np.inf)
+    record = axes.time.days
+    margin = max(axes.time.spacing, 1.0)
+    if n_beyond := np.count_nonzero((first < record[0] - margin) | (last > record[-1] + margin)):
+        warn(
+            f"The periods of {n_beyond} points reach beyond the record. Their averages cover the "
+            "part within it, and are NaN if there is none. To predict the rest, give at a time."
+        )
+    return np.stack([first, last])
+
+
+def _regions(given: Any, axes: Axes, labels: Labels) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each place's region, or −1 for none; and the regions' names, unless ``given`` is a mask."""
+    if given is None:
+        return np.zeros(axes.space.size, int), None
+    values = by_place(labels.coords, given, labels, "regions")
+    if values.dtype == bool:
+        return np.where(values, 0, -1), None
+    has_label = ~pd.isna(values)
+    if values.dtype.kind in "OUST":
+        has_label &= values.astype(str) != ""
+    names, numbers = np.unique(values[has_label], return_inverse=True)
+    regions = np.full(len(values), -1)
+    regions[has_label] = numbers
+    given_dtype = (labels.coords[given] if isinstance(given, str) else given).dtype
+    return regions, names.astype(given_dtype) if given_dtype.kind in "iu" else names

@@ -1,0 +1,285 @@
+"""The size, shape and correlation of the error of any estimate."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xstpca._stored import stored
+from xstpca.fields.multiscale import MultiscaleField, Scales
+from xstpca.geometry.lags import lag_codes
+from xstpca.layout.axes import Axes, Window
+from xstpca.uncertainty.climatology import Climatology
+from xstpca.uncertainty.modulation import Circumstances, Modulation, dispersion_of
+from xstpca.uncertainty.remoteness import Remoteness
+
+# A regime is a position among these laws: of errors near data, deep in gaps, and beyond all data.
+# At places without a record of their own it is counted on from `_AT_NEW_PLACES`.
+_NEAR, _DEEP, _PRIOR, _AT_NEW_PLACES = range(4)
+# Tables have so many rows from one law to the next.
+_ROWS_PER_LAW = 8
+# As a share of the stations' spacing: wide enough for positions that went through single precision.
+_ON_STATION = 1e-4
+
+
+@stored("error-law")
+class ErrorLaw:
+    """Errors over their size, by species.
+
+    Attributes
+    ----------
+    shapes : (species, knot)
+    weights : (species, space scale, time scale)
+        The components' shares of the variance of the errors' normal scores.
+    between_species : (species, species)
+        Their correlation at one place and time.
+    """
+
+    shapes: np.ndarray
+    weights: np.ndarray
+    between_species: np.ndarray
+
+
+@stored("prior-errors")
+class PriorErrors:
+    """The errors of the mean or season: ``std`` (species, place or 1) times a modulation."""
+
+    scales: Scales
+    std: np.ndarray
+    modulations: tuple[Modulation, ...]
+    law: ErrorLaw
+
+    @cached_property
+    def remoteness(self) -> Remoteness:
+        return Remoteness(self.scales, self.law.weights, self.law.between_species)
+
+    def variance(self, species: int, cells: Circumstances, places: np.ndarray | None) -> np.ndarray:
+        """Without ``places``, at a typical one."""
+        by_place = self.std[species]
+        is_typical = places is None or len(by_place) == 1
+        std = np.median(by_place) if is_typical else by_place[places]
+        return np.asarray((std * self.modulations[species].factor(cells)) ** 2)
+
+
+@stored("validated-errors")
+class ValidatedErrors:
+    """What trials showed, by species.
+
+    Attributes
+    ----------
+    near, deep
+        The laws of the less remote half of the errors, and of the other half.
+    remoteness : (species, 3)
+        The middle of each half, and the limit up to which there were trials.
+    share_at_limit : (species,)
+        The errors' variance at that limit, over that of the prior errors.
+    """
+
+    modulations: tuple[Modulation, ...]
+    near: ErrorLaw
+    deep: ErrorLaw
+    remoteness: np.ndarray
+    share_at_limit: np.ndarray
+
+
+class ErrorBars(NamedTuple):
+    std: np.ndarray
+    regime: np.ndarray
+
+
+class FilledTile(NamedTuple):
+    """A tile, in arrays (time, species, place). Error bars are needed in the ``wanted`` gaps.
+
+    ``distances`` are those of `Space.distances_to_data`, if they are at hand.
+    """
+
+    window: Window
+    estimate: np.ndarray
+    residual: np.ndarray
+    wanted: np.ndarray
+    distances: np.ndarray | None
+
+
+@stored("place-errors")
+class PlaceErrors:
+    """Errors at one kind of place: as ``validated`` so far, and from there to the ``prior``.
+
+    ``seasonal_variance`` (species,) is what a season that was never seen may add to that.
+    """
+
+    validated: ValidatedErrors
+    prior: PriorErrors
+    seasonal_variance: np.ndarray
+
+    def error_bars(
+        self,
+        species: int,
+        std: np.ndarray,
+        cells: Circumstances,
+        places: np.ndarray | None,
+        climatology: Climatology,
+    ) -> ErrorBars:
+        """Raise ``std`` towards the prior errors, in cells more remote than the trials were."""
+        near, deep, limit = self.validated.remoteness[species]
+        depth = (cells.remoteness - np.float32(near)) / np.float32(max(deep - near, 1e-6))
+        regime = depth.clip(_NEAR, _DEEP)
+        remote = np.flatnonzero(cells.remoteness > limit)
+        remote_cells = cells.take(remote)
+        prior = self.prior.variance(
+            species, remote_cells, None if places is None else places[remote]
+        )
+        unseen = climatology.unseen_season_share(cells.time) * self.seasonal_variance[species]
+        drift = climatology.drift_variance(cells.time)[:, species]
+        prior = prior + (unseen + drift)[remote_cells.steps]
+        beyond = (remote_cells.remoteness - limit) / (1 - limit)
+        variance = std[remote].astype(float) ** 2
+        at_limit = np.minimum(variance, self.validated.share_at_limit[species] * prior)
+        raised = np.maximum(variance, (1 - beyond) * at_limit + beyond * prior)
+        added_share = 1 - np.divide(variance, raised, np.ones(len(remote)), where=raised > 0)
+        regime[remote] = _DEEP + np.maximum(beyond, added_share).clip(max=1)
+        std = std.copy()
+        std[remote] = np.sqrt(raised)
+        return ErrorBars(std, regime)
+
+
+@stored("error-model")
+class ErrorModel:
+    """Errors ``at_observed_places`` and ``at_new_places``.
+
+    ``reach`` is the number of steps before and after that an estimate draws on.
+    """
+
+    at_observed_places: PlaceErrors
+    at_new_places: PlaceErrors
+    reach: int
+
+    @property
+    def scales(self) -> Scales:
+        return self.at_observed_places.prior.scales
+
+    def in_gaps(
+        self, axes: Axes, tile: FilledTile, std: np.ndarray, climatology: Climatology
+    ) -> ErrorBars:
+        """From a remainder's ``std`` (time, species, place), which is overwritten."""
+        window = tile.window
+        time = axes.during(window.steps).time
+        dispersion = None if axes.space.is_dense else dispersion_of(tile.estimate + tile.residual)
+        distances = tile.distances
+        if distances is None:
+            gaps = np.isnan(tile.residual)
+            distances = axes.space.distances_to_data(gaps, window.places, self.scales.spacing)
+        observed = self.at_observed_places
+        new = self.at_new_places
+        in_time = axes.days[window.steps], self.reach
+        remoteness = observed.prior.remoteness.in_gaps(distances, tile.wanted, *in_time)
+        is_fitted_network = climatology.is_observed.shape[1] == axes.space.size
+        is_new = np.zeros(std.shape[1:], bool)
+        if is_fitted_network and len(self.scales.in_time) > 1:  # in one map, every gap would be new
+            is_new = ~climatology.is_observed[:, window.places] & axes.inside[window.places]
+        if is_new.any():
+            remoteness_if_new = new.prior.remoteness.in_gaps(
+                distances, tile.wanted & is_new, *in_time
+            )
+
+        regime = np.zeros(std.shape, np.float32)
+        for species, modulation in enumerate(observed.validated.modulations):
+            wanted = tile.wanted[:, species]
+            steps, columns = np.nonzero(wanted)
+            level = tile.estimate[:, species][wanted]
+            step_dispersion = None if dispersion is None else dispersion[steps, species]
+            cells = Circumstances(
+                level, remoteness[:, species][wanted], steps, time, step_dispersion
+            )
+            places = window.places[columns] if is_fitted_network else None
+            modulated = std[:, species][wanted] * modulation.factor(cells)
+            bars = observed.error_bars(species, modulated, cells, places, climatology)
+            if is_new[species].any():
+                rows = np.flatnonzero(is_new[species, columns])
+                new_remoteness = remoteness_if_new[steps[rows], species, columns[rows]]
+                cells = Circumstances(level[rows], new_remoteness, steps[rows], time)
+                new_bars = new.error_bars(species, bars.std[rows], cells, None, climatology)
+                bars.std[rows] = new_bars.std
+                bars.regime[rows] = _AT_NEW_PLACES + new_bars.regime
+            std[:, species][wanted] = bars.std
+            regime[:, species][wanted] = bars.regime
+        return ErrorBars(std, regime)
+
+    def at_targets(
+        self,
+        at: Axes,
+        distance: np.ndarray,
+        estimate: np.ndarray,
+        std: np.ndarray,
+        climatology: Climatology,
+    ) -> ErrorBars:
+        """The same at other places, each at a ``distance`` from the data."""
+        new = self.at_new_places
+        space_codes = lag_codes(distance / self.scales.spacing)
+        time_codes = lag_codes(climatology.days_from_data(at.days) / self.scales.step)
+        remoteness = new.prior.remoteness.at(space_codes, time_codes)
+        n_steps, _, n_places = at.shape
+        steps = np.repeat(np.arange(n_steps), n_places)
+        kept_variance = np.tile(climatology.kept_share(distance) ** 2, n_steps)
+        faded = np.flatnonzero(kept_variance < 1)
+        kept_variance = kept_variance[faded]
+        result = ErrorBars(np.empty(at.shape), np.empty(at.shape, np.float32))
+        for species, modulation in enumerate(new.validated.modulations):
+            level = estimate[:, species].ravel()
+            cells = Circumstances(level, remoteness[:, species].ravel(), steps, at.time)
+            modulated = std[:, species].ravel() * modulation.factor(cells)
+            bars = new.error_bars(species, modulated, cells, None, climatology)
+            prior = new.prior.variance(species, cells.take(faded), None)
+            bars.std[faded] = np.sqrt(prior + kept_variance * (bars.std[faded] ** 2 - prior))
+            bars.regime[faded] = _PRIOR + kept_variance * (bars.regime[faded] - _PRIOR)
+            result.std[:, species] = bars.std.reshape(n_steps, n_places)
+            result.regime[:, species] = _AT_NEW_PLACES + bars.regime.reshape(n_steps, n_places)
+        if climatology.slack == 0:  # a point on a station shares what sets that station apart
+            on_station = distance <= _ON_STATION * self.scales.spacing
+            result.regime[..., on_station] -= _AT_NEW_PLACES
+        return result
+
+    @property
+    def _laws(self) -> list[ErrorLaw]:
+        return [
+            law
+            for errors in (self.at_observed_places, self.at_new_places)
+            for law in (errors.validated.near, errors.validated.deep, errors.prior.law)
+        ]
+
+    def _by_row(self, by_law: list[np.ndarray]) -> np.ndarray:
+        """Arrays (species, ...) of each law as (species, row, ...), straight from law to law."""
+        laws = np.arange(len(by_law))
+        regimes = np.arange(_ROWS_PER_LAW * laws[-1] + 1) / _ROWS_PER_LAW
+        shares = np.maximum(1 - np.abs(regimes[:, None] - laws), 0)
+        return np.tensordot(shares, np.stack(by_law), 1).swapaxes(0, 1)
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """Shape (species, row, knot), for the `regime_rows`."""
+        return np.ascontiguousarray(self._by_row([law.shapes for law in self._laws]), np.float32)
+
+    @cached_property
+    def field(self) -> MultiscaleField:
+        """That of the errors' normal scores, for the `regime_rows`."""
+        laws = self._laws
+        weights = self._by_row([law.weights for law in laws])
+        components = np.argwhere(weights.any(axis=(0, 1)))
+        in_space, in_time = components.T
+        amplitudes = np.sqrt(weights[:, :, in_space, in_time]).transpose(2, 0, 1)
+        # A component correlates between species as the laws do that give it most weight.
+        shares = np.array([law.weights[:, in_space, in_time].sum(axis=0) for law in laws])
+        by_law = np.stack([law.between_species for law in laws])
+        roots = np.linalg.cholesky(np.tensordot((shares / shares.sum(axis=0)).T, by_law, 1))
+        return MultiscaleField(
+            self.scales,
+            components,
+            np.ascontiguousarray(amplitudes, np.float32),
+            np.ascontiguousarray(roots, np.float32),
+        )
+
+
+def regime_rows(regime: np.ndarray) -> np.ndarray:
+    """The rows of an `ErrorModel`'s tables."""
+    return (np.nan_to_num(regime) * _ROWS_PER_LAW + 0.5).astype(np.uint8)

@@ -25,6 +25,7 @@ RECORDS = {
     "Oahu (log10)": ("cubes/oahu_chl_monthly", "chl", None, True),
     "Atacama": ("cubes/atacama_ndvi_8day", "ndvi", None, False),
     "Seine Bay (log10)": ("cubes/seine_bay_chl_monthly", "chl", None, True),
+    "Heaton": ("cubes/heaton_lst", "lst", None, False),
     "German PM10": ("stations/germany_rural_pm10", "pm10", None, False),
     "AQI-36": ("stations/aqi36", "pm25", None, False),
     "New York ozone": ("stations/new_york_ozone", "ozone", None, False),
@@ -42,21 +43,31 @@ def row(*cells):
 
 
 def outages_of(data, domain):
-    """Masks of three kinds of long outage. The last needs a record of a year."""
+    """For each kind of long outage that the record has room for, masks to hide one at a time."""
     n_steps = data.sizes["time"]
     position = xr.DataArray(np.arange(n_steps) / n_steps, dims="time")
-    # Four runs of a twentieth of the record; of a short record, its middle third.
-    runs = (position - 0.1) % 0.25 < 0.05 if n_steps > 100 else abs(position - 0.5) < 1 / 6
-    yield "whole field", runs
-    east = data["lon" if "lon" in data.coords else "x"].broadcast_like(domain)
-    is_west = east <= east.where(domain).quantile(1 / 3).drop_vars("quantile")
-    yield "region", is_west & (abs(position - 0.6) < 1 / 6)
+    is_long = n_steps > 100
+    kinds = {}
+    if n_steps > 1:
+        # Four runs of a twentieth of the record; of a short record, its middle third.
+        runs = (position - 0.1) % 0.25 < 0.05 if is_long else abs(position - 0.5) < 1 / 6
+        kinds["Whole field"] = [runs]
+    # The western third, for a third of the record. In a short one, that is little more than one
+    # error, so each side takes a turn.
+    x, y = ("lon", "lat") if "lon" in data.coords else ("x", "y")
+    during = abs(position - 0.6) < 1 / 6 if n_steps > 1 else True
+    kinds["Region"] = []
+    for side in [data[x], -data[x], data[y], -data[y]][: 1 if is_long else 4]:
+        side = side.broadcast_like(domain)
+        kinds["Region"].append(during & (side <= float(side.where(domain).quantile(1 / 3))))
     if np.ptp(data.time.values) > np.timedelta64(360, "D"):
-        yield "season", data.time.dt.month.isin([6, 7, 8])
+        kinds["Season"] = [data.time.dt.month.isin([6, 7, 8])]
+    return kinds
 
 
 def outages(names):
-    table("90% intervals in long outages (82% to 97%)", "Data", "Whole field", "Region", "Season")
+    kinds = "Whole field", "Region", "Season"
+    table("90% intervals in long outages (82% to 97%)", "Data", *kinds)
     for name, (file, var, mask, is_log) in RECORDS.items():
         if names and not any(part in name for part in names):
             continue
@@ -67,14 +78,19 @@ def outages(names):
         scale = np.log10 if is_log else np.positive
         # Species count alike, each in its own standard deviations.
         unit = data.std(set(data.dims) - {"species"}) if "species" in data.dims else 1
-        cells = []
-        for _, hidden in outages_of(data, domain):
-            filled, std = data.where(~hidden).stpca.fill(return_std=True, **options)
-            error = (scale(filled) - scale(data)).where(hidden & domain)
-            error, std = xr.broadcast(error / unit, std / unit)
-            figures = measure(error.values, std.values)
-            cells.append(f"{figures['coverage']:.1%}, CRPS {figures['crps']:.3g}")
-        row(name, *cells, *[""] * (3 - len(cells)))
+        cells = dict.fromkeys(kinds, "")
+        for kind, masks in outages_of(data, domain).items():
+            pairs = []
+            for hidden in masks:
+                filled, std = data.where(~hidden).stpca.fill(return_std=True, **options)
+                error = (scale(filled) - scale(data)).where(hidden & domain)
+                pairs.append([array.values for array in xr.broadcast(error / unit, std / unit)])
+            figures = measure(*np.swapaxes(pairs, 0, 1))
+            cells[kind] = f"{figures['coverage']:.1%}, CRPS {figures['crps']:.3g}"
+            if len(pairs) > 1:
+                each = [measure(*pair)["coverage"] for pair in pairs]
+                cells[kind] += f" (each side {min(each):.0%} to {max(each):.0%})"
+        row(name, *cells.values())
 
 
 def roughness(values, hidden):

@@ -128,6 +128,8 @@ def test_levels_are_drawn_apart_and_keep_what_has_no_model():
     xr.testing.assert_equal(draws.isel(draw=1, drop=True).where(ds.notnull()), ds)
     errors = (draws - model.fill()).a.where(gappy.isnull())
     assert abs(correlation(errors.sel(depth=0), errors.sel(depth=5))) < 0.3
+    with pytest.raises(ValueError, match='its own "depth"'):
+        model.sample(1, at=places([6.0], [46.0]).assign_coords(depth=("point", [5])))
     assert model.quantile(0.5).a.dims == ds.a.dims
     assert model.average("space", return_std=True)[1].a.dims == ("time", "depth")
 
@@ -167,8 +169,40 @@ def test_bad_arguments_are_named(sea):
             model.sample(n)
     with pytest.raises(ValueError, match="random_state"):
         model.sample(1, random_state=-1)
+    with pytest.raises(ValueError, match="pass at="):
+        model.sample(1, places([1.0], [42.0]))
     with pytest.raises(MemoryError, match="Ask for fewer"):
         model.sample(10**8)
     stations = network(10, 20)[0].rename(station="draw").stpca.fit(n_modes=1)
     with pytest.raises(ValueError, match='dimension name "draw"'):
         stations.sample(1)
+
+
+@pytest.mark.parametrize(("pretransform", "lowest"), [("asinh", None), ("log1p", 0)])
+def test_undoing_a_pretransform_does_not_blow_up_the_tails(pretransform, lowest):
+    gappy = (300 * network(15, 80)[0]).clip(lowest)
+    model = gappy.stpca.fit(pretransform=pretransform)
+    reach = max(abs(model.fill()).max(), abs(gappy).max()) * 3.1
+    assert abs(model.sample(20)).max() < reach
+    mean, std = model.average(["space", "time"], return_std=True)
+    assert abs(mean - gappy.mean()) < 60
+    assert std < gappy.std() / 2
+
+
+def test_on_a_grid_what_the_modes_miss_of_new_data_widens_the_targets(sea):
+    cloudy, true, model = sea
+    stripes = 3 * (-1) ** xr.DataArray(np.arange(14), dims="lon")
+    low, high = model.quantile([0.05, 0.95], cloudy + stripes, at=true.coords.to_dataset())
+    assert ((low < true + stripes) & (true + stripes < high)).mean() > 0.85
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e20])
+@pytest.mark.parametrize("simulate", [lambda: cube(20, 8), lambda: network(10, 40)])
+def test_single_precision_takes_any_unit(simulate, unit):
+    gappy = simulate()[0].astype("f4")
+    options = {"method": "pca", "n_modes": 2, "impute_modes": 2, "local": False}
+    wanted, found = (
+        data.stpca.fit(**options).average(["space", "time"], return_std=True)[1]
+        for data in (gappy, gappy * np.float32(unit))
+    )
+    assert float(found) / unit == pytest.approx(float(wanted), rel=0.02)

@@ -64,11 +64,12 @@ def test_a_declared_range_holds_in_packed_units_and_after_loading(tmp_path):
 
 def test_given_limits_go_by_species_and_leave_observations_alone(rain):
     ds = xr.Dataset({"a": rain, "b": 20 - rain})
-    model = ds.stpca.fit(["a", "b"], bounds={"b": (5, 12)}, n_modes=1)
-    assert model.params["bounds"] == {"a": (0, None), "b": (5, 12)}
+    model = ds.stpca.fit(["a", "b"], bounds={"b": (5, 20)}, n_modes=1)
+    assert model.params["bounds"] == {"a": (0, None), "b": (5, 20)}
     filled = model.fill()
     gaps = filled.b.where(ds.b.isnull())
-    assert (float(gaps.min()), float(gaps.max())) == (5, 12)
+    assert (float(gaps.min()), float(gaps.max())) == (5, 20)
+    assert ds.b.min() < 5
     xr.testing.assert_equal(filled.where(ds.notnull()), ds)
 
 
@@ -86,3 +87,8 @@ def test_the_remedy_for_a_log_works(rain, lowest, remedy):
     filled = data.stpca.fill(pretransform=remedy)
     assert filled.notnull().all()
     xr.testing.assert_equal(filled.where(data.notnull()), data)
+
+
+def test_limits_in_other_units_than_the_data_are_named(rain):
+    with pytest.warns(UserWarning, match="100% of .* lies outside its bounds"):
+        rain.stpca.fit(bounds=(273, None), n_modes=1, local=False)

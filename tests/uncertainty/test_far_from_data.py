@@ -107,3 +107,13 @@ def test_std_follows_the_level_of_skewed_data():
     low, high = filled.where(gappy.isnull()).quantile([0.25, 0.75]).values
     for part in (filled < low, filled > high):
         assert 0.82 < coverage(filled, std, true, part & gappy.isnull()) < 0.96
+
+
+def test_in_a_single_map_std_rises_to_the_spread_of_the_map():
+    true = cube(1, 60, memory=0)[1].isel(time=0, drop=True)
+    true = true + 3 * np.sin(true.lat / 2)
+    is_east = true.lon > 12
+    options = {"mask": true.notnull(), "max_iter": 3000}
+    filled, std = true.where(~is_east).stpca.fill(return_std=True, **options)
+    assert 0.8 < std.where(true.lon > 25).mean() / true.std() < 1.3
+    assert coverage(filled, std, true, is_east) > 0.8

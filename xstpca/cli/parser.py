@@ -90,9 +90,12 @@ def _literal(text: str) -> Any:
 
 def _bounds(text: str) -> Any:
     """LOW,HIGH, either of which may be empty or "none"; or "auto", or "none"."""
-    if "," not in text:
+    if text in ("auto", "none"):
         return _literal(text)
-    return tuple(_literal(end.strip() or "none") for end in text.split(","))
+    ends = tuple(_literal(end.strip() or "none") for end in text.split(","))
+    if len(ends) != 2 or not all(isinstance(end, int | float | None) for end in ends):
+        raise argparse.ArgumentTypeError(f"expected LOW,HIGH as in 0,1 or 0,none, not {text!r}")
+    return ends
 
 
 def _positive(text: str) -> int:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -41,12 +43,14 @@ _INFINITE, _REJECTED, _NEGATIVE = range(3)
 class Scaling:
     """For each species, a pretransform or None, then a divisor. Arrays have species on axis 1.
 
-    ``bounds`` (2, species) are the limits of estimates, in the input's units.
+    ``bounds`` (2, species) are the limits of estimates, in the input's units. ``extremes`` (2,
+    species) are the lowest and the highest value observed, on the working scale.
     """
 
     transforms: tuple[str | None, ...]
     scale: np.ndarray
     bounds: np.ndarray | None = None
+    extremes: np.ndarray | None = None
 
     @classmethod
     def of(cls, pretransform: str | Mapping[str, str] | None, species: tuple[str, ...]) -> Scaling:
@@ -132,3 +136,34 @@ class Scaling:
         bounds = None if self.bounds is None else self.bounds[:, [species]]
         alone = Scaling((self.transforms[species],), self.scale[[species]], bounds)
         return alone.to_data(values[:, None])[:, 0]
+
+    def with_errors(self, species: Any, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Their sum on the working scale. ``species`` is one index, or one for each value.
+
+        Undoing a pretransform would blow a long tail up beyond all sense. So under one, an error
+        goes at most the data's range past their extremes, or past an estimate that is beyond those.
+        """
+        values = estimate + errors
+        if self.extremes is None or not any(self.transforms):
+            return np.asarray(values)
+        lowest, highest = self.extremes[:, species]
+        below, above = self._margins[:, species]
+        low = np.minimum(estimate, lowest) - below
+        return np.asarray(np.clip(values, low, np.maximum(estimate, highest) + above))
+
+    @cached_property
+    def _margins(self) -> np.ndarray:
+        """Shape (2, species): the data's range below and above them, on the working scale."""
+        assert self.extremes is not None
+        margins = np.full(self.extremes.shape, np.inf)
+        for species, name in enumerate(self.transforms):
+            if name is None:
+                continue
+            transform = TRANSFORMS[name]
+            extremes = self.extremes[:, species] * self.scale[species]
+            lowest, highest = transform.inverse(extremes)
+            limits = np.array([2 * lowest - highest, 2 * highest - lowest])
+            is_valid = ~transform.rejects(limits)
+            distances = np.abs(transform.forward(limits[is_valid]) - extremes[is_valid])
+            margins[is_valid, species] = distances / self.scale[species]
+        return margins

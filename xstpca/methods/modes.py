@@ -161,8 +161,8 @@ class Remainder(ABC):
         """How much each (species, place) varies, where the sample may lack some places."""
         return None
 
-    def observed_on(self, days: np.ndarray) -> Remainder:
-        """The remainder for predicting from other data, which have values on ``days``."""
+    def for_new_data(self, days: np.ndarray, misfit: np.ndarray) -> Remainder:
+        """To predict from data on ``days``, whose RMS about the modes is ``misfit`` (species,)."""
         return self
 
     @property

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from xstpca.blocks.graph import Ref
-from xstpca.layout.axes import Part
-from xstpca.layout.labels import Labels
-from xstpca.model.average_groups import AverageRequest, GroupLabels, Groups, read_groups
-from xstpca.model.evaluate import Context
+from xstpca.model.average_groups import AverageRequest, Groups, read_groups
+from xstpca.model.average_labels import AverageLabels
+from xstpca.model.context import Context
 from xstpca.model.forecast import Forecast, Forecasts
 from xstpca.uncertainty.shape import KNOT_WEIGHTS
 from xstpca.uncertainty.sums import (
@@ -49,7 +46,8 @@ def _moments(forecast: Forecast, context: Context) -> tuple[np.ndarray, np.ndarr
         mean = np.zeros(len(rows))
         square = np.zeros(len(rows))
         for weight, errors in zip(weights, shapes.T[::_KNOT_STRIDE], strict=True):
-            departure = scaling.of_species(species, estimate + error_std * errors[rows]) - median
+            at_knot = scaling.with_errors(species, estimate, error_std * errors[rows])
+            departure = scaling.of_species(species, at_knot) - median
             mean += weight * departure
             square += weight * departure**2
         total = 1.0 if forecast.total is None else forecast.total[:, 0][cells]
@@ -188,58 +186,12 @@ def _reduced(forecasts: Forecasts, groups: Groups, with_std: bool, progress: boo
 def average(
     forecasts: Forecasts, request: AverageRequest, with_std: bool, progress: bool | None
 ) -> Any:
-    labels = forecasts.labels
-    groups, group_labels = read_groups(request, forecasts.axes(), labels)
+    if forecasts.has_point_times:
+        raise ValueError(
+            'Each point of at has a single time. Give it a "start" and an "end", or times along a '
+            "dimension of their own. For the mean of such points, average the draws of sample."
+        )
+    groups, group_coords = read_groups(request, forecasts.axes(), forecasts.labels)
     means, *std = _reduced(forecasts, groups, with_std, progress)
-    label = partial(_labelled, request=request, labels=labels, group_labels=group_labels)
-    return (
-        (label(means, is_std=False), label(std[0], is_std=True))
-        if std
-        else label(means, is_std=False)
-    )
-
-
-def _labelled(
-    values: Any, *, request: AverageRequest, labels: Labels, group_labels: GroupLabels, is_std: bool
-) -> xr.DataArray | xr.Dataset:
-    """``values`` (period, species, row, column) with those of the input's labels that remain."""
-    time_role = "time"
-    if request.over_time:
-        time_role = "sample" if labels.roles.sample else "_period"
-    roles = time_role, "species", "region" if request.over_space else "place"
-    array = labels.label(Part(values.reshape(*values.shape[:2], -1), roles))
-    input_dims = list(labels.variables[0].dims)
-    if group_labels.periods is not None:
-        time_dim = labels.roles.time or "time"
-        periods = time_dim, group_labels.periods.variable.data
-        array = array.rename(_period=time_dim).assign_coords(
-            {labels.roles.time_coordinate: periods}
-        )
-    elif time_role == "_period":
-        array = array.isel(_period=0)
-    if group_labels.regions is not None:
-        array = array.assign_coords(region=group_labels.regions)
-    elif request.over_space:
-        array = array.isel(region=0)
-    if request.ends is not None and not request.over_space:
-        array = array.assign_coords(request.ends.variables)
-    array = array.transpose(*(dim for dim in input_dims if dim in array.dims), ...)
-
-    methods = ["area: mean"] * request.over_space + ["time: mean"] * request.over_time
-    arrays = []
-    for k, variable in enumerate(labels.variables):
-        result = array.isel(species=k, drop=True) if labels.as_dataset else array
-        name = variable.name
-        attrs = dict(variable.attrs)
-        if is_std:
-            attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
-            attrs["long_name"] = f"standard error of the mean of {name or 'the data'}"
-            name = f"{name}_std" if name is not None and not labels.as_dataset else name
-        else:
-            attrs["cell_methods"] = " ".join(filter(None, [attrs.get("cell_methods"), *methods]))
-        if request.over_space:
-            attrs.pop("grid_mapping", None)
-        arrays.append(
-            result.astype(variable.dtype).rename(name).drop_attrs(deep=False).assign_attrs(attrs)
-        )
-    return xr.Dataset({array.name: array for array in arrays}) if labels.as_dataset else arrays[0]
+    labels = AverageLabels(forecasts.labels, request, group_coords)
+    return (labels.means(means), labels.errors(std[0])) if std else labels.means(means)

@@ -98,21 +98,21 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class GroupLabels:
+class GroupCoords:
     """The coordinates of periods and of regions, where the result has such dimensions."""
 
     periods: xr.DataArray | None
     regions: np.ndarray | None
 
 
-def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Groups, GroupLabels]:
+def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Groups, GroupCoords]:
     numbers, period_labels = _periods(request, axes, labels)
     n_periods = numbers[-1] + 1 if period_labels is None else period_labels.size
     groups = Groups(Periods(axes.days, numbers), int(n_periods))
     if request.ends is not None:
         groups = replace(groups, ends=_days_of_ends(request.ends, axes, labels))
     if not request.over_space:
-        return groups, GroupLabels(period_labels, None)
+        return groups, GroupCoords(period_labels, None)
     regions, names = _regions(request.regions, axes, labels)
     weights = np.zeros(axes.space.size)
     counted = np.flatnonzero((regions >= 0) & axes.inside & axes.space.has_position)
@@ -123,7 +123,7 @@ def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Gr
     groups = replace(
         groups, regions=regions.clip(0), weights=weights / weights.max(), n_regions=n_regions
     )
-    return groups, GroupLabels(period_labels, names)
+    return groups, GroupCoords(period_labels, names)
 
 
 def _periods(
@@ -140,22 +140,18 @@ def _periods(
     if time.calendar is None:
         raise ValueError(f"freq={request.freq!r} needs one record with dates. Leave it out.")
     coordinate = labels.coords[labels.roles.time_coordinate]
-    if (
-        coordinate.dtype.kind in "MO"
-        and coordinate.ndim
-        and coordinate.dims[0] in coordinate.indexes
-    ):
-        index = coordinate.indexes[coordinate.dims[0]]
+    # An index keeps any time zone, whose midnights are then where periods begin.
+    index = coordinate.indexes.get(coordinate.name)
+    if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
+        dates = index.sort_values()
     else:
-        index = None
-    is_dates = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
-    dates = index.sort_values() if is_dates else dates_like(time.days, coordinate)
+        dates = dates_like(time.days, coordinate)
     ones = xr.DataArray(np.ones(time.size), {"time": dates}, "time")
     try:
         counts = ones.resample(time=request.freq).sum().fillna(0)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f'freq must be a resampling rule such as "D", "MS" or "YS", not {request.freq!r}.'
+            f'freq must be a resampling rule such as "D", "MS", "ME" or "YS", not {request.freq!r}.'
         ) from error
     return np.repeat(np.arange(counts.size), counts.values.astype(int)), counts["time"]
 

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from xstpca._machine import require_memory
 from xstpca.blocks.tiles import BLOCK_VALUES, even_edges
 from xstpca.fields.multiscale import Cells
-from xstpca.model.evaluate import Context
+from xstpca.model.context import Context
 from xstpca.model.forecast import Forecast, Forecasts
 from xstpca.uncertainty.shape import from_normal
 
@@ -62,7 +62,9 @@ class _UncertainCells:
         """The tile as data, with errors of these scores added to its estimates."""
         values = self.forecast.estimate.copy()
         errors = from_normal(self.shapes, self.shape_rows, scores)
-        values.reshape(-1)[self.index] = self.estimate + self.std * errors
+        values.reshape(-1)[self.index] = self.scaling.with_errors(
+            self.cells.species, self.estimate, self.std * errors
+        )
         return self.forecast.in_input_units(values, self.scaling)
 
 

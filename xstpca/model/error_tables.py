@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -87,9 +86,14 @@ def sums_by_distance(terms: xr.Dataset, classes: xr.DataArray, axes: Axes) -> xr
 
 def figures_of(sums: dict[str, xr.Dataset]) -> xr.Dataset:
     """From sums of `metrics.TERMS`, by the dimension that they keep; under "", the overall ones."""
-    (sums,) = dask.compute(sums)
-    figures = xr.Dataset(metrics.conclude(sums.pop("")))
-    for dim, by_dim in sums.items():
+    named = {f"{term} {dim}": by_dim[term] for dim, by_dim in sums.items() for term in by_dim}
+    computed = xr.Dataset(named).compute()  # together, so that a lazy fill is made once
+    figures = xr.Dataset()
+    for dim in sums:
+        by_dim = xr.Dataset({term: computed[f"{term} {dim}"] for term in metrics.TERMS})
+        if not dim:
+            figures = figures.assign(metrics.conclude(by_dim))
+            continue
         rows = [metrics.conclude(by_dim.isel({dim: k})) for k in range(by_dim.sizes[dim])]
         for name in rows[0]:
             figures[f"{name}_by_{dim}"] = by_dim["count"].copy(data=[row[name] for row in rows])

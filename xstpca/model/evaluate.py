@@ -3,58 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from xstpca.blocks.expand import Tiles, Tiling, estimate_tiles, expand
 from xstpca.blocks.graph import Graph, Ref
-from xstpca.blocks.sources import placeholder, read_again
-from xstpca.blocks.tiles import Box, boxes, natural_edges
-from xstpca.layout.axes import Axes, Part, Window
-from xstpca.layout.cube import Block, Cube, to_working_scale
+from xstpca.blocks.sources import placeholder
+from xstpca.blocks.tiles import Box
+from xstpca.layout.cube import Block, Cube
 from xstpca.layout.labels import Labels, reorder
 from xstpca.layout.new_data import Layout
-from xstpca.layout.scaling import Scaling
-from xstpca.methods.modes import Correction, Modes, Remainder
+from xstpca.methods.modes import Correction
+from xstpca.model.context import Context, ScoredModes
 from xstpca.model.forecast import Forecast, Forecasts
-from xstpca.uncertainty.climatology import Climatology
-from xstpca.uncertainty.error_model import ErrorBars, ErrorModel, FilledTile, regime_rows
-
-
-@dataclass(frozen=True)
-class ScoredModes:
-    """Modes whose scores begin at step ``first_step`` of the data."""
-
-    modes: Modes
-    axes: Axes
-    first_step: int = 0
-
-    def values(self, window: Window) -> np.ndarray:
-        values = self.modes.values(self.axes, window.counted_from(self.first_step))
-        inside = self.axes.inside[window.places]
-        return values if inside.all() else values + np.where(inside, 0.0, np.nan)
-
-
-@dataclass(frozen=True)
-class Context:
-    """What every task of one result needs. Models of format 1 lack the last two."""
-
-    axes: Axes
-    scaling: Scaling
-    modes: Modes
-    remainder: Remainder | None = None
-    with_std: bool = False
-    climatology: Climatology | None = None
-    error_model: ErrorModel | None = None
-
-    def block(self, raw: np.ndarray, box: Box) -> Block:
-        window = box.window(self.axes.space)
-        block, n_invalid = to_working_scale(raw, window, self.axes, self.scaling)
-        self.scaling.raise_if_invalid(n_invalid, self.axes.species)
-        return block
+from xstpca.model.rescoring import scorer
+from xstpca.uncertainty.error_model import ErrorBars, FilledTile, regime_rows
 
 
 def blank_cube(layout: Layout, lazy: bool) -> Cube:
@@ -64,91 +29,8 @@ def blank_cube(layout: Layout, lazy: bool) -> Cube:
     return Cube(placeholder(shape, layout.labels.dtype, lazy), axes, layout.scaling)
 
 
-def _summarise(raw: np.ndarray, box: Box, context: Context) -> tuple[Box, Any]:
-    return box, context.modes.summarise(context.axes, context.block(raw, box))
-
-
-def _rescore(context: Context, steps: slice, *summaries: tuple[Box, Any]) -> ScoredModes:
-    axes = context.axes.during(steps)
-    by_window = [
-        (box.window(axes.space).counted_from(steps.start), summary) for box, summary in summaries
-    ]
-    return ScoredModes(context.modes.rescore(axes, by_window), axes, steps.start)
-
-
 def _as_fitted(context: Context) -> ScoredModes:
     return ScoredModes(context.modes, context.axes)
-
-
-def _scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable[[slice], Ref]:
-    """A function that gives the modes scored on just those blocks that some steps depend on."""
-    values = read_again(cube.values)
-    edges = natural_edges(values)
-    by_slab: dict[int, list[Ref]] = {}
-    for index, box in boxes(edges):
-        raw = graph.read(values, box.index(values.shape[1]))
-        by_slab.setdefault(index[0], []).append(graph.add(_summarise, raw, box, shared))
-
-    @cache
-    def over_slabs(first: int, stop: int) -> Ref:
-        summaries = [ref for slab in range(first, stop) for ref in by_slab[slab]]
-        steps = slice(int(edges[0][first]), int(edges[0][stop]))
-        return graph.add(_rescore, shared, steps, *summaries)
-
-    def scored(steps: slice) -> Ref:
-        needed = context.modes.steps_needed(context.axes, steps)
-        first = np.searchsorted(edges[0], needed.start, side="right") - 1
-        stop = np.searchsorted(edges[0], needed.stop)
-        return over_slabs(int(first), int(stop))
-
-    return scored
-
-
-def _steps_with_data(raw: np.ndarray, box: Box) -> np.ndarray:
-    return box.steps.start + np.flatnonzero(~np.isnan(raw).all(axis=(1, 2, 3)))
-
-
-def _on_new_data(context: Context, scored: ScoredModes, steps_with_data: np.ndarray) -> Context:
-    context = replace(context, modes=scored.modes)
-    time = context.axes.time
-    if time is None or not len(steps_with_data):
-        return context
-    observed = time.take(steps_with_data)
-    return replace(
-        context,
-        remainder=context.remainder and context.remainder.observed_on(observed.days),
-        climatology=context.climatology and replace(context.climatology, observed=observed),
-    )
-
-
-def rescored(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Ref:
-    """The task of a context for predicting from the new data in ``cube``."""
-    scored = _scorer(graph, cube, context, shared)(cube.axes.whole().steps)
-    values = read_again(cube.values)
-    steps_by_block = [
-        graph.add(_steps_with_data, graph.read(values, box.index(values.shape[1])), box)
-        for _, box in boxes(natural_edges(values))
-    ]
-    return graph.add(_on_new_data, shared, scored, graph.merge(np.union1d, steps_by_block))
-
-
-def _scores_of(scored: ScoredModes) -> np.ndarray:
-    return np.asarray(scored.modes.scores(scored.axes).values, float)
-
-
-def transform(cube: Cube, modes: Modes, progress: bool | None) -> Part:
-    """The scores of new data, lazy if they are."""
-    graph = Graph("transform", cube.is_lazy)
-    context = Context(cube.axes, cube.scaling, modes)
-    scorer = _scorer(graph, cube, context, graph.share(context))
-    scored = scorer(cube.axes.whole().steps)
-    if not cube.is_lazy:
-        computed: ScoredModes = graph.compute(scored, progress)
-        return computed.modes.scores(computed.axes)
-    blank = modes.rescore(cube.axes, []).scores(cube.axes)
-    block = {(0,) * blank.values.ndim: graph.add(_scores_of, scored)}
-    edges = [[0, size] for size in blank.values.shape]
-    return replace(blank, values=graph.array(block, edges, np.dtype(float)))
 
 
 def _estimate(
@@ -222,7 +104,7 @@ def _tiled(
     """The context's task, the tiles, and for a tile's steps that task with their scored modes."""
     shared = graph.share(context)
     fitted = graph.add(_as_fitted, shared)
-    scored = _scorer(graph, cube, context, shared) if rescore else lambda _: fitted
+    scored = scorer(graph, cube, context, shared) if rescore else lambda _: fitted
     remainder = context.remainder
     tiling = Tiling() if remainder is None else remainder.tiling(cube.axes, context.with_std)
     return shared, Tiles(cube, tiling), lambda steps: (shared, scored(steps))

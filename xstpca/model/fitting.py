@@ -21,13 +21,14 @@ from xstpca.methods.local.grid_fit import fit_grid_remainder
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.station_fit import fit_station_remainder
 from xstpca.methods.modes import Fitted, FittedRemainder
-from xstpca.model.levels import LevelModel, PerLevel, UnmodelledData, at_level
+from xstpca.model.levels import LevelModel, PerLevel, at_level
 from xstpca.model.limits import as_array, as_option, limits_by_species
 from xstpca.model.model import Model
 from xstpca.model.request import COMMON_OPTIONS, ReadingOptions, Request, from_options
 from xstpca.model.rotation import rotate
 from xstpca.model.single import model_of
 from xstpca.model.state import DeferredRemainder, ModelState
+from xstpca.model.unmodelled import UnmodelledData
 from xstpca.uncertainty.bounds import by_species
 from xstpca.uncertainty.climatology import Climatology
 
@@ -115,9 +116,9 @@ def fit_state(request: Request, method: str) -> ModelState:
         fitted = family.fit(fit_data, options)
     fitted = _report_shortfalls(fit_data, fitted, method)
     limits = limits_by_species(request, fit_data)
-    fit_data.cube = replace(
-        fit_data.cube, scaling=replace(fit_data.cube.scaling, bounds=as_array(limits))
-    )
+    scaling = fit_data.cube.scaling
+    scaling = replace(scaling, bounds=as_array(limits), extremes=fit_data.survey.extremes)
+    fit_data.cube = replace(fit_data.cube, scaling=scaling)
     climatology = Climatology.fit(fit_data.axes, fit_data.survey, fit_data.sample)
     state = ModelState(
         method=method,

@@ -72,6 +72,8 @@ class Forecasts:
     finish : callable
         Turns values (output, time, species, row, column) into xarray objects, given a name for the
         dimension of the outputs.
+    has_point_times
+        Whether ``finish`` keeps only one step of each point.
     """
 
     graph: Graph
@@ -82,3 +84,4 @@ class Forecasts:
     labels: Labels
     axes: Callable[[], Axes]
     finish: Callable[[Any, str], Any]
+    has_point_times: bool = False

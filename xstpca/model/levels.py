@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xstpca._runtime import each_warning_once
-from xstpca._stored import stored
-from xstpca.layout.clean import clean
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.places import TextWithArray
-from xstpca.layout.read import Reading, as_dataset
+from xstpca.layout.read import Reading
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.model import Model
+from xstpca.model.unmodelled import UnmodelledData
 
 
 class PerLevel(list):
@@ -83,61 +82,6 @@ def _blank(result: Data) -> Data:
     if isinstance(result, xr.Dataset):
         return result.map(_blank, keep_attrs=True)
     return xr.full_like(result, np.nan, result.dtype if result.dtype.kind == "f" else float)
-
-
-@stored("unmodelled")
-class UnmodelledData:
-    """What is needed where some level has no model, or a model of only some species.
-
-    ``species`` has the coordinates of their dimension, if they lie along one. ``observed`` has the
-    fitted data, unless the model was loaded and they were a grid.
-    """
-
-    reading: Reading
-    species: xr.Dataset
-    observed: xr.Dataset | None
-
-    def cleaned(self, data: Data) -> xr.Dataset:
-        ds = as_dataset(data, self.reading.names[0])
-        quality = self.reading.quality
-        return xr.Dataset({name: clean(ds, name, quality) for name in self.reading.names})
-
-    def for_file(self, is_grid: bool) -> UnmodelledData:
-        return replace(self, observed=None) if is_grid else self
-
-    def with_all_species(self, result: Any, data: Data | None) -> Any:
-        """``result`` with the species in the order of ``data``, or else as they were fitted."""
-        if isinstance(result, tuple):
-            return tuple(self.with_all_species(output, data) for output in result)
-        if isinstance(result, xr.Dataset) and set(result.data_vars) <= set(self.reading.names):
-            result = result[[name for name in self.reading.names if name in result]]
-        for dim in set(self.species.indexes) & set(result.dims):
-            if data is not None and dim in data.indexes:
-                order = data.indexes[dim]
-            else:
-                order = self.species.indexes[dim]
-            result = result.reindex({dim: order})
-            result = result.assign_coords(self.species.sel({dim: order}).coords)
-        return result
-
-    def with_observations(self, filled: Data, data: Data | None) -> Data:
-        """``filled`` with the values that no model has handed back."""
-        observed = self.observed if data is None else self.cleaned(data)
-        assert observed is not None
-        if isinstance(filled, xr.DataArray):
-            return _overlaid(filled, observed[self.reading.names[0]])
-        arrays = {
-            name: _overlaid(filled[name], array) if name in filled else array
-            for name, array in observed.data_vars.items()
-        }
-        return xr.Dataset(arrays)
-
-
-def _overlaid(filled: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
-    """``filled`` may have a further dimension, as of draws, which stays in front."""
-    values = observed.variable.set_dims(dict(filled.sizes)).transpose(*filled.dims)
-    values = values if filled.chunks is None else values.chunk(dict(filled.variable.chunksizes))
-    return filled.copy(data=values.fillna(filled.variable).data).transpose(..., *observed.dims)
 
 
 class LevelModel(Model[Data]):
@@ -209,7 +153,14 @@ class LevelModel(Model[Data]):
         return self._unmodelled.reading if self._unmodelled else self._first_model._reading
 
     def _at_level(self, data: Data | None, k: int) -> Data | None:
-        if data is None or self._dim not in data.dims:
+        if data is None:
+            return None
+        if self._dim not in data.dims:
+            if self._dim in data.coords and data[self._dim].ndim:
+                raise ValueError(
+                    f'Each point has its own "{self._dim}", but levels are fitted apart. Drop it '
+                    f"for all levels, or use the model of one: model.sel({self._dim}=...)."
+                )
             return data
         return self._modelled_species(self._level_of(data, k), self._models[k])
 

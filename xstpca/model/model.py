@@ -118,6 +118,7 @@ class Model(ABC, Generic[Result]):
         data, at
             As for ``fill`` and ``predict``. With both, ``at`` is predicted from ``data``.
         """
+        _check_data(data)
         result: Result = self._quantile(checked_probabilities(q), data, at)
         return result
 
@@ -137,6 +138,7 @@ class Model(ABC, Generic[Result]):
             The same seed gives the same draws, whatever the chunks and whatever ``n``.
         """
         check_draws(n, random_state)
+        _check_data(data)
         result: Result = self._sample(int(n), data, at, (int(random_state),))
         return result
 
@@ -191,7 +193,7 @@ class Model(ABC, Generic[Result]):
         Parameters
         ----------
         over
-            "space", "time", or a list of both. Pixels count by area; stations and steps alike.
+            "space", "time", or a list of both. Pixels count by area, stations and steps equally.
         data, at
             As for ``quantile``. If ``at`` has ``start`` and ``end``, each point gets the mean of
             its own period, ends included.
@@ -203,6 +205,7 @@ class Model(ABC, Generic[Result]):
         return_std
             Return ``(means, std)``, with standard errors that count how errors move together.
         """
+        _check_data(data)
         request = AverageRequest.of(over, freq, regions, data, at)
         return self._average(request, data, request.without_ends(at), bool(return_std))
 
@@ -338,6 +341,11 @@ class Model(ABC, Generic[Result]):
     @property
     def _reading(self) -> Reading:
         return self._layout.reading
+
+
+def _check_data(data: Data | None) -> None:
+    if isinstance(data, xr.Dataset) and not data.data_vars:
+        raise ValueError("data holds only coordinates. If they are places to predict, pass at=.")
 
 
 def variable_names(model: Model) -> list[str]:

@@ -15,8 +15,9 @@ from xstpca.blocks.tiles import Box, even_edges
 from xstpca.layout.axes import Axes, Part, Time, Window
 from xstpca.layout.cube import Block, Cube
 from xstpca.layout.targets import Targets, at_point_times, target_axes, target_space
-from xstpca.model.evaluate import Context, ScoredModes, rescored
+from xstpca.model.context import Context, ScoredModes
 from xstpca.model.forecast import Forecast, Forecasts
+from xstpca.model.rescoring import rescored
 from xstpca.uncertainty.error_model import regime_rows
 
 # The most places, and values, that one task predicts: a judgement, to bound its memory.
@@ -218,6 +219,7 @@ def forecasts_at(targets: Targets, context: Context, cube: Cube | None, is_new: 
         labels=targets.labels,
         axes=axes,
         finish=finish,
+        has_point_times=targets.point_steps is not None,
     )
 
 

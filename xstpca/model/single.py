@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -22,9 +21,11 @@ from xstpca.model import distribution, fts, predict, summary
 from xstpca.model.average import average
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.bootstrap import bootstrap
-from xstpca.model.evaluate import Context, blank_cube, evaluate, forecasts_in_gaps, transform
+from xstpca.model.context import Context
+from xstpca.model.evaluate import blank_cube, evaluate, forecasts_in_gaps
 from xstpca.model.forecast import Forecasts
 from xstpca.model.model import Model
+from xstpca.model.rescoring import transform
 from xstpca.model.results import labelled
 from xstpca.model.rotation import rotate
 from xstpca.model.saving import content_of
@@ -134,7 +135,9 @@ class SingleModel(Model[Data]):
         elif state.cube is not None:
             new = NewData(state.cube, state.labels)
         else:
-            raise ValueError("A saved model holds no copy of a grid. Pass it: model.fill(data).")
+            raise ValueError(
+                "A saved model holds no copy of a grid. Pass it as data, as in model.fill(data)."
+            )
         state.warn_of_times(new.cube.axes.time, has_data=True)
         return new
 
@@ -147,9 +150,9 @@ class SingleModel(Model[Data]):
         return labelled(state.layout, new.labels, *arrays)
 
     def _forecasts(
-        self, data: Data | None, at: Data | None, with_std: bool, new_dims: Sequence[str]
+        self, data: Data | None, at: Data | None, with_std: bool, new_dim: str | None
     ) -> Forecasts:
-        """The result that they are for will have ``new_dims``."""
+        """The result that they are for will have the dimension ``new_dim``."""
         state = self._state
         if with_std and state.climatology is None:
             raise ValueError(
@@ -165,31 +168,22 @@ class SingleModel(Model[Data]):
             given = None if data is None else state.read(data)
             cube = state.cube if given is None else given.cube
             targets = state.targets(at, given)
-            if (
-                targets.point_steps is not None
-                and "draw" not in new_dims
-                and "quantile" not in new_dims
-            ):
-                raise ValueError(
-                    "Each point of at has a single time, so there is nothing to average. Give it "
-                    'a "start" and an "end", or times along a dimension of their own.'
-                )
             state.warn_of_times(targets.time, has_data=is_new)
             context = state.context(state.axes if given is None else given.cube.axes, with_std)
             forecasts = predict.forecasts_at(targets, context, cube, is_new)
-        for dim in set(new_dims) & set(forecasts.labels.sizes):
+        if new_dim in forecasts.labels.sizes:
             raise ValueError(
-                f'The result needs the dimension name "{dim}". Rename yours first, '
-                f'as with data.rename({dim}="my_{dim}").'
+                f'The result needs the dimension name "{new_dim}". Rename yours first, '
+                f'as with data.rename({new_dim}="my_{new_dim}").'
             )
         return forecasts
 
     def _quantile(self, probabilities: np.ndarray, data: Data | None, at: Data | None) -> Any:
-        forecasts = self._forecasts(data, at, True, ["quantile"])
+        forecasts = self._forecasts(data, at, True, "quantile")
         return distribution.quantile(forecasts, probabilities, self._state.progress)
 
     def _sample(self, n: int, data: Data | None, at: Data | None, seed: tuple[int, ...]) -> Any:
-        forecasts = self._forecasts(data, at, True, ["draw"])
+        forecasts = self._forecasts(data, at, True, "draw")
         return distribution.sample(forecasts, n, seed, self._state.progress)
 
     def _average(
@@ -198,7 +192,8 @@ class SingleModel(Model[Data]):
         state = self._state
         # Under a pretransform the expected value depends on the error bars.
         with_std = return_std or any(state.layout.scaling.transforms)
-        forecasts = self._forecasts(data, at, with_std, ["region"] * (request.regions is not None))
+        new_dim = None if request.regions is None else "region"
+        forecasts = self._forecasts(data, at, with_std, new_dim)
         return average(forecasts, request, return_std, state.progress)
 
     def transform(self, data: Data) -> xr.DataArray:

@@ -18,7 +18,7 @@ from xstpca.layout.places import TextWithArray, as_covariate
 from xstpca.layout.targets import Targets, read_targets
 from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
 from xstpca.methods.registry import family_of
-from xstpca.model.evaluate import Context
+from xstpca.model.context import Context
 from xstpca.uncertainty.climatology import Climatology
 
 

@@ -57,7 +57,7 @@ def _by_distance(plot_data: PlotData, diagnostics: xr.Dataset, ax: Axes) -> None
     for name, colour, label in (("rmse", "0.1", "RMSE"), ("std", BLUE, "std")):
         values = shown[f"expected_{name}_by_distance"].values
         ax.plot(positions, values, "o-", color=colour, markersize=4, linewidth=1, label=label)
-    ends = [f"{end:.3g}" if end < 1000 else f"{end:.0f}" for end in shown["distance"].values]
+    ends = [f"{float(f'{end:.2g}'):g}" for end in shown["distance"].values]  # two digits
     ax.set_xticks(positions, ["empty\nstep" if end == "inf" else end for end in ends])
     axes = plot_data.layout.axes
     x_name = plot_data.labels.roles.x

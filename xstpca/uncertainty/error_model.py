@@ -60,7 +60,7 @@ class PriorErrors:
         by_place = self.std[species]
         is_typical = places is None or len(by_place) == 1
         std = np.median(by_place) if is_typical else by_place[places]
-        return np.asarray((std * self.modulations[species].factor(cells)) ** 2)
+        return np.asarray(np.square(std * self.modulations[species].factor(cells), dtype=float))
 
 
 @stored("validated-errors")
@@ -75,6 +75,9 @@ class ValidatedErrors:
         The middle of each half, and the limit up to which there were trials.
     share_at_limit : (species,)
         The errors' variance at that limit, over that of the prior errors.
+    may_fall
+        Whether a variance above that of the prior errors comes down to it, far from data. Not so
+        where the method's own bands are kept, as its estimates may then run on along a line.
     """
 
     modulations: tuple[Modulation, ...]
@@ -82,6 +85,7 @@ class ValidatedErrors:
     deep: ErrorLaw
     remoteness: np.ndarray
     share_at_limit: np.ndarray
+    may_fall: bool
 
 
 class ErrorBars(NamedTuple):
@@ -121,7 +125,7 @@ class PlaceErrors:
         places: np.ndarray | None,
         climatology: Climatology,
     ) -> ErrorBars:
-        """Raise ``std`` towards the prior errors, in cells more remote than the trials were."""
+        """Move ``std`` towards the prior errors, in cells more remote than the trials were."""
         near, deep, limit = self.validated.remoteness[species]
         depth = (cells.remoteness - np.float32(near)) / np.float32(max(deep - near, 1e-6))
         regime = depth.clip(_NEAR, _DEEP)
@@ -136,11 +140,13 @@ class PlaceErrors:
         beyond = (remote_cells.remoteness - limit) / (1 - limit)
         variance = std[remote].astype(float) ** 2
         at_limit = np.minimum(variance, self.validated.share_at_limit[species] * prior)
-        raised = np.maximum(variance, (1 - beyond) * at_limit + beyond * prior)
-        added_share = 1 - np.divide(variance, raised, np.ones(len(remote)), where=raised > 0)
+        blended = np.maximum((1 - beyond) * at_limit + beyond * prior, variance)
+        if self.validated.may_fall:
+            blended -= beyond * np.maximum(variance - prior, 0)
+        added_share = 1 - np.divide(variance, blended, np.ones(len(remote)), where=blended > 0)
         regime[remote] = _DEEP + np.maximum(beyond, added_share).clip(max=1)
         std = std.copy()
-        std[remote] = np.sqrt(raised)
+        std[remote] = np.sqrt(blended)
         return ErrorBars(std, regime)
 
 

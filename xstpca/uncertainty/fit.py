@@ -53,11 +53,14 @@ def fit_error_model(
     sample lacks some places, ``relative_std`` (species, place) says how those errors differ.
     """
     tester = Tester(axes, _scales_of(axes, climatology), len(blind))
-    prior = _fit_prior(
-        tester, blind, _rms(axes, blind)[0] if relative_std is None else relative_std
-    )
-    if len(blind) == 1:  # the whole record, whose own mean the errors are about
-        prior = replace(prior, std=prior.std * _inflation(tester, prior.law.weights))
+    about_mean = []
+    for block in (trial.block for trial in blind):
+        error = block.values - climatology.mean(axes.days[block.window.steps])
+        about_mean.append(Trial.of(block, np.isfinite(error), error, 1.0))
+    new_prior = _fit_prior(tester, about_mean, _rms(axes, about_mean)[1])
+    # A single map is its own mean, so every gap in it is a place without a record.
+    prior = new_prior if axes.shape[0] == 1 else _fit_blind_prior(tester, blind, relative_std)
+
     in_fill = [*trials.in_gaps, *trials.in_outages]
     distances = [_distances(tester, trial.observed, trial) for trial in in_fill]
     remoteness = [
@@ -72,11 +75,6 @@ def fit_error_model(
     validated = _validate(in_gaps, prior, trials.adjustment, by_site=False)
     at_observed = PlaceErrors(validated, prior, seasonal_variance)
 
-    about_mean = []
-    for block in (trial.block for trial in blind):
-        error = block.values - climatology.mean(axes.days[block.window.steps])
-        about_mean.append(Trial.of(block, np.isfinite(error), error, 1.0))
-    new_prior = _fit_prior(tester, about_mean, _rms(axes, about_mean)[1])
     remoteness = [_remoteness_of_sites(tester, new_prior, trial) for trial in trials.at_sites]
     at_sites = TestedErrors(tester, trials.at_sites, remoteness)
     validated = _validate(at_sites, new_prior, trials.adjustment, by_site=not axes.space.is_dense)
@@ -108,6 +106,16 @@ def _remoteness_of_sites(tester: Tester, prior: PriorErrors, trial: Trial) -> np
     return prior.remoteness.at(codes, np.array([SAME]))
 
 
+def _fit_blind_prior(
+    tester: Tester, blind: Sequence[Trial], relative_std: np.ndarray | None
+) -> PriorErrors:
+    std = _rms(tester.axes, blind)[0] if relative_std is None else relative_std
+    prior = _fit_prior(tester, blind, std)
+    if len(blind) > 1:  # a part of a long record, which had little say in the mean
+        return prior
+    return replace(prior, std=std * _inflation(tester, prior.law.weights))
+
+
 def _fit_prior(tester: Tester, trials: Sequence[Trial], std: np.ndarray) -> PriorErrors:
     """``std`` (species, place or 1) need be right only up to a factor."""
     scaled = []
@@ -122,22 +130,22 @@ def _fit_prior(tester: Tester, trials: Sequence[Trial], std: np.ndarray) -> Prio
 
 def _rms(axes: Axes, trials: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray]:
     """The root mean square of the errors, by (species, place) and by (species, 1)."""
-    squares = np.zeros(axes.shape[1:], np.float32)
+    squares = np.zeros(axes.shape[1:])
     counts = np.zeros(axes.shape[1:], np.float32)
     for trial in trials:
         places = trial.block.window.places
-        squares[:, places] += np.nansum(np.square(trial.error), axis=0)
+        squares[:, places] += np.nansum(np.square(trial.error, dtype=float), axis=0)
         counts[:, places] += np.isfinite(trial.error).sum(axis=0)
     overall = squares.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
     by_place = (squares + _PRIOR_VALUES * overall) / (counts + _PRIOR_VALUES)
-    return np.sqrt(by_place), np.sqrt(overall)
+    return np.sqrt(by_place).astype(np.float32), np.sqrt(overall).astype(np.float32)
 
 
 def _weather_variance(axes: Axes, blind: Sequence[Trial], prior: PriorErrors) -> np.ndarray:
     """By species, the variance of the prior errors that passes too quickly to be a season."""
     is_quick = prior.scales.in_time < _SHORTEST_SEASON_DAYS
     quick_share = prior.law.weights[:, :, is_quick].sum(axis=(1, 2))
-    return np.asarray(quick_share * _rms(axes, blind)[1][:, 0] ** 2)
+    return np.asarray(quick_share * np.square(_rms(axes, blind)[1][:, 0], dtype=float))
 
 
 def _inflation(tester: Tester, weights: np.ndarray) -> np.ndarray:
@@ -147,8 +155,6 @@ def _inflation(tester: Tester, weights: np.ndarray) -> np.ndarray:
     then errs by that share itself, so the variance grows by (1 + m) / (1 − m).
     """
     days = tester.axes.days
-    if len(days) == 1:
-        return np.ones((len(weights), 1), np.float32)
     stride = 1 + len(days) // _SAMPLED_STEPS
     lags = np.abs(days[::stride, None] - days).ravel() / tester.scales.step
     counts = np.bincount(lag_codes(lags), minlength=len(CODED_LAGS))
@@ -175,7 +181,7 @@ def _validate(
         divide, at_limit = np.quantile(table.remoteness, [_DIVIDING_QUANTILE, _AT_LIMIT_QUANTILE])
         divides[species] = divide
         cells = table.circumstances(tested.axes)
-        variance = (table.std * modulation.factor(cells)) ** 2
+        variance = np.square(table.std * modulation.factor(cells), dtype=float)
         prior_variance = prior.variance(species, cells, table.places)
         parts = table.remoteness <= divide, table.remoteness >= divide, table.remoteness >= at_limit
         for k, part in enumerate(parts):
@@ -187,7 +193,12 @@ def _validate(
 
     near, deep = tested.laws(modulations, divides, fallback)
     return ValidatedErrors(
-        modulations, near, deep, remoteness.clip(0, _HIGHEST_LIMIT), shares[:, 2]
+        modulations,
+        near,
+        deep,
+        remoteness.clip(0, _HIGHEST_LIMIT),
+        shares[:, 2],
+        adjustment != "nothing",
     )
 
 

@@ -172,7 +172,7 @@ class SumVariances:
                     time_scale, columns, keys[is_shared], numbers[is_shared], loads[is_shared]
                 )
             )
-            squares = np.square(loads, out=loads)
+            squares = np.square(loads, dtype=float)
             sums: slice | np.ndarray = slice(None)
             if columns is not None:
                 sums, starts = np.unique(columns // _COLUMNS_PER_REGION, return_index=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _ERRORS_IN_ALL = 40_000
 _LEAST_ERRORS = 4_000
 # The windows of the sample share so many places, whose cells are paired with others.
 _ANCHORS = 1_000
+# As a share of the largest error: far above single precision, and far below any level that matters.
+_LEVEL_RESOLUTION = 1e-4
 # Errors are grouped by runs of steps: so many runs in the record for each group.
 _RUNS_PER_GROUP = 2
 # A held-out station's errors move together, and count as at most so many independent ones.
@@ -51,6 +53,12 @@ class ErrorTable:
     def join(cls, tables: Sequence[ErrorTable]) -> ErrorTable:
         columns = ([getattr(table, field.name) for table in tables] for field in fields(cls))
         return cls(*(np.concatenate([np.zeros(0, np.int8), *column]) for column in columns))
+
+    @property
+    def rounded_level(self) -> np.ndarray:
+        """Without its last digits, which come from rounding the error, and betray its size."""
+        resolution = _LEVEL_RESOLUTION * np.abs(self.error).max(initial=0)
+        return np.round(self.level / resolution) * resolution if resolution else self.level
 
     def circumstances(self, axes: Axes) -> Circumstances:
         return Circumstances(self.level, self.remoteness, self.steps, axes.time, self.dispersion)
@@ -144,7 +152,7 @@ class TestedErrors:
             else:
                 runs = step_ranks * _RUNS_PER_GROUP * N_GROUPS // max(1, len(distinct_steps))
                 groups = runs % N_GROUPS
-            cells = table.circumstances(self.axes)
+            cells = replace(table.circumstances(self.axes), level=table.rounded_level)
             standardized = table.error / table.std
             modulations.append(
                 fit_modulation(standardized, cells, groups, adjustment, n_independent)

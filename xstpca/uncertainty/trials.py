@@ -31,6 +31,11 @@ class Trial:
         return cls(block, error, np.broadcast_to(np.asarray(std, np.float32), error.shape))
 
     @property
+    def variance(self) -> np.ndarray:
+        """In double precision, since single would overflow in units such as molecules per m²."""
+        return np.asarray(np.square(self.std, dtype=float))
+
+    @property
     def observed(self) -> np.ndarray:
         """The cells that the estimate had seen."""
         return np.asarray(np.isfinite(self.block.values) & np.isnan(self.error))

@@ -203,8 +203,11 @@ class GridRemainder(Remainder):
     def relative_prior_std(self) -> np.ndarray:
         return self.spread
 
-    def observed_on(self, days: np.ndarray) -> GridRemainder:
-        return replace(self, observed_days=days)
+    def for_new_data(self, days: np.ndarray, misfit: np.ndarray) -> GridRemainder:
+        """Predictions have no field to take up what the modes miss of new data, so it is error."""
+        typical_spread = np.median(self.spread[:, self.is_observed], axis=1)
+        std = np.maximum(self.std_without_field, misfit / typical_spread)
+        return replace(self, observed_days=days, std_without_field=std)
 
     def fill(self, axes: Axes, residual: Block, with_std: bool) -> Correction:
         tile = GridTile(axes, residual.window, self.pixel_area, self.step_spacing)

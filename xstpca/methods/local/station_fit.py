@@ -43,7 +43,7 @@ def fit_station_remainder(refits: Refits) -> FittedRemainder:
     if at_sites:
         scale = _fit_site_scale(at_sites)
         at_sites = [
-            replace(trial, std=np.sqrt(scale.factor * trial.std**2 + scale.extra))
+            replace(trial, std=np.sqrt(scale.factor * trial.variance + scale.extra))
             for trial in at_sites
         ]
         remainder = replace(remainder, site_scale=scale.plus(remainder.site_scale.extra))
@@ -194,7 +194,7 @@ def _fit_site_scale(trials: Sequence[Trial]) -> ErrorScale:
     tested = [np.isfinite(trial.error) for trial in trials]
     held_out = HeldOut.join(
         [
-            HeldOut.at(is_tested, residual=trial.error, variance=trial.std**2)
+            HeldOut.at(is_tested, residual=trial.error.astype(float), variance=trial.variance)
             for trial, is_tested in zip(trials, tested, strict=True)
         ]
     )

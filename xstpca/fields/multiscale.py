@@ -81,8 +81,8 @@ def _nodes(positions: np.ndarray, scale: float, spacing: float, shift: np.ndarra
     if 0 < scale < np.inf:
         return Nodes(*multiscale_kernels.corners(positions / scale + shift))
     resolution = scale or _WHITE_RESOLUTION * spacing
-    keys, weights = multiscale_kernels.corners(np.round(positions / resolution))
-    return Nodes(keys[:, :1].copy(), weights[:, :1].copy())
+    keys = multiscale_kernels.nearest_nodes(positions / resolution)
+    return Nodes(keys, np.ones(keys.shape, np.float32))
 
 
 @stored("multiscale-scales")
@@ -164,6 +164,9 @@ class MultiscaleField:
         from xstpca.fields import multiscale_kernels
 
         scales = self.scales
+        has_cells = np.diff(cells.starts) > 0
+        points = points[has_cells]
+        cells = cells._replace(starts=cells.starts[np.r_[True, has_cells]])
         rng = np.random.default_rng(seed)
         # Lattices that move from draw to draw make the correlation depend on the lag alone.
         space_shifts = rng.random((len(scales.in_space), 3))

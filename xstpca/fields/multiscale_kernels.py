@@ -42,6 +42,17 @@ def corners(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @_compile
+def nearest_nodes(positions: np.ndarray) -> np.ndarray:
+    """The key (point, 1) of the integer node nearest to each of ``positions`` (point, axis)."""
+    keys = np.zeros((len(positions), 1), np.uint64)
+    for point in range(len(positions)):
+        for axis in range(positions.shape[1]):
+            node = np.uint64(np.int64(np.floor(positions[point, axis] + 0.5)))
+            keys[point, 0] = _mixed(keys[point, 0] + _INCREMENT + node)
+    return keys
+
+
+@_compile
 def add_scale(
     seed: np.uint64,
     table: np.ndarray,
@@ -76,8 +87,6 @@ def add_scale(
     at_place = np.empty(size, np.float32)
     table_mask = np.uint64(len(table) - 1)
     for place in range(len(space_keys)):
-        if starts[place] == starts[place + 1]:
-            continue
         for k in range(size):
             at_place[k] = 0
         for corner in range(space_keys.shape[1]):

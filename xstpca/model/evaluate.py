@@ -79,7 +79,7 @@ def _error_bars(
     if np.any(unseen_variance):
         std = np.sqrt(std**2 + unseen_variance)
     if context.error_model is None or context.climatology is None:
-        return ErrorBars(std, np.zeros_like(std))
+        return ErrorBars(std, np.zeros(1))
     wanted = context.remainder.tiling(context.axes, with_std=True).wanted_gaps(
         context.axes, residual
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +22,8 @@ from xstpca.uncertainty.remoteness import Remoteness
 _NEAR, _DEEP, _PRIOR, _AT_NEW_PLACES = range(4)
 # Tables have so many rows from one law to the next.
 _ROWS_PER_LAW = 8
+# Bounds the memory of temporary arrays.
+_CELLS_AT_ONCE = 300_000
 # As a share of the stations' spacing: wide enough for positions that went through single precision.
 _ON_STATION = 1e-4
 
@@ -169,48 +173,57 @@ class ErrorModel:
         self, axes: Axes, tile: FilledTile, std: np.ndarray, climatology: Climatology
     ) -> ErrorBars:
         """From a remainder's ``std`` (time, species, place), which is overwritten."""
-        window = tile.window
-        time = axes.during(window.steps).time
+        places = tile.window.places
+        time = axes.during(tile.window.steps).time
         dispersion = None if axes.space.is_dense else dispersion_of(tile.estimate + tile.residual)
-        distances = tile.distances
-        if distances is None:
-            gaps = np.isnan(tile.residual)
-            distances = axes.space.distances_to_data(gaps, window.places, self.scales.spacing)
-        observed = self.at_observed_places
-        new = self.at_new_places
-        in_time = axes.days[window.steps], self.reach
-        remoteness = observed.prior.remoteness.in_gaps(distances, tile.wanted, *in_time)
         is_fitted_network = climatology.is_observed.shape[1] == axes.space.size
         is_new = np.zeros(std.shape[1:], bool)
         if is_fitted_network and len(self.scales.in_time) > 1:  # in one map, every gap would be new
-            is_new = ~climatology.is_observed[:, window.places] & axes.inside[window.places]
-        if is_new.any():
-            remoteness_if_new = new.prior.remoteness.in_gaps(
-                distances, tile.wanted & is_new, *in_time
-            )
+            is_new = ~climatology.is_observed[:, places] & axes.inside[places]
+        remoteness, remoteness_if_new = self._remoteness(axes, tile, is_new)
 
+        observed = self.at_observed_places
         regime = np.zeros(std.shape, np.float32)
-        for species, modulation in enumerate(observed.validated.modulations):
-            wanted = tile.wanted[:, species]
+        for species, run, wanted in _batches(tile.wanted):
             steps, columns = np.nonzero(wanted)
-            level = tile.estimate[:, species][wanted]
+            steps += run.start
+            level = tile.estimate[run, species][wanted]
             step_dispersion = None if dispersion is None else dispersion[steps, species]
             cells = Circumstances(
-                level, remoteness[:, species][wanted], steps, time, step_dispersion
+                level, remoteness[run, species][wanted], steps, time, step_dispersion
             )
-            places = window.places[columns] if is_fitted_network else None
-            modulated = std[:, species][wanted] * modulation.factor(cells)
-            bars = observed.error_bars(species, modulated, cells, places, climatology)
+            factor = observed.validated.modulations[species].factor(cells)
+            fitted_places = places[columns] if is_fitted_network else None
+            bars = observed.error_bars(
+                species, std[run, species][wanted] * factor, cells, fitted_places, climatology
+            )
             if is_new[species].any():
                 rows = np.flatnonzero(is_new[species, columns])
                 new_remoteness = remoteness_if_new[steps[rows], species, columns[rows]]
-                cells = Circumstances(level[rows], new_remoteness, steps[rows], time)
-                new_bars = new.error_bars(species, bars.std[rows], cells, None, climatology)
-                bars.std[rows] = new_bars.std
-                bars.regime[rows] = _AT_NEW_PLACES + new_bars.regime
-            std[:, species][wanted] = bars.std
-            regime[:, species][wanted] = bars.regime
+                cells = replace(cells.take(rows), remoteness=new_remoteness)
+                at_new = self.at_new_places.error_bars(
+                    species, bars.std[rows], cells, None, climatology
+                )
+                bars.std[rows] = at_new.std
+                bars.regime[rows] = _AT_NEW_PLACES + at_new.regime
+            std[run, species][wanted] = bars.std
+            regime[run, species][wanted] = bars.regime
         return ErrorBars(std, regime)
+
+    def _remoteness(
+        self, axes: Axes, tile: FilledTile, is_new: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As at observed places; and where ``is_new`` (species, place), as at new ones."""
+        distances = tile.distances
+        if distances is None:
+            gaps = np.isnan(tile.residual)
+            distances = axes.space.distances_to_data(gaps, tile.window.places, self.scales.spacing)
+        in_time = axes.days[tile.window.steps], self.reach
+        usual = self.at_observed_places.prior.remoteness.in_gaps(distances, tile.wanted, *in_time)
+        if not is_new.any():
+            return usual, usual
+        new = self.at_new_places.prior.remoteness
+        return usual, new.in_gaps(distances, tile.wanted & is_new, *in_time)
 
     def at_targets(
         self,
@@ -289,3 +302,13 @@ class ErrorModel:
 def regime_rows(regime: np.ndarray) -> np.ndarray:
     """The rows of an `ErrorModel`'s tables."""
     return (np.nan_to_num(regime) * _ROWS_PER_LAW + 0.5).astype(np.uint8)
+
+
+def _batches(wanted: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """A species, a run of steps, and that part of ``wanted`` (time, species, place)."""
+    n_steps, n_species, n_places = wanted.shape
+    length = max(1, _CELLS_AT_ONCE // n_places)
+    for species in range(n_species):
+        for start in range(0, n_steps, length):
+            run = slice(start, start + length)
+            yield species, run, wanted[run, species]

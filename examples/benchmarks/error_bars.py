@@ -2,7 +2,7 @@
 
     python examples/benchmarks/error_bars.py [PART ...]
 
-The parts are outages, clouds, sites, trends and speed; by default, all. Real data come from
+The parts are outages, clouds, sites, years, trends and speed; by default, all. Real data come from
 XSTPCA_DATA. Each coverage stands beside the CRPS, which wide intervals make worse.
 """
 
@@ -164,6 +164,27 @@ def sites(_):
         row(pretransform, f"{figures['coverage']:.1%}", f"{figures['crps']:.3f}", figures["count"])
 
 
+def years(_):
+    table(
+        "Annual means at German PM10 stations that lose a quarter of their days",
+        *("Outages of", "90% intervals hold", "CRPS, µg/m³", "Station-years"),
+    )
+    data = xr.load_dataset(DATA / "stations/germany_rural_pm10.nc").pm10
+    by_year = data.resample(time="YS")
+    truth = by_year.mean().where(by_year.count() > 355)
+    n_steps, n_stations = data.sizes["time"], data.sizes["station"]
+    rng = np.random.default_rng(0)
+    for length in (7, 120):
+        runs = (np.arange(n_steps)[:, None] + rng.integers(365, size=n_stations)) // length
+        is_lost = rng.random((runs.max() + 1, n_stations))[runs, np.arange(n_stations)] < 0.25
+        hidden = xr.DataArray(is_lost, {"time": data.time}, ("time", "station"))
+        mean, std = data.where(~hidden).stpca.fit().average("time", freq="YS", return_std=True)
+        error = (mean - truth).where(hidden.resample(time="YS").sum() > 30)
+        figures = measure(error.values, std.transpose(*error.dims).values)
+        coverage = f"{figures['coverage']:.1%}"
+        row(f"{length} days", coverage, f"{figures['crps']:.3f}", figures["count"])
+
+
 def simulated_network(seed, n_years, change, year_std):
     """Daily weather of a few days' memory, shared over some hundred km, and years that differ."""
     rng = np.random.default_rng(seed)
@@ -173,10 +194,14 @@ def simulated_network(seed, n_years, change, year_std):
     weather = rng.normal(size=(time.size, 30)) @ root.T
     for day in range(1, time.size):
         weather[day] = 0.6 * weather[day - 1] + 0.8 * weather[day]
-    years = year_std * (rng.normal(size=(n_years, 30)) @ root.T)[time.year - 2010]
+    odd_years = year_std * (rng.normal(size=(n_years, 30)) @ root.T)[time.year - 2010]
     drift = change * np.arange(time.size)[:, None] / 365.25
     logs = (
-        rng.normal(2, 0.2, 30) + 0.4 * weather + years + drift + rng.normal(0, 0.1, weather.shape)
+        rng.normal(2, 0.2, 30)
+        + 0.4 * weather
+        + odd_years
+        + drift
+        + rng.normal(0, 0.1, weather.shape)
     )
     coords = {"time": time, "lat": ("station", lat), "lon": ("station", lon)}
     return xr.DataArray(np.exp(logs), coords, ("time", "station"))
@@ -233,7 +258,7 @@ def speed(names):
         row(name, *(f"{ratio:.2f}" for ratio in ratios))
 
 
-PARTS = {part.__name__: part for part in (outages, clouds, sites, trends, speed)}
+PARTS = {part.__name__: part for part in (outages, clouds, sites, years, trends, speed)}
 
 
 def main():

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from tests.cubes import refuse_to_compute
-from tests.gaussian import coverage, cube, network, places
+from tests.gaussian import coverage, cube, network, places, smooth_noise
 from xstpca.methods.local import grid
 from xstpca.model import predict
 
@@ -178,3 +178,14 @@ def test_bad_requests_are_named(air):
     ):
         with pytest.raises(ValueError, match=message):
             model.average(**arguments)
+
+
+def test_a_station_s_slow_drift_counts_in_a_long_outage_and_not_in_short_ones():
+    _, true = network(30, 1200)
+    true = true + 0.5 * smooth_noise(true.shape, (60, 0), 5)
+    step = xr.DataArray(np.arange(1200)[:, None] + 37 * np.arange(30), dims=true.dims)
+    for hidden in (step % 8 < 2, step % 600 < 150):
+        model = true.where(~hidden).stpca.fit(method="pca", n_modes=1, impute_modes=1)
+        mean, std = model.average("time", freq="120D", return_std=True)
+        standardized = ((mean - true.resample(time="120D").mean()) / std.where(std > 0)) ** 2
+        assert 0.6 < np.sqrt(standardized.mean()) < 1.45

@@ -15,13 +15,14 @@ from xstpca.geometry.lags import lag_codes
 from xstpca.layout.axes import Axes, Window
 from xstpca.uncertainty.climatology import Climatology
 from xstpca.uncertainty.modulation import Circumstances, Modulation, dispersion_of
-from xstpca.uncertainty.remoteness import Remoteness
+from xstpca.uncertainty.remoteness import Remoteness, depth_in_outages
 
 # A regime is a position among these laws: of errors near data, deep in gaps, and beyond all data.
 # At places without a record of their own it is counted on from `_AT_NEW_PLACES`.
 _NEAR, _DEEP, _PRIOR, _AT_NEW_PLACES = range(4)
 # Tables have so many rows from one law to the next.
 _ROWS_PER_LAW = 8
+_TINY = 1e-6  # guards against division by zero
 # Bounds the memory of temporary arrays.
 _CELLS_AT_ONCE = 300_000
 # As a share of the stations' spacing: wide enough for positions that went through single precision.
@@ -74,7 +75,8 @@ class ValidatedErrors:
     Attributes
     ----------
     near, deep
-        The laws of the less remote half of the errors, and of the other half.
+        The laws of the less remote half of the errors, and of the other half; in stations' gaps,
+        of errors near the station's own values, and deep in an outage.
     remoteness : (species, 3)
         The middle of each half, and the limit up to which there were trials.
     share_at_limit : (species,)
@@ -131,7 +133,9 @@ class PlaceErrors:
     ) -> ErrorBars:
         """Move ``std`` towards the prior errors, in cells more remote than the trials were."""
         near, deep, limit = self.validated.remoteness[species]
-        depth = (cells.remoteness - np.float32(near)) / np.float32(max(deep - near, 1e-6))
+        depth = cells.depth
+        if depth is None:
+            depth = (cells.remoteness - np.float32(near)) / np.float32(max(deep - near, _TINY))
         regime = depth.clip(_NEAR, _DEEP)
         remote = np.flatnonzero(cells.remoteness > limit)
         remote_cells = cells.take(remote)
@@ -181,16 +185,20 @@ class ErrorModel:
         if is_fitted_network and len(self.scales.in_time) > 1:  # in one map, every gap would be new
             is_new = ~climatology.is_observed[:, places] & axes.inside[places]
         remoteness, remoteness_if_new = self._remoteness(axes, tile, is_new)
+        depth = depth_in_outages(np.isnan(tile.residual), axes, self.reach)
 
         observed = self.at_observed_places
         regime = np.zeros(std.shape, np.float32)
         for species, run, wanted in _batches(tile.wanted):
             steps, columns = np.nonzero(wanted)
             steps += run.start
-            level = tile.estimate[run, species][wanted]
-            step_dispersion = None if dispersion is None else dispersion[steps, species]
             cells = Circumstances(
-                level, remoteness[run, species][wanted], steps, time, step_dispersion
+                level=tile.estimate[run, species][wanted],
+                remoteness=remoteness[run, species][wanted],
+                steps=steps,
+                time=time,
+                dispersion=None if dispersion is None else dispersion[steps, species],
+                depth=None if depth is None else depth[run, species][wanted],
             )
             factor = observed.validated.modulations[species].factor(cells)
             fitted_places = places[columns] if is_fitted_network else None

@@ -69,8 +69,7 @@ def fit_error_model(
         )
         for trial, codes in zip(in_fill, distances, strict=True)
     ]
-    # A grid's own error bars follow the roughness of each step already.
-    in_gaps = TestedErrors(tester, in_fill, remoteness, with_dispersion=not axes.space.is_dense)
+    in_gaps = TestedErrors(tester, in_fill, remoteness, reach)
     seasonal_variance = np.maximum(variance_in_time - _weather_variance(axes, blind, prior), 0)
     validated = _validate(in_gaps, prior, trials.adjustment, by_site=False)
     at_observed = PlaceErrors(validated, prior, seasonal_variance)

@@ -68,6 +68,8 @@ class Circumstances:
         Positions in ``time``.
     dispersion
         How much the stations differ at that step; NaN where that is not known.
+    depth
+        That of `remoteness.depth_in_outages`, which bears on the errors' law and not their size.
     """
 
     level: np.ndarray
@@ -75,6 +77,7 @@ class Circumstances:
     steps: np.ndarray
     time: Time | None
     dispersion: np.ndarray | None = None
+    depth: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> Circumstances:
         """Those of the prior errors, which know nothing of the step's data."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from xstpca.fields.multiscale import Scales
 from xstpca.geometry.lags import CODED_LAGS, SAME
+from xstpca.layout.axes import Axes
 from xstpca.uncertainty.correlogram import codes_of_offsets
 
 # Observations are sought so many steps before and after, as far as the estimate looks.
@@ -17,6 +18,10 @@ _STEP_OFFSETS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 36, 48])
 # Other species are tried in the order of their correlation, down to this share explained.
 _LEAST_FROM_SPECIES = 0.05
 _MOST_SPECIES = 8
+# A station's own record corrects its lasting errors within so many steps, and not at all from the
+# second on. Both are judgements.
+_SHALLOW_STEPS = 4
+_DEEP_STEPS = 32
 
 
 class Remoteness:
@@ -57,6 +62,22 @@ class Remoteness:
     def at(self, space_codes: np.ndarray, time_codes: np.ndarray) -> np.ndarray:
         """Shape (time, species, place), from the lags to the nearest place and step with data."""
         return np.asarray(1 - self.by_one[:, time_codes[:, None], space_codes].swapaxes(0, 1))
+
+
+def depth_in_outages(gaps: np.ndarray, axes: Axes, reach: int) -> np.ndarray | None:
+    """From 0 near a station's own last or next value, to 1 deep in an outage; ``gaps``'s shape.
+
+    However well its neighbours report, it is this that decides how long a station's errors last.
+    None on a grid, and where estimates do not draw on a station's own record.
+    """
+    deep = min(reach, _DEEP_STEPS)
+    if axes.space.is_dense or deep <= _SHALLOW_STEPS:
+        return None
+    step = np.arange(len(gaps), dtype=np.int32)[:, None, None]
+    last = np.maximum.accumulate(np.where(gaps, -deep, step))
+    following = np.minimum.accumulate(np.where(gaps, len(gaps) + deep, step)[::-1])[::-1]
+    lags = np.minimum(step - last, following - step).clip(_SHALLOW_STEPS, deep)
+    return np.asarray(np.log(lags / _SHALLOW_STEPS) / np.log(deep / _SHALLOW_STEPS), np.float32)
 
 
 def _best_share(shares: np.ndarray, distances: np.ndarray) -> np.ndarray | float:

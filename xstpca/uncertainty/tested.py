@@ -20,6 +20,7 @@ from xstpca.uncertainty.modulation import (
     dispersion_of,
     fit_modulation,
 )
+from xstpca.uncertainty.remoteness import depth_in_outages
 from xstpca.uncertainty.shape import fit_shape, to_normal
 from xstpca.uncertainty.trials import Adjustment, Trial
 from xstpca.validation.calibration import interval_scale
@@ -46,6 +47,7 @@ class ErrorTable:
     level: np.ndarray
     remoteness: np.ndarray
     dispersion: np.ndarray
+    depth: np.ndarray
     steps: np.ndarray
     places: np.ndarray
 
@@ -59,6 +61,11 @@ class ErrorTable:
         """Without its last digits, which come from rounding the error, and betray its size."""
         resolution = _LEVEL_RESOLUTION * np.abs(self.error).max(initial=0)
         return np.round(self.level / resolution) * resolution if resolution else self.level
+
+    def classes(self, divides: np.ndarray) -> np.ndarray:
+        """Each error's law: by its depth in an outage if it has one, or else by its remoteness."""
+        by_remoteness = np.searchsorted(divides, self.remoteness)
+        return np.where(np.isnan(self.depth), by_remoteness, self.depth > 0.5)
 
     def circumstances(self, axes: Axes) -> Circumstances:
         return Circumstances(self.level, self.remoteness, self.steps, axes.time, self.dispersion)
@@ -81,25 +88,30 @@ class Tester:
 
 
 class TestedErrors:
-    """The errors of some ``trials``, each with the ``remoteness`` of its cells."""
+    """The errors of some ``trials``, each with the ``remoteness`` of its cells.
+
+    Those of ``fill`` have the ``reach`` of its estimates, in steps.
+    """
 
     def __init__(
         self,
         tester: Tester,
         trials: Sequence[Trial],
         remoteness: Sequence[np.ndarray],
-        with_dispersion: bool = False,
+        reach: int | None = None,
     ) -> None:
         self.tester = tester
         self.axes = tester.axes
         self.trials = trials
         self.remoteness = remoteness
-        self.dispersion = [
-            dispersion_of(np.where(trial.observed, trial.block.values, np.nan))
-            if with_dispersion
-            else np.full(trial.error.shape[:2], np.nan)
-            for trial in trials
-        ]
+        self.dispersion = [np.full(trial.error.shape[:2], np.nan) for trial in trials]
+        self.depth: list[np.ndarray | None] = [None] * len(trials)
+        # A grid's own error bars follow the roughness of each step already.
+        if reach is not None and not self.axes.space.is_dense:
+            for k, trial in enumerate(trials):
+                observed = trial.observed
+                self.dispersion[k] = dispersion_of(np.where(observed, trial.block.values, np.nan))
+                self.depth[k] = depth_in_outages(~observed, self.axes, reach)
         n_species = len(self.axes.species)
         self._errors_per_trial = max(_ERRORS_IN_ALL // n_species, _LEAST_ERRORS) // (
             len(trials) or 1
@@ -113,9 +125,7 @@ class TestedErrors:
         self, species: int, most: int | None = None
     ) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], ErrorTable]]:
         """The cells (step, place) in each trial's block that have errors, and those errors."""
-        for trial, remoteness, dispersion in zip(
-            self.trials, self.remoteness, self.dispersion, strict=True
-        ):
+        for k, trial in enumerate(self.trials):
             window = trial.block.window
             is_tested = np.isfinite(trial.error[:, species]) & (trial.std[:, species] > 0)
             if most is None:
@@ -127,12 +137,14 @@ class TestedErrors:
                 steps, ranks = np.divmod(tested[spread_evenly(len(tested), most)], len(order))
                 columns = order[ranks]
             cells = steps, species, columns
+            depth = self.depth[k]
             table = ErrorTable(
                 error=trial.error[cells],
                 std=trial.std[cells],
                 level=trial.block.values[cells] - trial.error[cells],
-                remoteness=np.broadcast_to(remoteness, trial.error.shape)[cells],
-                dispersion=dispersion[steps, species],
+                remoteness=np.broadcast_to(self.remoteness[k], trial.error.shape)[cells],
+                dispersion=self.dispersion[k][steps, species],
+                depth=np.full(len(steps), np.nan) if depth is None else depth[cells],
                 steps=steps + window.steps.start,
                 places=window.places[columns],
             )
@@ -179,7 +191,7 @@ class TestedErrors:
         weights = []
         for species, (table, modulation) in enumerate(zip(self.tables, modulations, strict=True)):
             standardized = self.standardized(table, modulation)
-            classes = np.searchsorted(divides[species], table.remoteness)
+            classes = table.classes(divides[species])
             shapes.append([fit_shape(standardized[classes == group]) for group in groups])
             size = (interval_scale(standardized) if len(standardized) else 0.0) or 1.0
             overall_shape = size * fit_shape(standardized)
@@ -189,7 +201,7 @@ class TestedErrors:
                 maps[cells] = to_normal(overall_shape, self.standardized(errors, modulation))
                 scores[index][:, species] = maps
                 class_maps = np.zeros(maps.shape, np.uint8)
-                class_maps[cells] = np.searchsorted(divides[species], errors.remoteness)
+                class_maps[cells] = errors.classes(divides[species])
                 pairs = self.tester.pairs(self.trials[index].block.window)
                 correlogram.add(maps, class_maps, pairs, self._errors_per_trial)
             scales = self.tester.scales

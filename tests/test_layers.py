@@ -25,7 +25,7 @@ LAYERS += [
     "__main__",
 ]
 METHOD_FOLDERS = sorted({method.folder for method in METHODS.values()})
-NUMERICS = ["geometry.", "basis.", "fields.", "methods.completion."]
+NUMERICS = ["geometry.", "basis.", "fields.", "uncertainty.", "methods.completion."]
 NUMERICS += [f"validation.{name}" for name in ("search", "calibration", "error_features")]
 NUMERICS += [f"methods.fpca.{name}" for name in ("sums", "solver", "roughness", "scores")]
 NUMERICS += [f"methods.fts.{name}" for name in ("sums", "solver")]

@@ -9,6 +9,7 @@ XSTPCA_DATA. Each coverage stands beside the CRPS, which wide intervals make wor
 import argparse
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -230,14 +231,15 @@ def trends(_):
         row(n_years, year_std, *(f"{share:.1%}" for share in shares.mean(axis=0)))
 
 
-def seconds(call):
-    call()
-    laps = []
-    for _ in range(7):
-        start = time.perf_counter()
-        call()
-        laps.append(time.perf_counter() - start)
-    return min(laps)
+def seconds(calls):
+    """The least time of each, over rounds in which they take turns."""
+    laps = np.zeros((15, len(calls)))
+    for lap in laps:
+        for k, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            lap[k] = time.perf_counter() - start
+    return laps.min(axis=0)
 
 
 def speed(names):
@@ -249,12 +251,14 @@ def speed(names):
         file, var, mask, _ = RECORDS[name]
         model = xr.load_dataset(DATA / f"{file}.nc").stpca.fit(var, mask=mask)
         calls = (
-            lambda model=model: model.fill(return_std=True),
-            lambda model=model: model.sample(1),
-            lambda model=model: model.sample(10),
-            lambda model=model: model.average("space", return_std=True),
+            model.fill,
+            partial(model.fill, return_std=True),
+            partial(model.sample, 1),
+            partial(model.sample, 10),
+            partial(model.average, "space", return_std=True),
         )
-        ratios = np.array([seconds(call) for call in calls]) / seconds(model.fill) / [1, 1, 10, 1]
+        fill, *others = seconds(calls)
+        ratios = np.divide(others, [1, 1, 10, 1]) / fill
         row(name, *(f"{ratio:.2f}" for ratio in ratios))
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from tests.cubes import refuse_to_compute
 from tests.gaussian import coverage, cube, network, places, smooth_noise
 from xstpca.methods.local import grid
-from xstpca.model import predict
+from xstpca.model import evaluate, predict
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +87,14 @@ def test_tiles_and_chunks_do_not_matter(air, monkeypatch):
             pieced = model.average(data=lazy, **request, at=at, return_std=True)
         for found, expected in zip(dask.compute(*pieced), whole, strict=True):
             xr.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
+
+
+def test_runs_of_steps_do_not_matter(sea, monkeypatch):
+    model = sea[2]
+    wanted = model.average("time", freq="MS", return_std=True)[1], model.sample(1)
+    monkeypatch.setattr(evaluate, "_FORECAST_VALUES", 7000)
+    xr.testing.assert_allclose(model.average("time", freq="MS", return_std=True)[1], wanted[0])
+    xr.testing.assert_allclose(model.sample(1), wanted[1])
 
 
 def test_a_grid_in_several_tiles(monkeypatch):

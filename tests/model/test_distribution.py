@@ -180,12 +180,12 @@ def test_bad_arguments_are_named(sea):
 
 @pytest.mark.parametrize(("pretransform", "lowest"), [("asinh", None), ("log1p", 0)])
 def test_undoing_a_pretransform_does_not_blow_up_the_tails(pretransform, lowest):
-    gappy = (300 * network(15, 80)[0]).clip(lowest)
+    gappy, true = ((300 * array).clip(lowest) for array in network(15, 80))
     model = gappy.stpca.fit(pretransform=pretransform)
     reach = max(abs(model.fill()).max(), abs(gappy).max()) * 3.1
     assert abs(model.sample(20)).max() < reach
     mean, std = model.average(["space", "time"], return_std=True)
-    assert abs(mean - gappy.mean()) < 60
+    assert abs(mean - true.mean()) < 2 * std
     assert std < gappy.std() / 2
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from xstpca.blocks.expand import Tiles, Tiling, estimate_tiles, expand
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.sources import placeholder
-from xstpca.blocks.tiles import Box
+from xstpca.blocks.tiles import Box, boxes
 from xstpca.layout.cube import Block, Cube
 from xstpca.layout.labels import Labels, reorder
 from xstpca.layout.new_data import Layout
@@ -20,6 +20,9 @@ from xstpca.model.context import Context, ScoredModes
 from xstpca.model.forecast import Forecast, Forecasts
 from xstpca.model.rescoring import scorer
 from xstpca.uncertainty.error_model import ErrorBars, FilledTile, regime_rows
+
+# Small tiles are joined along time up to so many values, since a draw has a cost for each place.
+_FORECAST_VALUES = 400_000
 
 
 def blank_cube(layout: Layout, lazy: bool) -> Cube:
@@ -144,15 +147,16 @@ def evaluate(
     return [values, *std]
 
 
-def _forecast(
-    outputs: np.ndarray, observed: np.ndarray, total: np.ndarray | None, box: Box, context: Context
-) -> Forecast:
-    def by_place(array: np.ndarray) -> np.ndarray:
+def _forecast(box: Box, context: Context, *slabs: Sequence[np.ndarray]) -> Forecast:
+    """Each of ``slabs`` has some of the box's steps: their outputs, their data, and any total."""
+
+    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        array = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-4)
         return array.reshape(*array.shape[:-2], -1)
 
     axes = context.axes
     window = box.window(axes.space)
-    estimate, *error_bars = by_place(outputs)
+    (estimate, *error_bars), observed, *total = map(joined, zip(*slabs, strict=True))
     return Forecast(
         window=window,
         points=np.nan_to_num(axes.space.points(window.places)),
@@ -160,8 +164,8 @@ def _forecast(
         estimate=estimate,
         std=error_bars[0] if error_bars else None,
         regime_rows=regime_rows(error_bars[1]) if error_bars else None,
-        observed=by_place(observed),
-        total=None if total is None else by_place(total),
+        observed=observed,
+        total=total[0] if total else None,
     )
 
 
@@ -171,26 +175,37 @@ def forecasts_in_gaps(cube: Cube, labels: Labels, context: Context, rescore: boo
     shared, tiles, shared_by_steps = _tiled(graph, cube, context, rescore)
     estimate = partial(_estimate, with_regime=True)
     n_species = cube.values.shape[1]
-    forecasts = {}
+    tile_values = n_species * np.prod([np.diff(edges).max() for edges in tiles.edges])
+    slabs_at_once = max(1, _FORECAST_VALUES // int(tile_values))
+    by_forecast: dict[tuple[int, ...], list[Ref]] = {}
     for index, tile in estimate_tiles(graph, tiles, estimate, shared_by_steps, reads=True).items():
         box = tiles.interiors[index]
-        observed = tile.raw
-        total = None
+        assert tile.raw is not None
+        data = [tile.raw]
         if cube.total is not None:
-            observed = graph.read(cube.measured, box.index(n_species))
-            total = graph.read(cube.total, box.index(1))
-        forecasts[index] = graph.add(_forecast, tile.blended, observed, total, box, shared)
+            measured = graph.read(cube.measured, box.index(n_species))
+            data = [measured, graph.read(cube.total, box.index(1))]
+        slab, *position = index
+        slabs = by_forecast.setdefault((slab // slabs_at_once, *position), [])
+        slabs.append(graph.collect([tile.blended, *data]))
+    steps, *in_space = tiles.edges
+    edges = [np.append(steps[:-1:slabs_at_once], steps[-1]), *in_space]
+
+    def finish(values: Any, dim: str) -> Any:
+        return labels.data(_match_repeated_meridians(values, cube), first_dim=dim)
+
     return Forecasts(
         graph=graph,
         context=shared,
-        tiles=forecasts,
-        edges=[edges.tolist() for edges in tiles.edges],
+        tiles={
+            index: graph.add(_forecast, box, shared, *by_forecast[index])
+            for index, box in boxes(edges)
+        },
+        edges=[axis_edges.tolist() for axis_edges in edges],
         n_species=n_species,
         labels=labels,
         axes=lambda: cube.axes,
-        finish=lambda values, dim: labels.data(
-            _match_repeated_meridians(values, cube), first_dim=dim
-        ),
+        finish=finish,
     )
 
 

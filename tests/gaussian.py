@@ -52,3 +52,7 @@ def coverage(estimate, std, true, where=True):
     """The share of `true` within 90% intervals."""
     error = (estimate - true).where(where)
     return float((abs(error) <= Z90 * std).sum() / error.count())
+
+
+# Where the choice of settings is not under test, these spare its time.
+UNTUNED = {"method": "fpca", "n_modes": 2, "smoothing": 3000.0}

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from tests.cubes import refuse_to_compute
-from tests.gaussian import coverage, cube, network, places, smooth_noise
+from tests.gaussian import UNTUNED, coverage, cube, network, places, smooth_noise
 from xstpca.methods.local import grid
 from xstpca.model import evaluate, predict
 
@@ -136,7 +136,7 @@ def test_each_point_has_its_own_period_with_both_ends(air):
 
 def test_under_a_log_the_mean_is_arithmetic():
     gappy, _ = network(10, 150)
-    model = np.exp(gappy).stpca.fit(pretransform="log")
+    model = np.exp(gappy).stpca.fit(pretransform="log", **UNTUNED)
     at = places([4.8], [44.8])
     mean = float(model.average("time", at=at)[0])
     assert mean == pytest.approx(float(model.sample(300, at=at).mean()), rel=0.03)
@@ -157,7 +157,7 @@ def test_periods_are_labelled_as_by_resample_whatever_the_order(calendar):
 def test_observed_values_are_exact_and_stations_count_alike():
     _, true = network(10, 30)
     true = true.assign_coords(kind=("station", np.arange(10) % 2))
-    mean, std = true.stpca.fit(n_modes=1).average("space", regions="kind", return_std=True)
+    mean, std = true.stpca.fit(**UNTUNED).average("space", regions="kind", return_std=True)
     xr.testing.assert_allclose(mean, true.groupby("kind").mean().rename(kind="region"))
     assert mean.region.dtype == int
     assert not std.any()

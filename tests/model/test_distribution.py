@@ -8,7 +8,7 @@ import xarray as xr
 import xstpca
 from tests.cases import CASES, case
 from tests.cubes import refuse_to_compute
-from tests.gaussian import cube, network, places, smooth_noise
+from tests.gaussian import UNTUNED, cube, network, places, smooth_noise
 from tests.saved.record import FOLDER
 
 
@@ -38,7 +38,7 @@ def test_quantiles_hold_what_they_claim(sea):
 def test_quantiles_have_the_skew_of_the_errors():
     gappy, _ = network()
     spikes = np.random.default_rng(0).exponential(2, gappy.shape)
-    low, median, high = (gappy + spikes).stpca.fit().quantile([0.05, 0.5, 0.95])
+    low, median, high = (gappy + spikes).stpca.fit(**UNTUNED).quantile([0.05, 0.5, 0.95])
     assert (high - median).sum() > 1.8 * (median - low).sum()
 
 
@@ -75,7 +75,7 @@ def test_a_seed_gives_the_same_draws_under_any_chunks_and_for_any_number(sea):
 
 def test_draws_at_a_place_do_not_depend_on_the_other_targets():
     gappy, _ = network(15, 40)
-    model = gappy.stpca.fit()
+    model = gappy.stpca.fit(**UNTUNED)
     at = places([5.5, 6.0, 6.002, np.nan], [46.0, 47.0, 47.0, np.nan])
     draws = model.sample(30, at=at)
     assert draws.dims == ("draw", "time", "point")
@@ -89,7 +89,7 @@ def test_draws_at_a_place_do_not_depend_on_the_other_targets():
 
 def test_targets_are_predicted_from_new_data():
     gappy, true = network(30, 300, freq="2D")
-    model = gappy[:200, :25].stpca.fit()
+    model = gappy[:200, :25].stpca.fit(**UNTUNED)
     new = gappy[200:, :25]
     low, median, high = model.quantile([0.05, 0.5, 0.95], new, at=true[0, 25:].drop_vars("time"))
     true = true[200:, 25:]
@@ -181,7 +181,7 @@ def test_bad_arguments_are_named(sea):
 @pytest.mark.parametrize(("pretransform", "lowest"), [("asinh", None), ("log1p", 0)])
 def test_undoing_a_pretransform_does_not_blow_up_the_tails(pretransform, lowest):
     gappy, true = ((300 * array).clip(lowest) for array in network(15, 80))
-    model = gappy.stpca.fit(pretransform=pretransform)
+    model = gappy.stpca.fit(pretransform=pretransform, **UNTUNED)
     reach = max(abs(model.fill()).max(), abs(gappy).max()) * 3.1
     assert abs(model.sample(20)).max() < reach
     mean, std = model.average(["space", "time"], return_std=True)

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xstpca
-from tests.gaussian import cube, network, places
+from tests.gaussian import UNTUNED, cube, network, places
 from xstpca.uncertainty.bounds import automatic_limits
 
 NORMAL = np.random.default_rng(0).normal(size=5000)
@@ -40,6 +40,7 @@ def rain():
 
 @pytest.mark.parametrize("options", [{}, {"pretransform": "log1p"}, {"standardize": True}])
 def test_no_result_goes_below_a_floor(rain, options):
+    options = options | UNTUNED
     assert rain.stpca.fill(bounds=None, **options).min() < 0
     model = rain.stpca.fit(**options)
     assert model.params["bounds"] == (0, None)
@@ -84,7 +85,7 @@ def test_the_remedy_for_a_log_works(rain, lowest, remedy):
     data = rain + lowest
     with pytest.raises(ValueError, match=f'Use pretransform="{remedy}"'):
         data.stpca.fit(pretransform="log")
-    filled = data.stpca.fill(pretransform=remedy)
+    filled = data.stpca.fill(pretransform=remedy, **UNTUNED)
     assert filled.notnull().all()
     xr.testing.assert_equal(filled.where(data.notnull()), data)
 

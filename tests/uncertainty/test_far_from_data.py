@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.gaussian import coverage, cube, network, places
+from tests.gaussian import UNTUNED, coverage, cube, network, places
 
 
 def with_outages(data):
@@ -20,7 +20,7 @@ def with_outages(data):
         (cube, {"method": "dineof", "local": False}),
         (network, {}),
         (network, {"method": "ppca"}),
-        (network, {"method": "fpca", "local": False}),
+        (network, UNTUNED | {"local": False}),
     ],
 )
 def test_in_a_long_outage_std_is_the_spread_of_the_data(simulate, options):
@@ -70,7 +70,7 @@ def test_swapped_positions_are_named_once_also_for_levels_and_lazy_targets():
     swapped = places([46.0, 47.0], [6.0, 7.0])
     levels = xr.concat([gappy, gappy + 1], xr.DataArray([0, 5], dims="depth", name="depth"))
     for data, at in ((levels, swapped), (gappy, swapped.chunk(point=1))):
-        model = data.stpca.fit(n_modes=1)
+        model = data.stpca.fit(**UNTUNED)
         with pytest.warns(UserWarning, match="latitude and longitude swapped") as caught:
             model.predict(at).compute()
         assert len(caught) == 1
@@ -103,7 +103,7 @@ def test_a_season_never_seen_is_named_and_its_error_bars_allow_for_it():
 
 def test_std_follows_the_level_of_skewed_data():
     gappy, true = (20 * np.exp(0.7 * array) for array in network(30, 300))
-    filled, std = gappy.stpca.fill(return_std=True)
+    filled, std = gappy.stpca.fill(return_std=True, **UNTUNED)
     low, high = filled.where(gappy.isnull()).quantile([0.25, 0.75]).values
     for part in (filled < low, filled > high):
         assert 0.82 < coverage(filled, std, true, part & gappy.isnull()) < 0.96

@@ -178,7 +178,7 @@ def test_bad_arguments_are_named(sea):
         stations.sample(1)
 
 
-@pytest.mark.parametrize(("pretransform", "lowest"), [("asinh", None), ("log1p", 0)])
+@pytest.mark.parametrize(("pretransform", "lowest"), [("asinh", -np.inf), ("log1p", 0)])
 def test_undoing_a_pretransform_does_not_blow_up_the_tails(pretransform, lowest):
     gappy, true = ((300 * array).clip(lowest) for array in network(15, 80))
     model = gappy.stpca.fit(pretransform=pretransform, **UNTUNED)

@@ -112,7 +112,8 @@ class Correlogram:
         at_probes[0] = 1  # both lags are zero
         probe_precision[0] = _SUM_WEIGHT
 
-        row_weights = np.r_[precision, probe_precision]
+        # Of about unit size, since some releases of SciPy's solver have an absolute tolerance.
+        row_weights = np.r_[precision, probe_precision] / _SUM_WEIGHT
         rows = np.vstack([design, probes]) * row_weights[:, None]
         targets = np.r_[correlation, at_probes] * row_weights
         weights = nnls(rows, targets, maxiter=_NNLS_ITERATIONS)[0]

@@ -166,7 +166,8 @@ class SumVariances:
         first_period = periods.numbers[steps.start]
         shared = []
         for time_scale, columns, keys, numbers, loads in nodes:
-            is_shared = np.isin(keys, periods.nodes(scales, time_scale, adjacent)[0])
+            adjacent_keys, _ = periods.nodes(scales, time_scale, adjacent)
+            is_shared = (keys[:, None] == adjacent_keys.ravel()).any(axis=1)
             shared.append(
                 _NodeLoads(
                     time_scale, columns, keys[is_shared], numbers[is_shared], loads[is_shared]

@@ -118,6 +118,10 @@ class Space(ABC):
     def areas(self, places: np.ndarray) -> np.ndarray:
         """The area that each of some places stands for, in the squared units of ``points``."""
 
+    def ordered(self, places: np.ndarray) -> np.ndarray:
+        """``places`` by their `rank`."""
+        return np.asarray(places[np.argsort(self.rank(places))])
+
     def averaging_weights(self, places: np.ndarray) -> np.ndarray:
         """The weight of some places in a mean over space."""
         return self.areas(places)

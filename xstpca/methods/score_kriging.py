@@ -47,7 +47,7 @@ def encoded(encoder: CovariateEncoder, axes: Axes, places: np.ndarray) -> np.nda
 def in_fixed_order(axes: Axes, chosen: np.ndarray) -> np.ndarray:
     """The ``chosen`` places by position, so that subsamples ignore the order of the input."""
     places = np.flatnonzero(chosen)
-    return places[np.argsort(axes.space.rank(places))]
+    return axes.space.ordered(places)
 
 
 @stored(

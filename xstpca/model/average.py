@@ -42,7 +42,7 @@ def _moments(forecast: Forecast, context: Context) -> tuple[np.ndarray, np.ndarr
         estimate = forecast.estimate[:, species][cells].astype(float)
         error_std = forecast.std[:, species][cells]
         rows = forecast.regime_rows[:, species][cells]
-        median = scaling.of_species(species, estimate.copy())
+        median = scaling.of_species(species, estimate)
         mean = np.zeros(len(rows))
         square = np.zeros(len(rows))
         for weight, errors in zip(weights, shapes.T[::_KNOT_STRIDE], strict=True):

@@ -161,7 +161,7 @@ def semivariogram(
     estimates = modes.estimates
     run = _selected_cycles(state, modes, cycle)
     inside = np.flatnonzero(state.axes.inside)
-    inside = inside[np.argsort(state.axes.space.rank(inside))]
+    inside = state.axes.space.ordered(inside)
     stations = inside[spread_evenly(len(inside), _VARIOGRAM_STATIONS)]
     pairs = StationPairs.among(estimates.stations[stations], n_directions, n_lags, max_lag)
     _, timing = cycles_and_timing(state.axes, estimates.period)

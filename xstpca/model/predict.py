@@ -94,9 +94,10 @@ def _forecast(context: Context, piece: _Piece, columns: list, residual: Block | 
     if piece.warns:
         _warn_of_places(context, *columns[:2])
     outputs = np.full((1 + 2 * context.with_std, *at.shape[:2], len(places)), np.nan)
-    points = np.zeros((len(places), at.space.points().shape[1]))
+    located_points = at.space.points()
+    points = np.zeros((len(places), located_points.shape[1]))
     if is_located.any():
-        points[is_located] = at.space.points()
+        points[is_located] = located_points
         for output, values in zip(outputs, _estimate(context, at, residual), strict=False):
             output[..., is_located] = values
     window = Window(piece.steps, places, (n_rows, n_columns))

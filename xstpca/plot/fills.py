@@ -22,6 +22,7 @@ from xstpca.plot.panels import (
     plain_log_ticks,
     quantity,
     tidy,
+    tidy_series,
 )
 from xstpca.validation.metrics import Z90
 
@@ -188,9 +189,7 @@ def profile(
     title = comma_joined(plot_data.place_title(place_index), sample_name)
     panel.set_title(title, fontsize="medium", loc="left")
     panel.set_ylabel(plot_data.value_label(species_index))
-    panel.margins(x=0.01)
-    panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    tidy(panel)
+    tidy_series(panel)
     return panels.figure
 
 

@@ -223,6 +223,13 @@ def tidy(ax: Axes, zero: bool = False) -> None:
         ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
 
 
+def tidy_series(ax: Axes) -> None:
+    """The look of a panel of values through time, with its legend beside it."""
+    ax.margins(x=0.01)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    tidy(ax)
+
+
 def name_ticks(axis: Any, names: Any, max_ticks: int = 60) -> None:
     """Label positions 0, 1, ... with ``names``, thinned to at most ``max_ticks``."""
     positions = np.arange(0, len(names), -(-len(names) // max_ticks))

@@ -14,7 +14,18 @@ from xstpca.layout.labels import Data
 from xstpca.layout.text import model_units
 from xstpca.plot.data import PlotData
 from xstpca.plot.maps import units_of
-from xstpca.plot.panels import BLUE, GREY, PALETTE, RED, Panels, is_single, literal, quantity, tidy
+from xstpca.plot.panels import (
+    BLUE,
+    GREY,
+    PALETTE,
+    RED,
+    Panels,
+    is_single,
+    literal,
+    quantity,
+    tidy,
+    tidy_series,
+)
 from xstpca.validation.metrics import Z90
 
 # A class of distances with fewer held-out values is too noisy to draw.
@@ -114,9 +125,7 @@ def average(plot_data: PlotData, selection: dict[str, Any], species: Any, ax: An
     title = "Means by region, with 90% intervals" if has_regions else "Mean over space"
     panel.set_title(title, fontsize="medium", loc="left")
     panel.set_ylabel(plot_data.value_label(species_index))
-    panel.margins(x=0.01)
-    panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    tidy(panel)
+    tidy_series(panel)
     return panels.figure
 
 

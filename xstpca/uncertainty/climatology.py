@@ -68,7 +68,7 @@ class Climatology:
         has_calendar = axes.time is not None and axes.time.calendar is not None
         terms = TimeTerms.fit(axes.days, has_calendar)
         places = np.flatnonzero(survey.seen & axes.inside)
-        places = places[np.argsort(axes.space.rank(places))]
+        places = axes.space.ordered(places)
         points = axes.space.points(places[spread_evenly(len(places), _MOST_PLACES)])
         data_extent = extent(points)
         slack = widest_gap = 0.0

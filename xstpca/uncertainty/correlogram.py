@@ -20,6 +20,8 @@ _PARTNERS_PER_LEVEL = 4
 _MOST_PAIRS = 3000
 # Correlations near one are known more exactly, but to no better than this in 1 − ρ².
 _LEAST_UNEXPLAINED = 0.1
+# For that purpose ρ² is halved where it rests on so many pairs. A judgement.
+_SHRINKAGE_PAIRS = 33
 # The fallback counts as so many pairs at each scale, and decides only where there are none.
 _FALLBACK_PAIRS = 2
 # Far more than any bin's weight, so that the weights add up to one.
@@ -100,7 +102,7 @@ class Correlogram:
         n_components = len(scales.in_space) * len(scales.in_time)
         design = (in_space[:, :, None] * in_time[:, None]).reshape(-1, n_components)
         # The standard error of a correlation is (1 − ρ²) / √n, with ρ shrunk where n is small.
-        unexplained = 1 - correlation**2 * count / (count + _N_BINS)
+        unexplained = 1 - correlation**2 * count / (count + _SHRINKAGE_PAIRS)
         precision = np.sqrt(count.clip(max=_MOST_PAIRS)) / unexplained.clip(_LEAST_UNEXPLAINED)
 
         space_probes, time_probes = probe_lags(scales)

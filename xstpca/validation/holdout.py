@@ -146,7 +146,7 @@ def long_outages(axes: Axes, n_steps: int, seed: int) -> Holdout | None:
         return None
     rng = np.random.default_rng(seed)
     stations = np.flatnonzero(axes.inside)
-    stations = stations[np.argsort(axes.space.rank(stations))]
+    stations = axes.space.ordered(stations)
     points = axes.space.points(stations)
     n_species = len(axes.species)
     patterns = np.zeros((len(_LONG_OUTAGE_SHARES), *axes.shape[1:]), bool)

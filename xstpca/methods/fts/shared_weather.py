@@ -45,7 +45,7 @@ class SharedVariance(NamedTuple):
 def shared_variance(modes: FtsModes, axes: Axes, sample: Sequence[Block]) -> SharedVariance:
     estimates = modes.estimates
     inside = np.flatnonzero(axes.inside)
-    inside = inside[np.argsort(axes.space.rank(inside))]
+    inside = axes.space.ordered(inside)
     anchors = inside[spread_evenly(len(inside), _MOST_STATIONS)]
     closest = inside[
         nearest(estimates.stations[inside], estimates.stations[anchors], _NEIGHBOURS + 1)

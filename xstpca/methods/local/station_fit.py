@@ -173,7 +173,7 @@ def site_trials(
     reporting = np.flatnonzero(fit_data.survey.seen)
     if not axes.space.located or len(reporting) < _SITE_FOLDS:
         return []
-    reporting = reporting[np.argsort(axes.space.rank(reporting))]
+    reporting = axes.space.ordered(reporting)
     block = fit_data.sample[0]
     trials = []
     for fold in range(n_folds):

@@ -44,11 +44,13 @@ class Cube:
 class Block:
     """Float64 ``values`` of shape (time, species, place) on the working scale.
 
-    They are NaN in gaps and outside the domain.
+    They are NaN in gaps and outside the domain. ``error_variance``, of the same shape and finite,
+    is that of each observation's own error, if the user gave any.
     """
 
     values: np.ndarray
     window: Window
+    error_variance: np.ndarray | None = None
 
 
 def to_working_scale(

@@ -55,7 +55,7 @@ class CovariateEncoder:
         """
         names = tuple(name for name in columns if not (screen and _uninformative(columns[name])))
         for name in names:
-            if _missing(columns[name]).all():
+            if is_missing(columns[name]).all():
                 raise ValueError(
                     f'Covariate "{name}" is missing at every station. '
                     "Leave it out, or pass screen_covariates=True."
@@ -143,7 +143,7 @@ def _is_numeric(values: np.ndarray) -> bool:
     return np.asarray(values).dtype.kind in "biuf"
 
 
-def _missing(values: np.ndarray) -> np.ndarray:
+def is_missing(values: np.ndarray) -> np.ndarray:
     if _is_numeric(values):
         return ~np.isfinite(values)
     return pd.isna(values) | (_labels(values) == "")
@@ -156,7 +156,7 @@ def _labels(values: np.ndarray) -> np.ndarray:
 def _levels(values: np.ndarray) -> tuple[str, ...]:
     if _is_numeric(values):
         return ()
-    return tuple(np.unique(_labels(values)[~_missing(values)]).tolist())
+    return tuple(np.unique(_labels(values)[~is_missing(values)]).tolist())
 
 
 def _raw_columns(
@@ -171,13 +171,13 @@ def _raw_columns(
             has_category = indicators.any(axis=1, keepdims=True)
             encoded.append(np.where(has_category, indicators, np.nan))
         else:
-            encoded.append(np.where(_missing(values), np.nan, values)[:, None])
+            encoded.append(np.where(is_missing(values), np.nan, values)[:, None])
     return np.hstack(encoded)
 
 
 def _uninformative(values: np.ndarray) -> bool:
     """Whether a covariate is all missing, nearly constant, or has too many outliers."""
-    present = np.asarray(values)[~_missing(values)]
+    present = np.asarray(values)[~is_missing(values)]
     if not present.size:
         return True
     commonest_count = pd.Series(present).value_counts().iloc[0]
@@ -197,7 +197,7 @@ def _check_column(name: str, values: np.ndarray, levels: tuple[str, ...]) -> Non
             f'Covariate "{name}" held {kind} in the fit, but has dtype {values.dtype} here. '
             "Give it in the same form."
         )
-    missing = _missing(values)
+    missing = is_missing(values)
     if missing.any():
         warn(
             f'Covariate "{name}" is missing at {missing.sum()} of {missing.size} places, where '

@@ -43,12 +43,13 @@ class Observations(Generic[Support]):
     """``values`` (time, species, place), NaN in gaps.
 
     ``noise`` (place,) is the standard deviation of each place's error, where it is not the field's
-    own nugget.
+    own nugget. ``error_variance``, shaped as the values, is what each one's own error adds.
     """
 
     values: np.ndarray
     support: Support
     noise: np.ndarray | None = None
+    error_variance: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ The likelihood is composite: a product over small groups of neighbouring observa
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
@@ -49,6 +50,11 @@ _FEW_VALUES = 150
 _PRIOR_DRAWS = 400
 # Multiples of their roots spread evenly over the unit cube: an axis for the nugget and each range.
 _PRIMES = (2, 3, 5, 7, 11, 13, 17)
+
+# The usual covariance of site effects: its nugget over its sill, and the stations that it counts
+# as. Judgements: with a few dozen stations, one summit or kerb decides a fitted variogram.
+_USUAL_NUGGET = 0.2
+_PRIOR_STATIONS = 100
 
 # Fisher scoring stops at a small gain in deviance per value, or after so many steps; a step that
 # gains nothing is shortened and tried again. All four are judgements.
@@ -116,8 +122,13 @@ def _form(is_smooth: bool) -> str:
     return "matern" if is_smooth else "exponential"
 
 
-def fit_in_space(values: np.ndarray, coordinates: np.ndarray) -> CovarianceMixture:
-    """Same-time covariance of `values` (species, station, time), which have mean zero."""
+def fit_in_space(
+    values: np.ndarray, coordinates: np.ndarray, error_variance: np.ndarray | None = None
+) -> CovarianceMixture:
+    """Same-time covariance of `values` (species, station, time), which have mean zero.
+
+    It leaves out what their own `error_variance` explains.
+    """
     shortest = typical_spacing(coordinates) / 2
     longest = _LONGEST_RANGE_IN_EXTENTS * extent(coordinates)
     exponential_ranges = _log_spaced_ranges(shortest, longest, _N_SPACE_RANGES)
@@ -126,35 +137,62 @@ def fit_in_space(values: np.ndarray, coordinates: np.ndarray) -> CovarianceMixtu
     smooth = np.repeat([False, True], [len(exponential_ranges), len(matern_ranges)])
     max_groups = _groups_per_species(len(values))
     weights = np.zeros((len(values), 1 + len(ranges)))
+    errors = np.broadcast_to(0.0 if error_variance is None else error_variance, values.shape)
     for species, species_values in enumerate(values):
         n_values = np.isfinite(species_values).sum()
         if not np.ptp(coordinates, axis=0).any():  # positions unknown, or all the same
-            weights[species, 0] = np.nansum(species_values**2) / max(n_values, 1)
+            weights[species, 0] = variance_less_errors(species_values, errors[species])
             continue
-        if 1 < n_values <= _FEW_VALUES:
+        if 1 < n_values <= _FEW_VALUES and not errors[species].any():
             posterior_mean = _posterior_mean(species_values, coordinates, exponential_ranges)
             weights[species, : len(posterior_mean)] = posterior_mean
             continue
         station, time = _space_groups(np.isfinite(species_values), coordinates, max_groups)
         lags = Lags.among(coordinates[station])
         groups = np.where(station >= 0, species_values[station, time[:, None]], np.nan)
-        weights[species] = _fit_weights(groups, lags, ranges, smooth)
+        group_errors = errors[species][station, time[:, None]]
+        weights[species] = _fit_weights(groups, group_errors, lags, ranges, smooth)
     return CovarianceMixture(ranges, smooth, weights)
 
 
-def fit_in_time(values: np.ndarray, times: np.ndarray) -> CovarianceMixture:
+def fit_in_time(
+    values: np.ndarray, times: np.ndarray, error_variance: np.ndarray | None = None
+) -> CovarianceMixture:
     """Same-station covariance of `values` (species, station, time), which have mean zero."""
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     ranges = _log_spaced_ranges(step, _LONGEST_RANGE_IN_STEPS * step, _N_TIME_RANGES)
     smooth = np.zeros(len(ranges), bool)
     max_groups = _groups_per_species(len(values))
     weights = np.zeros((len(values), 1 + len(ranges)))
+    errors = np.broadcast_to(0.0 if error_variance is None else error_variance, values.shape)
     for species, species_values in enumerate(values):
         station, time = _time_groups(np.isfinite(species_values), max_groups)
         lags = Lags.among(times[time][..., None])
         groups = np.where(time >= 0, species_values[station[:, None], time], np.nan)
-        weights[species] = _fit_weights(groups, lags, ranges, smooth)
+        group_errors = errors[species][station[:, None], time]
+        weights[species] = _fit_weights(groups, group_errors, lags, ranges, smooth)
     return CovarianceMixture(ranges, smooth, weights)
+
+
+def towards_usual_shape(
+    mixture: CovarianceMixture, coordinates: np.ndarray, n_values: np.ndarray
+) -> CovarianceMixture:
+    """For a fit to `n_values` (species,) site effects, which are often too few for a variogram.
+
+    The usual shape is a nugget and a nearly linear rise over the network. It is scaled to the same
+    mean semivariance, and counts as `_PRIOR_STATIONS` values.
+    """
+    if not np.ptp(coordinates, axis=0).any():
+        return mixture
+    misfits = np.abs(np.log(mixture.ranges / extent(coordinates)))
+    usual = np.r_[_USUAL_NUGGET, np.zeros(len(mixture.ranges))]
+    usual[1 + np.argmin(np.where(mixture.smooth, np.inf, misfits))] = 1
+    lags = Lags.among(coordinates[spread_evenly(len(coordinates), _FEW_VALUES)])
+    terms = zip(mixture.ranges, mixture.smooth, strict=True)
+    semivariances = [1.0] + [1 - correlation(lags, _form(s), r).mean() for r, s in terms]
+    scaled = np.outer(mixture.weights @ semivariances, usual / (usual @ semivariances))
+    share = (_PRIOR_STATIONS / (_PRIOR_STATIONS + n_values))[:, None]
+    return replace(mixture, weights=mixture.weights + share * (scaled - mixture.weights))
 
 
 def _posterior_mean(
@@ -243,28 +281,47 @@ def _time_groups(seen: np.ndarray, max_groups: int) -> tuple[np.ndarray, np.ndar
     return stations, members
 
 
+def variance_less_errors(values: np.ndarray, error_variance: np.ndarray) -> float:
+    """The mean square of the more exact half of the values, less that of their errors."""
+    seen = np.isfinite(values)
+    if not seen.any():
+        return 0.0
+    exact = seen & (error_variance <= np.median(error_variance[seen]))
+    mean_square = np.mean(values[exact] ** 2)
+    return float(max(mean_square - error_variance[exact].mean(), _SMALLEST_NUGGET * mean_square))
+
+
 def _fit_weights(
-    groups: np.ndarray, lags: Lags, ranges: np.ndarray, smooth: np.ndarray
+    groups: np.ndarray,
+    error_variance: np.ndarray,
+    lags: Lags,
+    ranges: np.ndarray,
+    smooth: np.ndarray,
 ) -> np.ndarray:
     """Nugget and weights for `groups` (group, member; NaN pads) at `lags` from one another."""
     seen = np.isfinite(groups)
-    variance = float(np.mean(groups[seen] ** 2)) if seen.any() else 0.0
+    variance = variance_less_errors(groups, error_variance)
     if variance == 0 or seen.sum(axis=1).max() < 2:
         return np.r_[variance, np.zeros(len(ranges))]
     correlations = [np.broadcast_to(np.eye(groups.shape[1]), lags.lengths.shape)]
     for term_range, is_smooth in zip(ranges, smooth, strict=True):
         correlations.append(correlation(lags, _form(is_smooth), term_range))
     basis = np.stack(correlations) * (seen[:, :, None] & seen[:, None])
-    return variance * _fisher_scoring(np.where(seen, groups, 0) / variance**0.5, seen, basis)
+    # A member that is not there has a variance of its own, and no part in any term.
+    known_variance = np.where(seen, error_variance / variance, 1)
+    values = np.where(seen, groups, 0) / variance**0.5
+    return variance * _fisher_scoring(values, known_variance, basis, int(seen.sum()))
 
 
-def _fisher_scoring(values: np.ndarray, seen: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _fisher_scoring(
+    values: np.ndarray, known_variance: np.ndarray, basis: np.ndarray, n_values: int
+) -> np.ndarray:
     """Fisher scoring of the weights of `basis` (term, group, member, member)."""
     floor = _SMALLEST_NUGGET * (np.arange(len(basis)) == 0)
-    padding = np.eye(values.shape[1]) * ~seen[:, None]
+    known = np.eye(values.shape[1]) * known_variance[:, None]
 
     def deviance(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        covariance = np.tensordot(weights, basis, 1) + padding
+        covariance = np.tensordot(weights, basis, 1) + known
         precision = np.linalg.inv(covariance)
         pivots = np.diagonal(np.linalg.cholesky(covariance), axis1=1, axis2=2)
         quadratic_form = np.sum((precision @ values[..., None])[..., 0] * values)
@@ -285,7 +342,7 @@ def _fisher_scoring(values: np.ndarray, seen: np.ndarray, basis: np.ndarray) -> 
         weights = weights + step
         precision = trial_precision
         best_deviance = trial_deviance
-        if gain < _SCORING_TOLERANCE * seen.sum():
+        if gain < _SCORING_TOLERANCE * n_values:
             break
     term_weights = weights[1:]
     term_weights[term_weights < _SMALLEST_WEIGHT] = 0

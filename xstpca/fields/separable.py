@@ -5,7 +5,8 @@ The first pass predicts each species from the other stations. What it misses at 
 For a separable covariance and complete neighbours the two passes add up to exact kriging, at a
 cost that is linear in stations, times and species.
 
-Arrays here are (species, station, time), with NaN where nothing was observed.
+Arrays here are (species, station, time), with NaN where nothing was observed. An `error_variance`
+is what each observation's own error adds to the nugget.
 """
 
 import numpy as np
@@ -98,6 +99,7 @@ class SeparableField:
         at_times: np.ndarray,
         left_out: np.ndarray | None = None,
         needed: np.ndarray | None = None,
+        error_variance: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (species, point, at_time), each without its station `left_out`."""
         from xstpca.fields.separable_kernels import krige_in_space
@@ -124,6 +126,7 @@ class SeparableField:
                 ]
             mean[species], variance[species] = krige_in_space(
                 np.ascontiguousarray(species_values),
+                np.zeros((0, 0)) if error_variance is None else error_variance[species],
                 times,
                 stations,
                 points,
@@ -140,7 +143,12 @@ class SeparableField:
         return mean, variance
 
     def second_pass(
-        self, departures: np.ndarray, variance: np.ndarray, times: np.ndarray, wanted: np.ndarray
+        self,
+        departures: np.ndarray,
+        variance: np.ndarray,
+        times: np.ndarray,
+        wanted: np.ndarray,
+        error_variance: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance of the `wanted` departures, each without itself."""
         from xstpca.fields.separable_kernels import krige_within_station
@@ -151,6 +159,9 @@ class SeparableField:
         partners = np.argsort(-strength, axis=1, kind="stable")[:, :-1]
         mean, variance = krige_within_station(
             np.ascontiguousarray(departures / std),
+            np.zeros((0, 0, 0))
+            if error_variance is None
+            else np.ascontiguousarray(error_variance / std**2),
             np.ascontiguousarray(np.maximum(variance / std**2, TINY)),
             np.ascontiguousarray(wanted),
             times,

@@ -39,10 +39,14 @@ _LEAST_EIGENVALUE = 1e-3
 
 
 def fit_separable_field(
-    values: np.ndarray, times: np.ndarray, stations: np.ndarray, active: np.ndarray
+    values: np.ndarray,
+    times: np.ndarray,
+    stations: np.ndarray,
+    active: np.ndarray,
+    error_variance: np.ndarray | None = None,
 ) -> SeparableField:
     """Fit both passes to `values` (species, station, time)."""
-    field = _fit_first_pass(values, times, stations, active)
+    field = _fit_first_pass(values, times, stations, active, error_variance)
     reporting = np.flatnonzero(np.isfinite(values).any(axis=(0, 2)))
     if len(reporting) == 0:
         return field
@@ -50,9 +54,13 @@ def fit_separable_field(
     sampled = reporting[spread_evenly(len(reporting), n_sampled)]
     seen = np.isfinite(values[:, sampled])
     first_mean, variance = field.first_pass(
-        values, times, stations, stations[sampled], times, left_out=sampled, needed=seen
+        values, times, stations, stations[sampled], times, sampled, seen, error_variance
     )
     departures = values[:, sampled] - first_mean
+    if error_variance is not None:
+        # The second pass is fitted to those that are more departure than error.
+        seen &= error_variance[:, sampled] <= variance
+        departures[~seen] = np.nan
     departure_std = np.sqrt(_mean_where(variance, seen))
     standard_departures = _standardised(departures, variance)
     field = replace(
@@ -83,15 +91,21 @@ def fit_separable_field(
 
 
 def _fit_first_pass(
-    values: np.ndarray, times: np.ndarray, stations: np.ndarray, active: np.ndarray
+    values: np.ndarray,
+    times: np.ndarray,
+    stations: np.ndarray,
+    active: np.ndarray,
+    error_variance: np.ndarray | None = None,
 ) -> SeparableField:
     """A field with its first pass fitted; its second pass predicts nothing."""
     n_species = len(values)
     is_wide = active.size >= _WIDE_NETWORK
     pure_nugget = CovarianceMixture(np.zeros(0), np.zeros(0, bool), np.ones((n_species, 1)))
     return SeparableField(
-        space=fit_in_space(values, stations),
-        time=_as_correlation(fit_in_time(values, times)) if len(times) > 1 else pure_nugget,
+        space=fit_in_space(values, stations, error_variance),
+        time=_as_correlation(fit_in_time(values, times, error_variance))
+        if len(times) > 1
+        else pure_nugget,
         n_candidates=_count_candidates(values, active),
         departure_std=np.ones(n_species),
         species_correlation=np.eye(n_species),

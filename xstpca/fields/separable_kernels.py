@@ -120,6 +120,7 @@ def _list_neighbours(
 @compiled()
 def krige_in_space(
     values: np.ndarray,
+    error_variance: np.ndarray,
     times: np.ndarray,
     stations: np.ndarray,
     points: np.ndarray,
@@ -140,6 +141,7 @@ def krige_in_space(
 
     The covariance is the product of `space` (with `nugget`) and the correlation `time`, both
     as `CovarianceMixture.terms` gives them. Cells that are not `needed` keep the prior.
+    `error_variance` is that of each value, or empty.
     """
     max_size = n_neighbours + 2 * _STAND_INS_BETWEEN_STEPS
     mean = np.zeros((len(points), len(at_times)))
@@ -169,13 +171,14 @@ def krige_in_space(
             size = _list_neighbours(
                 values, near, excluded, before[at], after[at], n_neighbours, max_lag, slots, steps
             )
-            # The last weights serve again while the same stations report, all at the time itself.
-            lagged = False
+            # The last weights serve again while the same stations report, all at the time itself
+            # and with no errors of their own.
+            is_unique = error_variance.size > 0
             changed = size != solved_size
             for a in range(size):
-                lagged |= times[steps[a]] != at_times[at]
+                is_unique |= times[steps[a]] != at_times[at]
                 changed |= slots[a] != solved_slots[a]
-            if lagged or changed:
+            if is_unique or changed:
                 for a in range(size):
                     i = slots[a]
                     solved_slots[a] = i
@@ -200,8 +203,10 @@ def krige_in_space(
                         else:
                             pair_lag = abs(times[steps[a]] - times[steps[b]])
                             matrix[a, b] *= _covariance(time, pair_lag)
+                    if error_variance.size:
+                        matrix[a, a] += error_variance[near[i], steps[a]]
                 explained = _solve(matrix, weights, size)
-                solved_size = -1 if lagged else size
+                solved_size = -1 if is_unique else size
             for a in range(size):
                 mean[point, at] += weights[a] * values[near[slots[a]], steps[a]]
             variance[point, at] = max(sill - explained, nugget)
@@ -233,6 +238,7 @@ def _neighbours_in_time(series: np.ndarray, now: int, max_lag: int, steps: np.nd
 @compiled()
 def krige_within_station(
     departures: np.ndarray,
+    error_variance: np.ndarray,
     prior_variance: np.ndarray,
     wanted: np.ndarray,
     times: np.ndarray,
@@ -251,6 +257,7 @@ def krige_within_station(
     the error of that same regression at neighbouring times is then kriged. That error's correlation
     in time has the `unexplained_weights` (species, 1 + rate) when it keeps the `unexplained_share`
     of the variance, the `departure_weights` when it keeps all, and a blend in between.
+    `error_variance` is that of each departure's observation, or empty.
     """
     mean = np.zeros(departures.shape)
     variance = prior_variance.copy()
@@ -275,6 +282,8 @@ def krige_within_station(
                 for b in range(n_used + 1):
                     smaller = min(partner_variance, prior_variance[used[b], station, now])
                     matrix[n_used, b] = correlation[partner, used[b]] * smaller
+                if error_variance.size:
+                    matrix[n_used, n_used] += error_variance[partner, station, now]
                 n_used += 1
         share = max(1 - _solve(matrix, slopes, n_used) / cell_variance, _LEAST_SHARE)
         for a in range(n_used):
@@ -300,6 +309,8 @@ def krige_within_station(
             for b in range(a):
                 matrix[a, b] *= min(step_variance, prior_variance[species, station, steps[b]])
             matrix[a, a] = step_variance
+            if error_variance.size:
+                matrix[a, a] += error_variance[species, station, steps[a]] / share
             for k in range(n_used):
                 value = departures[used[k], station, steps[a]]
                 if np.isfinite(value):

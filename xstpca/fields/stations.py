@@ -5,7 +5,7 @@ field over stations and species, the anomalies one over stations, species and ti
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from xstpca.fields.gaussian import (
     PointSupport,
     conditioned_by_kriging,
 )
+from xstpca.fields.mixture import towards_usual_shape, variance_less_errors
 from xstpca.fields.separable import SeparableField
 from xstpca.fields.separable_fit import fit_separable_field
 from xstpca.geometry.networks import canonical_order, coinciding, extent
 
 # A record of fewer time steps cannot tell site effects from anomalies.
-_LEAST_STEPS_FOR_SITE_EFFECTS = 8
+LEAST_STEPS_FOR_SITE_EFFECTS = 8
 # From this share of active stations on, the idle ones are searched too. That costs little, and
 # later data may have them.
 _MOSTLY_ACTIVE = 0.5
@@ -35,6 +36,28 @@ _BACKFITTING_ROUNDS = 20
 # A guard against division by zero.
 _LEAST_VARIANCE = 1e-300
 _NO_TIME = np.zeros(1)
+
+
+class _Records(NamedTuple):
+    """Observations as the two passes take them: (species, station in order, time)."""
+
+    values: np.ndarray
+    times: np.ndarray
+    error_variance: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls,
+        observations: Observations[PointSupport],
+        order: np.ndarray,
+        site_effects: np.ndarray | None = None,
+    ) -> "_Records":
+        values = _by_station(observations.values, order)
+        if site_effects is not None:
+            values -= site_effects[..., None]
+        errors = observations.error_variance
+        by_station = None if errors is None else _by_station(errors, order).astype(float)
+        return cls(values, observations.support.times, by_station)
 
 
 @stored(
@@ -85,13 +108,13 @@ class StationField(GaussianField[PointSupport]):
         stations = np.ascontiguousarray(coordinates[order], dtype=float)
         active = (seen.any(axis=0) if active is None else active)[:, order]
         active |= active.mean(axis=1, keepdims=True) >= _MOSTLY_ACTIVE
-        values = _by_station(residuals, order)
+        values, _, errors = _Records.of(observations, order)
         site_effects = None
         effect_mean, effect_variance = np.zeros((2, *values.shape[:2]))
-        if len(times) >= _LEAST_STEPS_FOR_SITE_EFFECTS:
-            site_effects, effect_mean, effect_variance = _fit_site_effects(values, stations)
+        if len(times) >= LEAST_STEPS_FOR_SITE_EFFECTS:
+            site_effects, effect_mean, effect_variance = _fit_site_effects(values, stations, errors)
         values -= effect_mean[..., None]
-        anomalies = fit_separable_field(values, times, stations, active)
+        anomalies = fit_separable_field(values, times, stations, active, errors)
         return cls(order, stations, anomalies, site_effects, effect_mean, effect_variance)
 
     def condition(
@@ -101,13 +124,12 @@ class StationField(GaussianField[PointSupport]):
         with_variance: bool = True,
     ) -> Conditional:
         """The stations may be another network than the fitted one."""
-        values = observations.values
-        support = observations.support
-        field = self._for_network(support.points)
+        field = self._for_network(observations.support.points)
+        records = _Records.of(observations, field.order, field.effect_mean)
         if isinstance(at, PointSupport):
-            return Conditional(*field._at_points(values, support.times, at.points, at.times))
-        wanted = np.isnan(values) if at is None else at
-        return Conditional(*field._at_stations(values, support.times, wanted))
+            return Conditional(*field._at_points(records, at.points, at.times))
+        wanted = np.isnan(observations.values) if at is None else at
+        return Conditional(*field._at_stations(records, wanted))
 
     def sample(
         self,
@@ -147,40 +169,39 @@ class StationField(GaussianField[PointSupport]):
         """The variance (species,) that belongs to a single observation."""
         return np.minimum(self.anomalies.space.weights[:, 0], self.anomalies.departure_std**2)
 
-    def _at_stations(
-        self, residuals: np.ndarray, times: np.ndarray, wanted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Correction and error variance for a window of `residuals` (time, species, station).
+    def _at_stations(self, records: _Records, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Correction and error variance in the `wanted` gaps (time, species, station).
 
-        `wanted`, a mask of the same shape, says which gaps are needed; other cells get zeros.
+        Other cells get zeros.
         """
-        mean, variance = np.zeros(residuals.shape), np.zeros(residuals.shape)
+        mean, variance = np.zeros(wanted.shape), np.zeros(wanted.shape)
         steps = np.flatnonzero(wanted.any(axis=(1, 2)))
         if len(steps) == 0:
             return mean, variance
-        values = self._less_site_effects(residuals)
         rows = np.flatnonzero(np.take(wanted.any(axis=(0, 1)), self.order))
         margin = self.anomalies.max_record_lag
         run = slice(max(steps[0] - margin, 0), steps[-1] + margin + 1)
-        n_cells = len(rows) * values[:, 0].size
+        n_cells = len(rows) * records.values[:, 0].size
         for batch in np.array_split(rows, -(-n_cells // _CELLS_AT_ONCE)):
             in_input = self.order[batch]
             is_wanted = _by_station(wanted[run], in_input)
-            batch_mean, batch_variance = self._krige_stations(values, times, batch, run, is_wanted)
+            batch_mean, batch_variance = self._krige_stations(records, batch, run, is_wanted)
             mean[run, :, in_input] = (batch_mean * is_wanted).transpose(2, 0, 1)
             variance[run, :, in_input] = (batch_variance * is_wanted).transpose(2, 0, 1)
         return mean, variance
 
     def _at_points(
-        self, residuals: np.ndarray, times: np.ndarray, points: np.ndarray, at_times: np.ndarray
+        self, records: _Records, points: np.ndarray, at_times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Correction and error variance (at_time, species, point) of a new instrument.
 
         A point on a station shares its site effect, and its prediction wherever it has a gap.
         """
         points = np.ascontiguousarray(points, dtype=float)
-        values = self._less_site_effects(residuals)
-        mean, variance = self.anomalies.first_pass(values, times, self.stations, points, at_times)
+        values, times, errors = records
+        mean, variance = self.anomalies.first_pass(
+            values, times, self.stations, points, at_times, error_variance=errors
+        )
         effect_mean, effect_variance = self._site_effects_at(points)
         mean = mean + effect_mean[..., None]
         variance = variance + effect_variance[..., None]
@@ -191,7 +212,7 @@ class StationField(GaussianField[PointSupport]):
         if len(on_station) and len(on_step):
             rows = station[on_station]
             gaps = np.isnan(values[:, rows])
-            gap_mean, gap_variance = self._krige_stations(values, times, rows, slice(None), gaps)
+            gap_mean, gap_variance = self._krige_stations(records, rows, slice(None), gaps)
             steps = np.searchsorted(times, at_times[on_step])
             cells = np.ix_(np.arange(len(values)), on_station, on_step)
             mean[cells] = np.where(gaps[..., steps], gap_mean[..., steps], mean[cells])
@@ -243,29 +264,26 @@ class StationField(GaussianField[PointSupport]):
         )
         return mean[..., 0], variance[..., 0]
 
-    def _less_site_effects(self, residuals: np.ndarray) -> np.ndarray:
-        """The observed anomalies (species, station in `order`, time)."""
-        values = _by_station(residuals, self.order)
-        values -= self.effect_mean[..., None]
-        return values
-
     def _krige_stations(
         self,
-        values: np.ndarray,
-        times: np.ndarray,
+        records: _Records,
         rows: np.ndarray,
         run: slice,
         wanted: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (species, row, step of `run`), good where `wanted`."""
         field = self.anomalies
-        records = values[:, rows, run]
+        values, times, errors = records
+        own_values = values[:, rows, run]
+        own_errors = None if errors is None else errors[:, rows, run]
         points = self.stations[rows]
-        seen = np.isfinite(records)
+        seen = np.isfinite(own_values)
         first_mean, variance = field.first_pass(
-            values, times, self.stations, points, times[run], left_out=rows, needed=seen | wanted
+            values, times, self.stations, points, times[run], rows, seen | wanted, errors
         )
-        mean, variance = field.second_pass(records - first_mean, variance, times[run], wanted)
+        mean, variance = field.second_pass(
+            own_values - first_mean, variance, times[run], wanted, own_errors
+        )
         mean += first_mean + field.bend_correction(first_mean, seen, times[run], wanted)
         effect_mean = self.effect_mean[:, rows, None]
         effect_variance = self.effect_variance[:, rows, None]
@@ -278,17 +296,22 @@ def _by_station(cube: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def _fit_site_effects(
-    values: np.ndarray, stations: np.ndarray
+    values: np.ndarray, stations: np.ndarray, error_variance: np.ndarray | None
 ) -> tuple[SeparableField, np.ndarray, np.ndarray]:
     """The field of site effects, and each station's effect with its variance.
 
     A station's mean is weighed against what the other stations and species predict for it.
     """
-    by_species = [_station_means(species_values) for species_values in values]
+    by_species = [
+        station_means(species_values, None if error_variance is None else error_variance[species])
+        for species, species_values in enumerate(values)
+    ]
     means = np.stack([species_means for species_means, _ in by_species])
     sampling_variance = np.stack([species_variance for _, species_variance in by_species])
     as_one_step = means[..., None]
     field = fit_separable_field(as_one_step, _NO_TIME, stations, np.isfinite(means))
+    space = towards_usual_shape(field.space, stations, np.isfinite(means).sum(axis=1))
+    field = replace(field, space=space)
     first_mean, variance = field.first_pass(
         as_one_step, _NO_TIME, stations, stations, _NO_TIME, left_out=np.arange(len(stations))
     )
@@ -303,24 +326,30 @@ def _fit_site_effects(
     return field, effect_mean, (1 - weight) * prior_variance
 
 
-def _station_means(species_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def station_means(
+    species_values: np.ndarray, error_variance: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Means of (station, time) net of what each time did to all stations, and their variances.
 
     A plain mean would charge a station with the weather of the days on which it happened to run.
     """
-    seen = np.isfinite(species_values).astype(float)
+    counts = np.isfinite(species_values).astype(float)
+    if error_variance is not None:  # an inexact value counts as a share of one
+        changes = np.diff(species_values, prepend=np.nan)
+        scatter = variance_less_errors(changes, error_variance) / 2 + _LEAST_VARIANCE
+        counts *= scatter / (scatter + error_variance)
     values = np.nan_to_num(species_values)
-    station_counts = seen.sum(axis=1)
-    station_sums = values.sum(axis=1)
-    time_counts = seen.sum(axis=0)
-    time_sums = values.sum(axis=0)
+    station_counts = counts.sum(axis=1)
+    station_sums = np.sum(counts * values, axis=1)
+    time_counts = counts.sum(axis=0)
+    time_sums = np.sum(counts * values, axis=0)
     time_effects = np.zeros(values.shape[1])
     means = station_sums / np.maximum(station_counts, 1)
     for _ in range(_BACKFITTING_ROUNDS):
         # The extra count shrinks the times' effects, which leaves any constant to the stations.
-        time_effects = (time_sums - means @ seen) / (time_counts + 1)
-        means = (station_sums - seen @ time_effects) / np.maximum(station_counts, 1)
-    residual_variance = np.sum(seen * (values - means[:, None] - time_effects) ** 2)
-    residual_variance /= max(seen.sum() - np.count_nonzero(station_counts), 1)
+        time_effects = (time_sums - means @ counts) / (time_counts + 1)
+        means = (station_sums - counts @ time_effects) / np.maximum(station_counts, 1)
+    residual_variance = np.sum(counts * (values - means[:, None] - time_effects) ** 2)
+    residual_variance /= max(counts.sum() - np.count_nonzero(station_counts), 1)
     sampling_variance = residual_variance / np.maximum(station_counts, 1)
     return np.where(station_counts > 0, means, np.nan), sampling_variance

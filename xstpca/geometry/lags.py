@@ -27,3 +27,11 @@ def lag_codes(lags: np.ndarray) -> np.ndarray:
 def lag_classes(codes: np.ndarray) -> np.ndarray:
     """The first of 1, 2, 4, ... spacings that each lag does not exceed; infinite for `NO_DATA`."""
     return np.asarray(_CLASS_ENDS[codes])
+
+
+def lag_to_nearest(sorted_values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    if not len(sorted_values):
+        return np.full(len(wanted), np.inf)
+    after = np.searchsorted(sorted_values, wanted).clip(max=len(sorted_values) - 1)
+    before = (after - 1).clip(0)
+    return np.asarray(np.abs(sorted_values[[after, before]] - wanted).min(axis=0))

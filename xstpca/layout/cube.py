@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,12 +45,23 @@ class Block:
     """Float64 ``values`` of shape (time, species, place) on the working scale.
 
     They are NaN in gaps and outside the domain. ``error_variance``, of the same shape and finite,
-    is that of each observation's own error, if the user gave any.
+    is that of each observation's own error, if the user gave any. Where the values are residuals,
+    ``baseline`` may hold what was taken off them.
     """
 
     values: np.ndarray
     window: Window
     error_variance: np.ndarray | None = None
+    baseline: np.ndarray | None = None
+
+    def minus(self, baseline: np.ndarray) -> Block:
+        return replace(self, values=self.values - baseline, baseline=baseline)
+
+
+def joined_errors(blocks: Sequence[Block]) -> np.ndarray | None:
+    """The error variances of blocks at the same places, joined along time."""
+    variances = [block.error_variance for block in blocks if block.error_variance is not None]
+    return np.concatenate(variances) if variances else None
 
 
 def to_working_scale(

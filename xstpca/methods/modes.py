@@ -149,6 +149,10 @@ class Remainder(ABC):
     def fill(self, axes: Axes, residual: Block, with_std: bool) -> Correction:
         """From a tile of data minus modes."""
 
+    def filling_modes(self, modes: Modes) -> Modes:
+        """What the remainder is added to: the method's ``modes``, unless it has a better base."""
+        return modes
+
     def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray | float:
         """What to add to the modes, given ``Modes.drivers``, before residuals are taken."""
         return 0.0

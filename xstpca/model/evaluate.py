@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -52,17 +53,19 @@ def _estimate(
         scored_window = window.counted_from(scored.first_step)
         drivers = scored.modes.drivers(scored.axes, scored_window.steps)
         estimate = estimate + remainder.detail(window, drivers)
-        residual = context.block(raw, box).values
-        residual = np.subtract(residual, estimate, out=residual).astype(remainder.dtype, copy=False)
+        residual = context.block(raw, box)
+        values = np.subtract(residual.values, estimate, out=residual.values)
         estimate = estimate.astype(raw.dtype, copy=False)
-        correction = remainder.fill(context.axes, Block(residual, window), context.with_std)
+        residual = replace(
+            residual, values=values.astype(remainder.dtype, copy=False), baseline=estimate
+        )
+        del values  # in double precision, and as large as the tile
+        correction = remainder.fill(context.axes, residual, context.with_std)
         estimate += correction.values
         outputs = [estimate]
         if context.with_std:
             unseen_variance = scored.modes.unseen_variance(scored.axes, scored_window)
-            std, regime = _error_bars(
-                context, Block(residual, window), estimate, correction, unseen_variance
-            )
+            std, regime = _error_bars(context, residual, estimate, correction, unseen_variance)
             outputs += [np.where(np.isnan(estimate), estimate, std), *[regime] * with_regime]
     stacked = np.stack(outputs, dtype=estimate.dtype) if len(outputs) > 1 else estimate[None]
     return stacked.reshape(*stacked.shape[:3], window.shape[0], -1)

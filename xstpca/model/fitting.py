@@ -18,6 +18,7 @@ from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.errors import with_error_model
 from xstpca.methods.local.grid_fit import fit_grid_remainder
+from xstpca.methods.local.network_fit import with_network
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.station_fit import fit_station_remainder
 from xstpca.methods.modes import Fitted, FittedRemainder
@@ -172,8 +173,11 @@ def _fit_remainder(refits: Refits, climatology: Climatology) -> FittedRemainder:
         elif family.station_remainder is not None:
             fitted = family.station_remainder(fit_data, refits.fitted.modes)
         else:
-            fitted = fit_station_remainder(refits)
+            fitted = fit_station_remainder(refits, climatology)
+        if fit_data.settings.local and not fit_data.axes.space.is_dense:
+            fitted = with_network(fitted, fit_data)
         modes = family.filling_modes(refits.fitted.modes, fit_data.settings.local)
+        modes = fitted.remainder.filling_modes(modes)
         return with_error_model(fitted, fit_data, modes, climatology)
 
 

@@ -46,7 +46,7 @@ def _batch(graph: Graph, targets: Targets, start: int, stop: int) -> Ref:
 def _residual(raw: np.ndarray, box: Box, context: Context) -> Block:
     block = context.block(raw, box)
     scored = ScoredModes(context.modes, context.axes)
-    return Block(block.values - scored.values(block.window), block.window)
+    return block.minus(scored.values(block.window))
 
 
 def _warn_of_places(context: Context, x: Any, y: Any) -> None:

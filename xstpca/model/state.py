@@ -123,5 +123,9 @@ class ModelState:
         fitted = self.remainder.get()
         error_model = fitted.error_model if with_std else None
         return replace(
-            context, remainder=fitted.remainder, with_std=bool(with_std), error_model=error_model
+            context,
+            modes=fitted.remainder.filling_modes(modes),
+            remainder=fitted.remainder,
+            with_std=bool(with_std),
+            error_model=error_model,
         )

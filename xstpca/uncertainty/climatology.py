@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.basis.time_terms import TimeTerms
+from xstpca.geometry.lags import lag_to_nearest
 from xstpca.geometry.networks import extent, spread_evenly
 from xstpca.geometry.space import on_sphere
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Time
@@ -175,14 +176,6 @@ class Climatology:
             f"{distances.max():,.5g}{' km' * geographic} away. Estimates there are the "
             f"overall mean, or NaN outside a grid or a mesh. {remedy}"
         )
-
-
-def lag_to_nearest(sorted_values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    if not len(sorted_values):
-        return np.full(len(wanted), np.inf)
-    after = np.searchsorted(sorted_values, wanted).clip(max=len(sorted_values) - 1)
-    before = (after - 1).clip(0)
-    return np.asarray(np.abs(sorted_values[[after, before]] - wanted).min(axis=0))
 
 
 def lag_around_cycle(sorted_phases: np.ndarray, wanted: np.ndarray) -> np.ndarray:

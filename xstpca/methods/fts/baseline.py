@@ -6,17 +6,15 @@ residuals, that part reaches gaps and new sites along with the fast part.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from xstpca.layout.axes import Axes, Part, Window
-from xstpca.layout.cube import Block
+from xstpca.layout.axes import Axes, Window
+from xstpca.methods.baseline import Baseline
 from xstpca.methods.fts.estimates import FtsEstimates, SiteTrends, cycles_and_timing, over_steps
 from xstpca.methods.fts.modes import FtsModes
-from xstpca.methods.modes import Modes
 
 # Keeps the middle of the record from being taken for a fitted cycle.
 _OFF_CYCLE = 1e-6
@@ -67,11 +65,7 @@ def _values(
 
 
 @dataclass(frozen=True)
-class TrendModes(Modes):
-    """Stands in for `modes` in fills and predictions. It is the same for any data."""
-
-    modes: FtsModes
-
+class TrendModes(Baseline[FtsModes]):
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         estimates = self.modes.estimates
         return _values(estimates, axes, window.steps, estimates.at_stations(window.places))
@@ -87,29 +81,5 @@ class TrendModes(Modes):
         values = _values(estimates, at, all_steps, species_sites)
         return values, _variance(estimates, at, all_steps, species_sites)
 
-    def summarise(self, axes: Axes, block: Block) -> None:
-        return None
-
-    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> TrendModes:
-        return self
-
     def without_data(self, axes: Axes) -> TrendModes:
         return TrendModes(self.modes.without_cycle_effects())
-
-    def steps_needed(self, axes: Axes, steps: slice) -> slice:
-        return steps
-
-    def components(self, axes: Axes) -> Part:
-        return self.modes.components(axes)
-
-    def scores(self, axes: Axes) -> Part:
-        return self.modes.scores(axes)
-
-    def mean(self, axes: Axes) -> Part:
-        return self.modes.mean(axes)
-
-    def variance(self, axes: Axes) -> tuple[Part, np.ndarray]:
-        return self.modes.variance(axes)
-
-    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
-        return self.modes.with_scores(axes, scores)

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstpca.fields.gaussian import Observations, PointSupport
-from xstpca.fields.stations import StationField
+from xstpca.fields.stations import LEAST_STEPS_FOR_SITE_EFFECTS, StationField
 from xstpca.geometry.points import Points
 from xstpca.layout.axes import Axes
-from xstpca.layout.cube import Block
+from xstpca.layout.cube import Block, joined_errors
 from xstpca.methods.fit_data import FitData
+from xstpca.methods.local.mean_baseline import MeanBaseline, NetworkMean
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.stations import N_GAP_GROUPS, StationRemainder, positions_of
 from xstpca.methods.modes import FittedRemainder, Modes
+from xstpca.uncertainty.climatology import Climatology
 from xstpca.uncertainty.trials import Trial, Trials
 from xstpca.validation.calibration import PRIOR_VALUES, ErrorScale, HeldOut, calibrate
 from xstpca.validation.holdout import Holdout, long_outages
@@ -34,12 +36,48 @@ _PRIOR_STATIONS = 5
 Without = Callable[[Block, np.ndarray], Modes]
 
 
-def fit_station_remainder(refits: Refits) -> FittedRemainder:
-    """The remainder of any method, with or without the local field."""
+def fit_station_remainder(refits: Refits, climatology: Climatology) -> FittedRemainder:
+    """The remainder of any method, with or without the local field.
+
+    The field builds on the modes or on the network's mean, whichever then errs less.
+    """
     fit_data = refits.fit_data
-    remainder = fit_uncalibrated(fit_data, refits.fitted.modes)
-    remainder, trials = calibrate_in_gaps(remainder, fit_data, refits.without)
-    at_sites = site_trials(remainder, fit_data, refits.without, count_trials(fit_data))
+    axes = fit_data.axes
+    modes = refits.fitted.modes
+    on_modes = _fit_and_try(fit_data, modes, refits.without)
+    can_krige = axes.space.located and axes.shape[0] >= LEAST_STEPS_FOR_SITE_EFFECTS
+    if not (fit_data.settings.local and can_krige):
+        return on_modes
+    network_mean = NetworkMean.fit(climatology, axes, fit_data.survey.place_mean)
+    baseline = MeanBaseline(modes, network_mean)
+    on_mean = _fit_and_try(fit_data, baseline, lambda *_: baseline)
+    if not _errs_less(on_mean, on_modes):
+        return replace(on_modes, diagnostics={"field_base": "modes"})
+    assert isinstance(on_mean.remainder, StationRemainder)
+    remainder = replace(on_mean.remainder, network_mean=network_mean)
+    return replace(on_mean, remainder=remainder, diagnostics={"field_base": "mean"})
+
+
+def _errs_less(candidate: FittedRemainder, rival: FittedRemainder) -> bool:
+    """By the ratio of their squared errors. Each species counts alike, in gaps and at new sites."""
+    assert candidate.trials is not None
+    assert rival.trials is not None
+    log_ratio = 0.0
+    for kind in ("in_gaps", "at_sites"):
+        pairs = zip(getattr(candidate.trials, kind), getattr(rival.trials, kind), strict=False)
+        errors = [np.stack([first.error, second.error], dtype=float) for first, second in pairs]
+        if errors:
+            joined = np.concatenate(errors, axis=1)
+            squares = np.sum(joined**2, axis=(1, 3), where=np.isfinite(joined).all(axis=0))
+            log_squares = np.log(squares[:, (squares > 0).all(axis=0)])
+            log_ratio += float(np.sum(log_squares[0] - log_squares[1]))
+    return log_ratio < 0
+
+
+def _fit_and_try(fit_data: FitData, modes: Modes, without: Without) -> FittedRemainder:
+    remainder = fit_uncalibrated(fit_data, modes)
+    remainder, trials = calibrate_in_gaps(remainder, fit_data, without)
+    at_sites = site_trials(remainder, fit_data, without, count_trials(fit_data))
     if at_sites:
         scale = _fit_site_scale(at_sites)
         at_sites = [
@@ -69,7 +107,10 @@ def fit_uncalibrated(fit_data: FitData, modes: Modes) -> StationRemainder:
     if fit_data.settings.local:
         times = np.concatenate([axes.days[block.window.steps] for block in fit_data.sample])
         active = fit_data.survey.by_place > 0
-        observations = Observations(residuals, PointSupport(positions_of(axes.space), times))
+        support = PointSupport(positions_of(axes.space), times)
+        observations = Observations(
+            residuals, support, error_variance=joined_errors(fit_data.sample)
+        )
         field = StationField.fit(observations, active)
         unsampled_variance = np.nan_to_num(species_variance * (species_count == 0))[:, None]
     return StationRemainder(
@@ -135,7 +176,7 @@ def fill_hidden(
                 continue
             modes = without(block, hidden)
             residual = block.values - modes.values(axes, block.window)
-            kept = Block(np.where(hidden, np.nan, residual), block.window)
+            kept = replace(block, values=np.where(hidden, np.nan, residual))
             correction, variance = remainder.estimate(axes, kept, hidden)
             unseen_variance = modes.unseen_variance(axes, block.window)
             yield FilledGaps(block, hidden, residual, correction, variance, unseen_variance)
@@ -220,5 +261,5 @@ def _at_sites(
     residual[..., sites] = np.nan
     if remainder.field is not None:
         remainder = replace(remainder, field=remainder.field.without(sites))
-    correction, std = remainder.predict(axes, Block(residual, block.window), at, variance)
+    correction, std = remainder.predict(axes, replace(block, values=residual), at, variance)
     return mean + correction, std

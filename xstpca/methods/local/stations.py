@@ -12,10 +12,9 @@ from xstpca.geometry.networks import coinciding
 from xstpca.geometry.space import Space
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
-from xstpca.methods.modes import SCORE_HALO_STEPS, Correction, Remainder
-from xstpca.validation.calibration import (
-    ErrorScale,
-)
+from xstpca.methods.local.mean_baseline import MeanBaseline, NetworkMean
+from xstpca.methods.modes import SCORE_HALO_STEPS, Correction, Modes, Remainder
+from xstpca.validation.calibration import ErrorScale
 
 # The values and the steps of a tile, which bound the memory of one task.
 _TILE_VALUES = 2_000_000
@@ -35,7 +34,8 @@ class StationRemainder(Remainder):
     `noise` (species, station) is the residuals' variance, which serves without a field. `gain`
     (species, 1) weighs the field's correction in gaps. `gap_scale` calibrates the variance in gaps,
     and has two rows: for a station that reports another species at that time, and for one that
-    does not. `site_scale` calibrates it at new sites.
+    does not. `site_scale` calibrates it at new sites. With a `network_mean`, the residuals are
+    about that and not about the modes.
     """
 
     field: StationField | None
@@ -43,6 +43,10 @@ class StationRemainder(Remainder):
     gain: np.ndarray
     gap_scale: ErrorScale
     site_scale: ErrorScale
+    network_mean: NetworkMean | None = None
+
+    def filling_modes(self, modes: Modes) -> Modes:
+        return modes if self.network_mean is None else MeanBaseline(modes, self.network_mean)
 
     @property
     def reads_to_predict(self) -> bool:
@@ -88,7 +92,9 @@ class StationRemainder(Remainder):
             noise = self.noise[:, places] if is_same_network else self._typical_noise
             return 0.0, np.broadcast_to(noise, wanted.shape).copy()
         support = PointSupport(positions_of(axes.space), axes.days[residual.window.steps])
-        kriged = self.field.condition(Observations(residual.values, support), wanted)
+        kriged = self.field.condition(
+            Observations(residual.values, support, error_variance=residual.error_variance), wanted
+        )
         assert kriged.variance is not None
         return np.multiply(kriged.mean, self.gain, out=kriged.mean), kriged.variance
 
@@ -101,7 +107,10 @@ class StationRemainder(Remainder):
         else:
             support = PointSupport(positions_of(axes.space), axes.days[residual.window.steps])
             targets = PointSupport(at.space.points(), at.days)
-            kriged = self.field.condition(Observations(residual.values, support), targets)
+            kriged = self.field.condition(
+                Observations(residual.values, support, error_variance=residual.error_variance),
+                targets,
+            )
             assert kriged.variance is not None
             on_station = coinciding(self.field.stations, targets.points) >= 0
             correction = kriged.mean * np.where(on_station, self.gain, 1)

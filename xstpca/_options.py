@@ -13,6 +13,7 @@ Auto = Literal["auto"]
 # A name in the data set, or an array over the places.
 ByPlace = str | xr.DataArray | None
 Covariates = str | Sequence[str | xr.DataArray] | xr.DataArray | xr.Dataset | None
+Errors = str | xr.DataArray | Mapping[str, str | xr.DataArray] | None
 Pretransform = str | Mapping[str, str | None] | None
 Quality = Mapping[str, float | Mapping[str, Any]] | None
 Limits = tuple[float | None, float | None] | Auto | None
@@ -55,9 +56,11 @@ class Options(MethodOptions, total=False):
     covariates: Covariates
     weights: ByPlace
     pretransform: Pretransform
-    standardize: bool
+    standardize: bool | Auto
     total: str | None
     quality: Quality
+    errors: Errors
+    robust: bool | Auto
     bounds: Bounds
     local: bool
     validation: str

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Bounds,
         ByPlace,
         Covariates,
+        Errors,
         FitOptions,
         MethodOptions,
         Options,
@@ -70,9 +71,11 @@ class DatasetAccessor:
         covariates: Covariates = None,
         weights: ByPlace = None,
         pretransform: Pretransform = None,
-        standardize: bool = False,
+        standardize: bool | str = "auto",
         total: str | None = None,
         quality: Quality = None,
+        errors: Errors = None,
+        robust: bool | str = "auto",
         bounds: Bounds = "auto",
         local: bool = True,
         validation: str = "gaps",
@@ -95,20 +98,27 @@ class DatasetAccessor:
             A count, a share of variance such as 0.95, or chosen from the data.
         mask : str or DataArray
             Non-zero inside the domain. By default, every place observed at least once.
-        covariates : list of str, or Dataset
-            Numeric or categorical, one value for each place.
+        covariates : list of str, DataArray or Dataset
+            Numeric or categorical, one value for each place; or numeric, and varying in time. A
+            numeric one may lie on a grid and on times of its own, and is then interpolated.
         weights : str, DataArray or "coslat"
             The weight of each place's squared errors.
         pretransform : "log", "log10", "log1p", "sqrt", "asinh", or a dict of them by species
             Fit on that scale. Filled and predicted values come back in the input's units.
-        standardize : bool, default False
-            Scale each species to unit variance.
+        standardize : bool or "auto"
+            Scale each species to unit variance. "auto" does so if the method is "auto" too, and the
+            species' ``units`` differ.
         total : str
             Analyse the species as shares of this variable.
         quality : dict
             What to keep of each flag. A number means "at least": ``{"quality_level": 4}``. Or
             conditions, by value or flag meaning: ``{"qual_sst": {"max": 1}}``,
             ``{"qc": {"keep": [0, 1]}}``, ``{"l2_flags": {"clear": ["CLDICE"]}}``; also "min".
+        errors : str or DataArray, or a dict of them by variable
+            The standard deviation of each observation's own error, in the input's units.
+        robust : bool or "auto"
+            Leave gross outliers and spoilt cloud edges out of the fit and of the estimates. They
+            still come back as observed. "auto" does so unless ``local`` is False.
         bounds : "auto", (low, high), None, or a dict of them by species
             Limits of filled and predicted values; an open end is None. "auto" takes a declared
             valid range, and zero or a whole where the data crowd against it.
@@ -311,9 +321,11 @@ class DataArrayAccessor:
         covariates: Covariates = None,
         weights: ByPlace = None,
         pretransform: Pretransform = None,
-        standardize: bool = False,
+        standardize: bool | str = "auto",
         total: str | None = None,
         quality: Quality = None,
+        errors: Errors = None,
+        robust: bool | str = "auto",
         bounds: Bounds = "auto",
         local: bool = True,
         validation: str = "gaps",

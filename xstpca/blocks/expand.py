@@ -12,8 +12,9 @@ import numpy as np
 from xstpca._machine import require_memory
 from xstpca._runtime import release_memory
 from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.reading import Raw, block_edges, read_raw
 from xstpca.blocks.sources import read_again
-from xstpca.blocks.tiles import Box, boxes, even_edges, natural_edges
+from xstpca.blocks.tiles import Box, boxes, even_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block, Cube
 
@@ -59,7 +60,7 @@ class Tiles:
         if tiling.steps is not None:
             fits_in_time = n_steps <= tiling.steps + 2 * tiling.halo_steps
             step_edges = even_edges(0, n_steps, n_steps if fits_in_time else tiling.steps).tolist()
-        self.edges = natural_edges(cube.values, step_edges, tiling.whole_space)
+        self.edges = block_edges(cube, step_edges, tiling.whole_space)
         if tiling.side is not None:
             fits_in_space = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
             self.edges[1:] = [
@@ -70,16 +71,7 @@ class Tiles:
         self.interiors = dict(boxes(self.edges))
 
     def grown(self, box: Box, steps: int, side: int) -> Box:
-        def grow(span: slice, by: int, size: int, wraps: bool = False) -> slice:
-            if wraps:
-                return slice(span.start - by, span.stop + by)
-            return slice(max(0, span.start - by), min(size, span.stop + by))
-
-        return Box(
-            grow(box.steps, steps, self.cube.values.shape[0]),
-            grow(box.rows, side, self.sides[0]),
-            grow(box.columns, side, self.sides[1], self.wraps),
-        )
+        return box.grown(steps, side, (self.cube.values.shape[0], *self.sides), self.wraps)
 
     def with_halo(self, box: Box) -> Box:
         return self.grown(box, self.tiling.halo_steps, self.tiling.halo_side)
@@ -170,9 +162,9 @@ def expand(
     """An array of shape (output, time, species, row, column), lazy if ``graph`` is.
 
     The outputs are the quantities computed together, such as a value and its standard error.
-    ``estimate(raw, box, *context(steps))`` gives all of them on a tile with its halo. Then
-    ``finish(blended, raw, *context(steps))`` gives them on the tile alone. Unless the result
-    ``reads`` the data, ``raw`` is None.
+    ``estimate(raw, box, *context(steps))`` gives all of them on a tile with its halo, from a `Raw`.
+    Then ``finish(blended, values, *context(steps))`` gives them on the tile alone. Unless the
+    result ``reads`` the data, ``raw`` and ``values`` are None.
     """
     values = tiles.cube.values
     if not graph.lazy:
@@ -206,21 +198,20 @@ def estimate_tiles(
     reads: bool,
 ) -> dict[tuple[int, ...], EstimatedTile]:
     """The first half of `expand`, by the position of each tile."""
-    values = tiles.cube.values
+    cube = tiles.cube
     # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
-    for_odd_slabs = read_again(values) if reads and tiles.tiling.halo_steps else values
+    for_odd_slabs = cube.map_inputs(read_again) if reads and tiles.tiling.halo_steps else cube
     unblended = {}
     for index, interior in tiles.interiors.items():
         halo = tiles.with_halo(interior)
-        source = for_odd_slabs if index[0] % 2 else values
-        raw = graph.read(source, halo.index(values.shape[1])) if reads else None
+        source = for_odd_slabs if index[0] % 2 else cube
+        raw = read_raw(graph, source, halo) if reads else None
         shared = context(halo.steps)
         with_margin = graph.add(
             _estimate, estimate, raw, halo, tiles.with_margin(interior), *shared
         )
-        if reads and halo != interior:
-            raw = graph.add(_crop, raw, interior, halo)
-        unblended[index] = EstimatedTile(with_margin, raw, shared)
+        observed = graph.add(Raw.values_in, raw, interior) if reads else None
+        unblended[index] = EstimatedTile(with_margin, observed, shared)
     blended = dict(unblended)
     for index, interior in tiles.interiors.items():
         neighbours, extents = zip(*tiles.neighbours(index), strict=True)
@@ -230,7 +221,3 @@ def estimate_tiles(
             task = graph.add(_blend, interior, list(extents), margin, *overlapping)
             blended[index] = unblended[index]._replace(blended=task)
     return blended
-
-
-def _crop(raw: np.ndarray, interior: Box, halo: Box) -> np.ndarray:
-    return raw[interior.within(halo)].copy()

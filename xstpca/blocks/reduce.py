@@ -7,14 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.reading import Raw, block_edges, read_raw
 from xstpca.blocks.schedulers import active_client, submitted
 from xstpca.blocks.sources import with_separate_reads
-from xstpca.blocks.tiles import Box, boxes, natural_edges
+from xstpca.blocks.tiles import Box, boxes
 from xstpca.layout.axes import Axes
-from xstpca.layout.cube import Cube, to_working_scale
+from xstpca.layout.cube import Cube
 from xstpca.layout.scaling import Scaling
 
 # A judgement: more terms in one task of a cluster's sum mean fewer rounds, but more memory at once.
@@ -90,10 +89,10 @@ def _total(*terms: Any) -> Any:
     return functools.reduce(add, terms)
 
 
-def _reduce_block(raw: np.ndarray, box: Box, context: tuple[Axes, Scaling, list[Job]]) -> list:
+def _reduce_block(raw: Raw, box: Box, context: tuple[Axes, Scaling, list[Job]]) -> list:
     """Each job's result on one block, and last the counts of values that the scaling refuses."""
     axes, scaling, jobs = context
-    block, unfit = to_working_scale(raw, box.window(axes.space), axes, scaling)
+    block, unfit = raw.block(box, axes, scaling)
     block.values.flags.writeable = False  # every job sees the same block
     return [*(job.function(block, *job.shared) for job in jobs), unfit]
 
@@ -120,11 +119,10 @@ def reduce(
     client = active_client() if cube.is_lazy else None
     # A later graph would bring the input's keys back with other, fused tasks behind them. A
     # cluster that has not yet forgotten these can deadlock on that.
-    source = cube.values if client is None else with_separate_reads(cube.values)
-    n_species = source.shape[1]
+    source = cube if client is None else cube.map_inputs(with_separate_reads)
     reduced_blocks = [
-        graph.add(_reduce_block, graph.read(source, box.index(n_species)), box, context)
-        for _, box in boxes(natural_edges(cube.values, step_edges, whole_space))
+        graph.add(_reduce_block, read_raw(graph, source, box), box, context)
+        for _, box in boxes(block_edges(cube, step_edges, whole_space))
     ]
     sum_unfit = Job(_pick, merge=add)  # only its merge is used
     outputs: list[Ref] = []

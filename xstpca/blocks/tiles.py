@@ -35,6 +35,20 @@ class Box:
     def index(self, n_species: int) -> tuple[slice, ...]:
         return self.steps, slice(0, n_species), self.rows, self.columns
 
+    def grown(self, steps: int, side: int, sizes: Sequence[int], wraps: bool) -> Box:
+        """Within the ``sizes`` of the whole; but if it ``wraps``, the columns may run off."""
+
+        def grow(span: slice, by: int, size: int) -> slice:
+            return slice(max(0, span.start - by), min(size, span.stop + by))
+
+        n_steps, n_rows, n_columns = sizes
+        columns = slice(self.columns.start - side, self.columns.stop + side)
+        return Box(
+            grow(self.steps, steps, n_steps),
+            grow(self.rows, side, n_rows),
+            columns if wraps else grow(self.columns, side, n_columns),
+        )
+
     def within(self, outer: Box) -> tuple[Any, ...]:
         """This box as an index into an array (..., time, species, row, column) over ``outer``."""
         pairs = (self.steps, outer.steps), (self.rows, outer.rows), (self.columns, outer.columns)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from xstpca._stored import stored
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.scaling import Scaling
+from xstpca.layout.screen import Maps
 
 
 class NoObservationsError(ValueError):
@@ -26,7 +27,9 @@ class Cube:
     """``values``, NumPy or dask, in the user's units, of shape (time, species, row, column).
 
     Stations lie along the rows, in one column. Where species are analysed as shares of a
-    ``total``, ``values`` are the shares and ``measured`` the input.
+    ``total``, ``values`` are the shares and ``measured`` the input. ``errors``, shaped as the
+    values, are the standard deviations that the user gave them. ``covariates`` are those that vary
+    in time, as layers in place of the species.
     """
 
     values: Any
@@ -34,10 +37,17 @@ class Cube:
     scaling: Scaling
     total: Any = None
     measured: Any = None
+    covariates: Any = None
+    errors: Any = None
 
     @property
     def is_lazy(self) -> bool:
         return not isinstance(self.values, np.ndarray)
+
+    def map_inputs(self, function: Callable[[Any], Any]) -> Cube:
+        """With ``function`` of each array that a block is made from."""
+        arrays = {name: getattr(self, name) for name in ("values", "covariates", "errors")}
+        return replace(self, **{k: function(v) for k, v in arrays.items() if v is not None})
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,19 @@ class Block:
     def minus(self, baseline: np.ndarray) -> Block:
         return replace(self, values=self.values - baseline, baseline=baseline)
 
+    def divide(self, scale: np.ndarray) -> None:
+        """In place, by a number for each species."""
+        if (scale != 1).any():
+            np.divide(self.values, scale[:, None], out=self.values)
+            if self.error_variance is not None:
+                np.divide(self.error_variance, scale[:, None] ** 2, out=self.error_variance)
+
+
+def maps_of(block: Block, species: int, axes: Axes) -> Maps:
+    variance = None if block.error_variance is None else block.error_variance[:, species]
+    inside = axes.inside[block.window.places]
+    return Maps(block.values[:, species], block.window, inside, variance)
+
 
 def joined_errors(blocks: Sequence[Block]) -> np.ndarray | None:
     """The error variances of blocks at the same places, joined along time."""
@@ -64,13 +87,16 @@ def joined_errors(blocks: Sequence[Block]) -> np.ndarray | None:
     return np.concatenate(variances) if variances else None
 
 
-def to_working_scale(
-    raw: np.ndarray, window: Window, axes: Axes, scaling: Scaling
+def pretransformed(
+    raw: np.ndarray, errors: np.ndarray | None, window: Window, axes: Axes, scaling: Scaling
 ) -> tuple[Block, np.ndarray]:
-    """A block in fresh memory, and the counts for ``Scaling.raise_if_invalid``."""
+    """A fresh block, not yet standardised, and the counts for ``Scaling.raise_if_invalid``."""
     values = np.array(raw, np.float64, order="C").reshape(*raw.shape[:2], -1)
     if axes.domain is not None:
         inside = axes.domain[window.places]
         if not inside.all():
             values += np.where(inside, 0.0, np.nan)
-    return Block(values, window), scaling.forward(values)
+    variance = None
+    if errors is not None:
+        variance = scaling.error_variance(values, errors.reshape(values.shape))
+    return Block(values, window, variance), scaling.pretransform(values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from xstpca.layout.detect import choose_variables
 from xstpca.layout.labels import Labels
 from xstpca.layout.read import Reading, as_dataset, read
 from xstpca.layout.scaling import Scaling
+from xstpca.layout.side_data import SideData
 
 
 @stored("layout")
@@ -25,6 +26,7 @@ class Layout:
     axes: Axes
     labels: Labels
     scaling: Scaling
+    side_data: SideData = field(default_factory=SideData)
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,9 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
     if roles.species is not None:
         reading = replace(reading, dims={**reading.dims, "species": roles.species})
     reading = replace(reading, unnamed=isinstance(data, xr.DataArray) and data.name is None)
-    present = [name for name in fitted.axes.covariates if name in ds.variables]
-    cube, labels = read(ds, reading, covariates=present, orders=orders, like=roles)
+    cube, labels = read(ds, reading, orders=orders, like=roles)
     _check_alike(cube.axes, labels, fitted)
+    scaling = fitted.scaling
     if cube.axes.space.matches(fitted.axes.space):
         axes = replace(fitted.axes, time=cube.axes.time)
     elif not portable:
@@ -61,11 +63,12 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
             f"{cube.axes.space.shape} against {fitted.axes.space.shape}). Put them there with "
             "reindex_like, or use predict for values at other places."
         )
-    elif missing := [name for name in fitted.axes.covariates if name not in present]:
-        raise ValueError(f"Data at new places need the model's covariates; {missing} are absent.")
     else:
-        axes = replace(cube.axes, domain=cube.axes.inside)
-    return NewData(replace(cube, axes=axes, scaling=fitted.scaling), labels)
+        covariates = fitted.side_data.static(list(fitted.axes.covariates), ds, cube, labels)
+        axes = replace(cube.axes, domain=cube.axes.inside, covariates=covariates)
+        scaling = replace(scaling, screen=scaling.screen and scaling.screen.on_places(axes.space))
+    cube = replace(cube, axes=axes, scaling=scaling)
+    return NewData(fitted.side_data.added_to(cube, ds, labels), labels)
 
 
 def _matching_order(
@@ -149,7 +152,9 @@ def read_scores(
         zeros = np.broadcast_to(np.zeros((), variable.dtype), shape)
         blanks[name] = (variable.dims, zeros, variable.attrs)
     reading = replace(fitted.reading, quality={}, total=None)
-    bare_layout = replace(fitted, reading=reading, axes=replace(fitted.axes, covariates={}))
+    bare_layout = replace(
+        fitted, reading=reading, axes=replace(fitted.axes, covariates={}), side_data=SideData()
+    )
     new = read_like(coords.assign(blanks), bare_layout, portable)
     return new, np.asarray(new.labels.unlabel(scores, like.roles), float)
 

@@ -138,12 +138,12 @@ def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarra
         )
     for dim in space:
         if dim in given.dims:
-            given = _aligned(given, dim, labels, what)
+            given = in_order_of(given, dim, labels, what)
     full = given.expand_dims({dim: labels.sizes[dim] for dim in space if dim not in given.dims})
     return np.array(labels.arrange(full, list(space))).ravel()
 
 
-def _aligned(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:
+def in_order_of(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:
     """``array`` in the order of the data along ``dim``; an error if it lies elsewhere."""
     if dim in array.indexes and dim in labels.coords.indexes:
         wanted = labels.coords.indexes[dim]

@@ -75,7 +75,6 @@ def read(
     *,
     mask: Any = None,
     weights: Any = None,
-    covariates: Any = None,
     pretransform: Any = None,
     orders: dict[str, np.ndarray] | None = None,
     like: Roles | None = None,
@@ -107,10 +106,6 @@ def read(
         has_species=roles.species is not None or reading.as_dataset,
         domain=domain,
         weights=None if weights is None else places.read_weights(ds, weights, labels, space),
-        covariates={
-            name: places.as_covariate(places.by_place(ds, given, labels, f'covariate "{name}"'))
-            for name, given in places.covariate_arrays(ds, covariates).items()
-        },
     )
     stack = [_four_axes(array, labels) for array in arrays]
     values = stack[0] if len(stack) == 1 else np.concatenate(stack, axis=1)

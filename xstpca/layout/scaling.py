@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from xstpca._runtime import warn
 from xstpca._stored import stored
+from xstpca.layout.screen import Screen
 
 _Elementwise = Callable[[np.ndarray], np.ndarray]
 
@@ -35,8 +37,16 @@ _FOR_ZEROS = 'Use pretransform="log1p" or pretransform="sqrt", which take zeros.
 _FOR_NEGATIVES = (
     'Use pretransform="asinh", which is like a log for large values and takes any sign.'
 )
-# The rows of the counts from ``Scaling.forward``.
+# The rows of the counts from ``Scaling.pretransform``.
 _INFINITE, _REJECTED, _NEGATIVE = range(3)
+
+
+@stored("regression")
+class Regression:
+    """``slopes`` (species, layer) of pretransformed values, on covariates less their ``centre``."""
+
+    centre: np.ndarray
+    slopes: np.ndarray
 
 
 @stored("scaling")
@@ -45,12 +55,18 @@ class Scaling:
 
     ``bounds`` (2, species) are the limits of estimates, in the input's units. ``extremes`` (2,
     species) are the lowest and the highest value observed, on the working scale.
+
+    On the way there, the ``screen`` may drop outliers, and the ``regression`` takes the effect of
+    covariates off. ``typical_error`` (species,) stands in where an observation's own is missing.
     """
 
     transforms: tuple[str | None, ...]
     scale: np.ndarray
     bounds: np.ndarray | None = None
     extremes: np.ndarray | None = None
+    screen: Screen | None = None
+    regression: Regression | None = None
+    typical_error: np.ndarray | None = None
 
     @classmethod
     def of(cls, pretransform: str | Mapping[str, str] | None, species: tuple[str, ...]) -> Scaling:
@@ -68,7 +84,7 @@ class Scaling:
                 )
         return cls(tuple(chosen.get(name) for name in species), np.ones(len(species)))
 
-    def forward(self, values: np.ndarray) -> np.ndarray:
+    def pretransform(self, values: np.ndarray) -> np.ndarray:
         """Transform float64 ``values`` in place. Those that are invalid become NaN.
 
         Returns their counts, shape (3, species): the infinite values, those that the pretransform
@@ -88,12 +104,39 @@ class Scaling:
                     species_values[is_invalid] = np.nan
             if name is not None:
                 species_values[...] = TRANSFORMS[name].forward(species_values)
-            if self.scale[k] != 1:
-                species_values /= self.scale[k]
         return n_invalid
 
+    def error_variance(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """After the pretransform, from ``values`` and their ``errors`` in the input's units."""
+        is_observed = np.isfinite(values)
+        if n_invalid := np.count_nonzero(is_observed & ((errors < 0) | np.isinf(errors))):
+            raise ValueError(
+                f"errors must be standard deviations, but {n_invalid} or more are negative or "
+                "infinite. Make those NaN, to have them taken as typical."
+            )
+        typical = 0.0 if self.typical_error is None else self.typical_error[:, None]
+        std = np.where(np.isnan(errors), typical, errors).astype(float)
+        for k, name in enumerate(self.transforms):
+            if name is not None:
+                forward = TRANSFORMS[name].forward
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    std[:, k] = forward(values[:, k] + std[:, k]) - forward(values[:, k])
+        return np.where(is_observed & np.isfinite(std), std**2, 0.0)
+
+    def offset(self, covariates: np.ndarray) -> np.ndarray:
+        """The effect (time, species, place) on the working scale of (time, layer, ...)."""
+        assert self.regression is not None
+        centred = covariates.reshape(*covariates.shape[:2], -1) - self.regression.centre[:, None]
+        if np.isnan(centred).any():
+            warn(
+                "A covariate is missing everywhere for several steps in a row, and is taken to be "
+                "at its mean then. Fill it in for better estimates at those times."
+            )
+            centred = np.nan_to_num(centred)
+        return np.asarray(self.regression.slopes / self.scale[:, None] @ centred)
+
     def raise_if_invalid(self, n_invalid: np.ndarray, species: tuple[str, ...]) -> None:
-        """Raise if ``forward`` counted any value that it could not take."""
+        """Raise if ``pretransform`` counted any value that it could not take."""
         for kind, counts in enumerate(n_invalid[: _REJECTED + 1]):
             affected = np.flatnonzero(counts)
             if not affected.size:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from xstpca.geometry.grid import Grid
 from xstpca.geometry.points import Points
 from xstpca.geometry.space import Space
+from xstpca.layout.alignment import Destination, is_on_own_grid
 from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time
 from xstpca.layout.detect import Roles, find_time
@@ -24,6 +26,7 @@ from xstpca.layout.positions import (
     to_common_units,
     units_of,
 )
+from xstpca.layout.side_data import static_covariate
 
 # The time dimension of a result until each point's step is taken from it.
 _STEP = "_step"
@@ -35,12 +38,14 @@ class Targets:
 
     ``columns`` holds x, y and then the covariates, NumPy or dask, each of shape (row, column).
     ``point_steps`` is set where each point has a time of its own, and gives its step in ``time``.
+    ``covariates`` are those that vary in time, as in a `Cube`.
     """
 
     columns: list[Any]
     time: Time | None
     labels: Labels
     point_steps: xr.DataArray | None = None
+    covariates: Any = None
 
 
 def target_axes(fitted: Axes, time: Time | None, columns: list[np.ndarray]) -> Axes:
@@ -79,7 +84,6 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     sizes = {dim: at.sizes[dim] for dim in space}
     east = _position(at, x, sizes, fitted, fitted_roles.x)
     north = np.zeros(east.shape) if y is None else _position(at, y, sizes, fitted, fitted_roles.y)
-    columns = [east, north, *(_column(at, name, sizes) for name in fitted.axes.covariates)]
     coords = _place_coords(at, names, space, fitted_labels)
     roles = replace(fitted_roles, space=space, x=x, y=y)
 
@@ -111,7 +115,28 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     dims = _in_input_order(fitted_labels, roles, tuple(dim for dim in dim_order if dim in space))
     variables = tuple(replace(variable, dims=dims) for variable in fitted_labels.variables)
     labels = Labels(roles, variables, sizes, coords, orders, fitted_labels.as_dataset)
-    return Targets(columns, time, labels, point_steps)
+    return Targets([east, north], time, labels, point_steps)
+
+
+def with_covariates(
+    targets: Targets, at: xr.Dataset | xr.DataArray, fitted: Layout, varying: bool, lazy: bool
+) -> Targets:
+    """Those in ``at``, or else the model's own. Only values need the ``varying`` ones."""
+    at = at.coords.to_dataset() if isinstance(at, xr.DataArray) else at
+    labels = targets.labels
+    geographic = fitted.axes.space.geographic
+    to = Destination(labels, targets.time, partial(target_space, targets, geographic), "at")
+    sizes = {dim: labels.sizes[dim] for dim in labels.roles.space}
+    columns = list(targets.columns)
+    for name in fitted.axes.covariates:
+        array = fitted.side_data.lookup(name, at, labels)
+        if array is not None and is_on_own_grid(array, labels):
+            columns.append(static_covariate(array, name, to).reshape(columns[0].shape))
+        else:
+            columns.append(_column(array, name, sizes))
+    lazy |= any(variable.chunks for variable in at.variables.values())
+    covariates = fitted.side_data.covariates(at, to, lazy) if varying else None
+    return replace(targets, columns=columns, covariates=covariates)
 
 
 def _place_coords(
@@ -153,15 +178,15 @@ def _position(
     units = units_of(at[name]) or (fitted_units if name == fitted_name else "")
     from_radians = labels.roles.geographic and fitted.reading.from_radians
     factor = to_common_units(units, from_radians, fitted_units)
-    return _column(at, name, sizes).astype(float) * factor
+    return _column(at[name], name, sizes).astype(float) * factor
 
 
-def _column(at: xr.Dataset, name: str, sizes: dict[str, int]) -> Any:
-    if name not in at.variables:
+def _column(array: xr.DataArray | None, name: str, sizes: dict[str, int]) -> Any:
+    if array is None:
         raise ValueError(f'at lacks the covariate "{name}" that the model was fitted with. Add it.')
-    if not set(at[name].dims) <= set(sizes):
-        raise ValueError(f'"{name}" in at must vary along {list(sizes)} only: {at[name].dims}.')
-    values = physical(at[name].variable, name).set_dims(sizes).transpose(*sizes).data
+    if not set(array.dims) <= set(sizes):
+        raise ValueError(f'"{name}" in at must vary along {list(sizes)} only: {array.dims}.')
+    values = physical(array.variable, name).set_dims(sizes).transpose(*sizes).data
     return values if len(sizes) == 2 else values[:, None]
 
 

@@ -16,6 +16,8 @@ from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job, reduce
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block, Cube, NoObservationsError
+from xstpca.layout.scaling import Scaling
+from xstpca.layout.side_data import SideData
 from xstpca.uncertainty.bounds import checked_bounds
 from xstpca.validation import holdout, sample, survey
 from xstpca.validation.holdout import Holdout
@@ -38,6 +40,7 @@ class Settings:
     local_field: Mapping[str, Any] | None = None
     rotated_modes: int | None = None
     bounds: Any = "auto"
+    robust: bool | str = "auto"
 
     def __post_init__(self) -> None:
         n = self.n_modes
@@ -58,6 +61,13 @@ class Settings:
             raise ValueError(f"local must be True or False, not {self.local!r}.")
         object.__setattr__(self, "local", bool(self.local))
         object.__setattr__(self, "bounds", checked_bounds(self.bounds))
+        if not isinstance(self.robust, bool | np.bool_) and self.robust != "auto":
+            raise ValueError(f'robust must be True, False or "auto", not {self.robust!r}.')
+
+    @property
+    def is_robust(self) -> bool:
+        """A published method alone takes the data as they are."""
+        return self.local if self.robust == "auto" else bool(self.robust)
 
 
 def warn_of_sentinels(data_survey: Survey) -> None:
@@ -74,10 +84,14 @@ class FitData:
     So asking for ``survey`` first costs one pass, and asking after a ``read`` costs none.
     """
 
-    def __init__(self, cube: Cube, settings: Settings, quiet: bool = False) -> None:
+    def __init__(
+        self, cube: Cube, settings: Settings, quiet: bool = False, side_data: SideData | None = None
+    ) -> None:
         self.cube = cube
+        self.side_data = side_data or SideData()
         self.settings = settings
         self.quiet = quiet
+        self.has_sentinels = False
         self._survey: Survey | None = None
         self._sample: list[Block] | None = None
         # Where some steps have their gaps, for the folds to imitate.
@@ -115,6 +129,16 @@ class FitData:
         while self._sample is None:
             self.read()
         return self._sample
+
+    @sample.setter
+    def sample(self, blocks: list[Block]) -> None:
+        self._sample = blocks
+
+    def rescale(self, scaling: Scaling, blocks: list[Block]) -> None:
+        """Go on with a ``scaling`` that turns the sample into ``blocks``, and survey anew."""
+        self.cube = replace(self.cube, scaling=scaling)
+        self._sample = blocks
+        self._survey = None
 
     @property
     def is_small(self) -> bool:
@@ -167,8 +191,9 @@ class FitData:
                 'dropna("species", how="all").',
                 empty,
             )
-        if not self.quiet:
+        if not self.quiet and not self.has_sentinels:
             warn_of_sentinels(new_survey)
+        self.has_sentinels |= bool(new_survey.sentinels)
         self._survey = new_survey
         if axes.domain is None:
             domain = new_survey.seen & axes.space.has_position
@@ -188,9 +213,9 @@ class FitData:
             place_mean=unscaled.place_mean / scale[:, None],
         )
         if self._sample is not None:
-            self._sample = [
-                Block(block.values / scale[:, None], block.window) for block in self._sample
-            ]
+            self._sample = copy.deepcopy(self._sample)
+            for block in self._sample:
+                block.divide(scale)
 
     def standardized(self, **settings: Any) -> FitData:
         """A copy that gives no warnings, with each species over its standard deviation."""
@@ -217,6 +242,6 @@ class FitData:
         axes = self.axes
         # A cube has two dimensions of space; the second may be of length 1.
         shape = (*values.shape[:2], *axes.space.shape, 1)[:4]
-        no_scaling = type(self.cube.scaling).of(None, axes.species)
+        no_scaling = Scaling.of(None, axes.species)
         new_settings = replace(self.settings, progress=False, **settings)
         return FitData(Cube(values.reshape(shape), axes, no_scaling), new_settings, quiet=True)

@@ -27,6 +27,14 @@ Diagnostics = dict[str, Any]
 SCORE_HALO_STEPS = 4
 
 
+def species_figures(axes: Axes, figures: dict[str, np.ndarray]) -> Diagnostics:
+    """Arrays (species,) as diagnostics: scalars where the data have no species."""
+    if not axes.has_species:
+        return {name: values[0].item() for name, values in figures.items()}
+    by_species = {name: (("species",), values) for name, values in figures.items()}
+    return {"species": (("species",), list(axes.species)), **by_species}
+
+
 class Modes(ABC):
     """A mean, components and scores. ``axes`` always describes the data that the scores fit."""
 

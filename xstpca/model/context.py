@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xstpca.blocks.reading import Raw
 from xstpca.blocks.tiles import Box
 from xstpca.layout.axes import Axes, Window
-from xstpca.layout.cube import Block, to_working_scale
+from xstpca.layout.cube import Block
 from xstpca.layout.scaling import Scaling
 from xstpca.methods.modes import Modes, Remainder
 from xstpca.uncertainty.climatology import Climatology
@@ -41,8 +42,7 @@ class Context:
     climatology: Climatology | None = None
     error_model: ErrorModel | None = None
 
-    def block(self, raw: np.ndarray, box: Box) -> Block:
-        window = box.window(self.axes.space)
-        block, n_invalid = to_working_scale(raw, window, self.axes, self.scaling)
+    def block(self, raw: Raw, box: Box) -> Block:
+        block, n_invalid = raw.block(box, self.axes, self.scaling)
         self.scaling.raise_if_invalid(n_invalid, self.axes.species)
         return block

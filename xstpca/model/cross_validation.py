@@ -17,7 +17,7 @@ from xstpca.blocks.tiles import Box
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.clean import clean
 from xstpca.layout.labels import Labels
-from xstpca.layout.places import covariate_arrays
+from xstpca.layout.places import TextWithArray, covariate_arrays
 from xstpca.layout.scaling import TRANSFORMS
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
@@ -100,7 +100,9 @@ def _site_folds(
             yield _hide(ds, dict.fromkeys(names, after_first_cycle & (fold_of == fold)))
             continue
         test = ds.isel({dim: (fold_of == fold).values})
-        at = test.drop_vars(names).drop_dims(labels.dims_of("time"), errors="ignore")
+        at = test.drop_vars(names)
+        if not fit_data.side_data.varying:
+            at = at.drop_dims(labels.dims_of("time"), errors="ignore")
         yield _TrainTestSplit(ds.isel({dim: (fold_of != fold).values}), test, at)
 
 
@@ -219,7 +221,9 @@ def _score_modes(
     terms = {"mse": (kriged - true_scores) ** 2, "_mean": true_scores, "_square": true_scores**2}
     figures = xr.Dataset({name: term.mean(averaged_dims) for name, term in terms.items()})
     figures["_count"] = true_scores.count(averaged_dims)
-    covariates = {name: fold.at[name].variable for name in fit_data.axes.covariates}
+    covariates = {
+        name: fold.at[name].variable for name in fit_data.axes.covariates if name in fold.at
+    }
     rebuilt = _as_dataset(model.inverse_transform(kriged.assign_coords(covariates)), names)
     error = _errors(rebuilt, _truth(fold, request), fit_data, labels)
     figures["reconstruction_mse"] = (error**2).mean()
@@ -273,6 +277,15 @@ def _candidates(
     return candidates
 
 
+def _is_alike(array: xr.DataArray, ds: xr.Dataset) -> bool:
+    """Whether it can join ``ds`` as it is, and has no grid or times of its own."""
+    return all(
+        ds.sizes.get(dim) == size
+        and (dim not in array.indexes or array.indexes[dim].equals(ds.indexes.get(dim)))
+        for dim, size in array.sizes.items()
+    )
+
+
 def cross_validate(request: Request, methods: Any, scheme: str, folds: Any, by: Any) -> xr.Dataset:
     if scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {list(SCHEMES)}, not {scheme!r}.")
@@ -283,11 +296,15 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any, by: 
     # them. The domain is fixed, since hiding values must not shrink it.
     domain = labels.label(Part(fit_data.axes.inside, ("place",)))
     fixed: dict[str, Any] = {"mask": "_domain", "progress": False}
-    if fit_data.axes.covariates:
-        given = covariate_arrays(request.ds, request.options["covariates"])
+    given = covariate_arrays(request.ds, request.options.get("covariates"))
+    if given:
         arrays = {name: array for name, array in given.items() if not isinstance(array, str)}
-        request = replace(request, ds=request.ds.assign(arrays))
-        fixed["covariates"] = list(given)
+        alike = {name: array for name, array in arrays.items() if _is_alike(array, request.ds)}
+        request = replace(request, ds=request.ds.assign(alike))
+        fixed["covariates"] = [
+            TextWithArray.of(name, arrays[name]) if name in arrays.keys() - alike.keys() else name
+            for name in given
+        ]
     request = replace(request, ds=request.ds.assign(_domain=domain))
     splits = _folds(request, fit_data, labels, scheme, folds)
     n_fits = len(splits) * len(candidates)

@@ -11,6 +11,7 @@ import numpy as np
 
 from xstpca.blocks.expand import Tiles, Tiling, estimate_tiles, expand
 from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.reading import Raw
 from xstpca.blocks.sources import placeholder
 from xstpca.blocks.tiles import Box, boxes
 from xstpca.layout.cube import Block, Cube
@@ -38,7 +39,7 @@ def _as_fitted(context: Context) -> ScoredModes:
 
 
 def _estimate(
-    raw: np.ndarray | None,
+    raw: Raw | None,
     box: Box,
     context: Context,
     scored: ScoredModes,
@@ -55,7 +56,7 @@ def _estimate(
         estimate = estimate + remainder.detail(window, drivers)
         residual = context.block(raw, box)
         values = np.subtract(residual.values, estimate, out=residual.values)
-        estimate = estimate.astype(raw.dtype, copy=False)
+        estimate = estimate.astype(raw.values.dtype, copy=False)
         residual = replace(
             residual, values=values.astype(remainder.dtype, copy=False), baseline=estimate
         )
@@ -67,6 +68,8 @@ def _estimate(
             unseen_variance = scored.modes.unseen_variance(scored.axes, scored_window)
             std, regime = _error_bars(context, residual, estimate, correction, unseen_variance)
             outputs += [np.where(np.isnan(estimate), estimate, std), *[regime] * with_regime]
+    if raw is not None and (offset := raw.offset(box, context.scaling)) is not None:
+        outputs[0] = estimate = estimate + offset.astype(estimate.dtype)
     stacked = np.stack(outputs, dtype=estimate.dtype) if len(outputs) > 1 else estimate[None]
     return stacked.reshape(*stacked.shape[:3], window.shape[0], -1)
 

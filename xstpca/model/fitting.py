@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,8 @@ import xarray as xr
 from xstpca._runtime import single_blas_thread, warn
 from xstpca.layout.cube import NoObservationsError
 from xstpca.layout.new_data import Layout
-from xstpca.layout.places import TextWithArray
+from xstpca.layout.places import TextWithArray, covariate_arrays
+from xstpca.layout.side_data import error_arrays
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.errors import with_error_model
@@ -21,7 +22,8 @@ from xstpca.methods.local.grid_fit import fit_grid_remainder
 from xstpca.methods.local.network_fit import with_network
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.station_fit import fit_station_remainder
-from xstpca.methods.modes import Fitted, FittedRemainder
+from xstpca.methods.modes import Family, Fitted, FittedRemainder
+from xstpca.model import preparation
 from xstpca.model.levels import LevelModel, PerLevel, at_level
 from xstpca.model.limits import as_array, as_option, limits_by_species
 from xstpca.model.model import Model
@@ -30,7 +32,7 @@ from xstpca.model.rotation import rotate
 from xstpca.model.single import model_of
 from xstpca.model.state import DeferredRemainder, ModelState
 from xstpca.model.unmodelled import UnmodelledData
-from xstpca.uncertainty.bounds import by_species
+from xstpca.uncertainty.bounds import Limits, by_species
 from xstpca.uncertainty.climatology import Climatology
 
 
@@ -107,34 +109,83 @@ def fit_state(request: Request, method: str) -> ModelState:
     fit_data, labels = request.fit_data()
     settings = fit_data.settings
     given = {name: value for name, value in request.options.items() if name not in COMMON_OPTIONS}
-    if method == "auto":
+    is_automatic = method == "auto"
+    if is_automatic:
         method = registry.choose_method(fit_data.cube.axes, given)
     family = registry.family_of(method)
     options = _checked_options(method, given, fit_data)
-    if request.options.get("standardize"):
-        fit_data.standardize()
+    standardize = request.options.get("standardize", "auto")
+    if standardize == "auto":
+        transforms = fit_data.cube.scaling.transforms
+        standardize = is_automatic and preparation.have_different_units(labels, transforms)
     with single_blas_thread():
-        fitted = family.fit(fit_data, options)
-    fitted = _report_shortfalls(fit_data, fitted, method)
-    limits = limits_by_species(request, fit_data)
+        fitted, prepared = _prepare_and_fit(request, fit_data, family, options, bool(standardize))
+    if request.options.get("mask") is None:
+        preparation.warn_of_empty_stations(fit_data, labels)
+    if not fit_data.has_sentinels:  # their warning has the better advice
+        preparation.warn_of_outliers(prepared.screening, fit_data.axes.species)
+    fitted = _report_shortfalls(fit_data, fitted, method, prepared.n_observed)
     scaling = fit_data.cube.scaling
-    scaling = replace(scaling, bounds=as_array(limits), extremes=fit_data.survey.extremes)
+    scaling = replace(
+        scaling, bounds=as_array(prepared.limits), extremes=prepared.extremes / scaling.scale
+    )
     fit_data.cube = replace(fit_data.cube, scaling=scaling)
+    # The passes of the fit are screened only where that matters, and those of the model always.
+    scaling = replace(scaling, screen=prepared.screening.screen)
     climatology = Climatology.fit(fit_data.axes, fit_data.survey, fit_data.sample)
     state = ModelState(
         method=method,
-        layout=Layout(request.reading, fit_data.axes, labels, fit_data.cube.scaling),
+        layout=Layout(request.reading, fit_data.axes, labels, scaling, fit_data.side_data),
         modes=fitted.modes,
         params=_params(request, fit_data, fitted, method)
-        | {"bounds": as_option(limits, fit_data.axes.species)},
-        diagnostics=fitted.diagnostics,
+        | {
+            "bounds": as_option(prepared.limits, fit_data.axes.species),
+            "standardize": bool(standardize),
+        },
+        diagnostics=fitted.diagnostics | preparation.diagnostics(prepared.screening, fit_data),
         remainder=_remainder(Refits(fit_data, family, fitted), climatology),
-        cube=fit_data.cube,
+        cube=replace(fit_data.cube, scaling=scaling),
         climatology=climatology,
         resample=fitted.resample,
         progress=settings.progress,
     )
     return state if settings.rotated_modes is None else rotate(state, settings.rotated_modes)
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """What the data showed as they came: ``extremes`` (2, species) are after the pretransform."""
+
+    screening: preparation.Screening
+    limits: list[Limits | None]
+    extremes: np.ndarray
+    n_observed: int
+
+
+def _prepare(request: Request, fit_data: FitData) -> _Prepared:
+    preparation.settle_errors(fit_data)
+    n_observed = int(fit_data.survey.by_step.sum())
+    screening = preparation.screen_outliers(fit_data)
+    limits = limits_by_species(request, fit_data)
+    prepared = _Prepared(screening, limits, fit_data.survey.extremes, n_observed)
+    preparation.regress_on_covariates(fit_data)
+    return prepared
+
+
+def _prepare_and_fit(
+    request: Request, fit_data: FitData, family: Family, options: Any, standardize: bool
+) -> tuple[Fitted, _Prepared]:
+    """Preparing large data first would take a pass, so they are fitted again if that is needed."""
+    cube = fit_data.cube
+    has_side_data = cube.covariates is not None or cube.errors is not None
+    if fit_data.is_small or has_side_data or standardize:
+        prepared = _prepare(request, fit_data)
+        if standardize:
+            fit_data.standardize()
+        return family.fit(fit_data, options), prepared
+    fitted = family.fit(fit_data, options)
+    prepared = _prepare(request, fit_data)
+    return family.fit(fit_data, options) if prepared.screening.is_harmful else fitted, prepared
 
 
 def _checked_options(method: str, given: Mapping[str, Any], fit_data: FitData) -> Any:
@@ -181,7 +232,7 @@ def _fit_remainder(refits: Refits, climatology: Climatology) -> FittedRemainder:
         return with_error_model(fitted, fit_data, modes, climatology)
 
 
-def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str) -> Fitted:
+def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str, n_observed: int) -> Fitted:
     """Warn of a fit that fell short, and take places that cannot be filled out of the domain."""
     if not np.all(fitted.diagnostics["converged"]):
         remedy = "Raise max_iter, or ask" if hasattr(fitted.options, "max_iter") else "Ask"
@@ -198,7 +249,7 @@ def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str) -> Fitted
         )
         fit_data.cube = replace(fit_data.cube, axes=replace(axes, domain=axes.inside & ~is_cut_off))
     n_cells = np.prod(axes.shape[:2]) * axes.inside.sum()
-    observed_share = fit_data.survey.by_step.sum() / n_cells
+    observed_share = n_observed / n_cells
     extra = {"missing_fraction": float(1 - observed_share), "unfilled_places": n_cut_off}
     return replace(fitted, diagnostics=fitted.diagnostics | extra)
 
@@ -206,6 +257,7 @@ def _report_shortfalls(fit_data: FitData, fitted: Fitted, method: str) -> Fitted
 def _params(request: Request, fit_data: FitData, fitted: Fitted, method: str) -> dict[str, Any]:
     given: ReadingOptions = from_options(ReadingOptions, request.options)
     settings = fit_data.settings
+    errors = error_arrays(given.errors, request.reading.names)
 
     def described(option: Any) -> str | None:
         is_array = isinstance(TextWithArray.resolve(option), xr.DataArray)
@@ -217,11 +269,12 @@ def _params(request: Request, fit_data: FitData, fitted: Fitted, method: str) ->
         **{name: getattr(fitted.options, name) for name in registry.option_names(method)},
         "local": bool(settings.local),
         "validation": settings.validation,
-        "covariates": list(fit_data.axes.covariates) or None,
+        "covariates": list(covariate_arrays(request.ds, given.covariates)) or None,
         "mask": described(given.mask),
         "weights": described(given.weights),
         "pretransform": given.pretransform,
-        "standardize": bool(given.standardize),
+        "errors": {name: described(option) for name, option in errors.items()} or None,
+        "robust": settings.is_robust,
         "dims": dict(given.dims or {}) or None,
         "quality": request.reading.quality or None,
         "total": given.total,

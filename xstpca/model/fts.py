@@ -208,7 +208,7 @@ class _Places:
         self.columns = None
         self.is_usable = state.axes.inside
         if at is not None:
-            targets = state.targets(at)
+            targets = state.targets(at, of_values=False)
             self.columns = [np.asarray(column).ravel() for column in targets.columns]
             self.axes = replace(self.axes, time=targets.time)
             self.labels = targets.labels

@@ -35,6 +35,8 @@ def at_level(value: Any, dim: str, k: int) -> Any:
         return TextWithArray.of(value, at_level(value.array, dim, k))
     if isinstance(value, list):
         return [at_level(entry, dim, k) for entry in value]
+    if isinstance(value, dict):
+        return {key: at_level(entry, dim, k) for key, entry in value.items()}
     if isinstance(value, xr.DataArray | xr.Dataset):
         return value.isel({dim: k}, drop=True, missing_dims="ignore")
     return value
@@ -220,6 +222,11 @@ class LevelModel(Model[Data]):
     def plot(self) -> NoReturn:
         raise ValueError(f"Plot one level at a time, as in model.isel({self._dim}=0).plot.")
 
+    def _lack_of(self, call: str) -> str:
+        if self.params["method"] != "fts":
+            return super()._lack_of(call)
+        return f"Each level has its own, as in model.isel({self._dim}=0).{call}()."
+
     def components(self) -> xr.DataArray:
         return self._call_levels("components")
 
@@ -292,6 +299,9 @@ class LevelModel(Model[Data]):
             return model._average(level_request, level[0], level[1], return_std)
 
         return self._distribution(of_level, data, at, None)
+
+    def _outliers(self, data: Data | None) -> Any:
+        return self._call_levels("outliers", self._require_levels(data))
 
     def transform(self, data: Data) -> xr.DataArray:
         return self._call_levels("transform", self._require_levels(data))

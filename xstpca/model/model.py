@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar, overload
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from xstpca.model.average_groups import AverageRequest
 from xstpca.model.distribution import check_draws, checked_probabilities
 
 Over = str | Sequence[str]
+_CALLS_OF_FTS = ("trends", "covariance", "seasonal_mean", "semivariogram")
 
 # The type of results that are shaped like the input. Python 3.11 has no default for it.
 if TYPE_CHECKING:
@@ -209,6 +210,22 @@ class Model(ABC, Generic[Result]):
         request = AverageRequest.of(over, freq, regions, data, at)
         return self._average(request, data, request.without_ends(at), bool(return_std))
 
+    def outliers(self, data: Data | None = None) -> Result:
+        """Each observation's distance from what its neighbours predict, in standard deviations.
+
+        It is positive above the prediction, and NaN in gaps. An extreme that neighbours share stays
+        small. Those beyond ``diagnostics["outlier_threshold"]`` are the outliers that a robust fit
+        leaves out; ``plot.outliers`` shows them.
+
+        Parameters
+        ----------
+        data
+            As for ``fill``.
+        """
+        _check_data(data)
+        result: Result = self._outliers(data)
+        return result
+
     @abstractmethod
     def transform(self, data: Data) -> xr.DataArray:
         """The scores of new data, which may have gaps."""
@@ -309,6 +326,21 @@ class Model(ABC, Generic[Result]):
         ) -> xr.Dataset:
             """With "fts": semivariograms of the observed scores by direction."""
 
+    else:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if name in _CALLS_OF_FTS:
+                message = self._lack_of(name)
+            raise AttributeError(message, name=name, obj=self)
+
+    def _lack_of(self, call: str) -> str:
+        """Why there is no such call of "fts", and how to get it."""
+        return (
+            f'This is a "{self.params["method"]}" model, and only "fts" has {call}(). For stations '
+            'by time, fit again with method="fts".'
+        )
+
     @abstractmethod
     def _fill(self, data: Data | None, return_std: bool) -> Any: ...
 
@@ -328,6 +360,9 @@ class Model(ABC, Generic[Result]):
 
     @abstractmethod
     def _predict_scores(self, at: Data, return_std: bool) -> Any: ...
+
+    @abstractmethod
+    def _outliers(self, data: Data | None) -> Any: ...
 
     @abstractmethod
     def _content(self) -> dict[str, Any]:

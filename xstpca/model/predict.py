@@ -11,6 +11,7 @@ import numpy as np
 
 from xstpca._machine import require_memory
 from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.reading import Raw, read_raw
 from xstpca.blocks.tiles import Box, even_edges
 from xstpca.layout.axes import Axes, Part, Time, Window
 from xstpca.layout.cube import Block, Cube
@@ -28,7 +29,8 @@ _MIN_SLAB_STEPS = 16
 
 
 def _has_lazy_columns(targets: Targets) -> bool:
-    return not all(isinstance(column, np.ndarray) for column in targets.columns)
+    arrays = [*targets.columns, targets.covariates]
+    return not all(array is None or isinstance(array, np.ndarray) for array in arrays)
 
 
 def _row_edges(targets: Targets, values_per_place: int) -> list[int]:
@@ -43,7 +45,7 @@ def _batch(graph: Graph, targets: Targets, start: int, stop: int) -> Ref:
     return graph.collect([graph.read(column, box) for column in targets.columns])
 
 
-def _residual(raw: np.ndarray, box: Box, context: Context) -> Block:
+def _residual(raw: Raw, box: Box, context: Context) -> Block:
     block = context.block(raw, box)
     scored = ScoredModes(context.modes, context.axes)
     return block.minus(scored.values(block.window))
@@ -85,8 +87,14 @@ class _Piece:
     warns: bool
 
 
-def _forecast(context: Context, piece: _Piece, columns: list, residual: Block | None) -> Forecast:
-    """NaN at the targets without a position."""
+def _forecast(
+    context: Context,
+    piece: _Piece,
+    columns: list,
+    residual: Block | None,
+    covariates: np.ndarray | None,
+) -> Forecast:
+    """NaN at the targets without a position. ``covariates`` are those that vary in time."""
     n_rows, n_columns = columns[0].shape
     places = piece.first_row * n_columns + np.arange(n_rows * n_columns)
     is_located = np.isfinite(np.ravel(columns[0] + columns[1]))
@@ -100,6 +108,8 @@ def _forecast(context: Context, piece: _Piece, columns: list, residual: Block | 
         points[is_located] = located_points
         for output, values in zip(outputs, _estimate(context, at, residual), strict=False):
             output[..., is_located] = values
+    if covariates is not None:
+        outputs[0] += context.scaling.offset(covariates)
     window = Window(piece.steps, places, (n_rows, n_columns))
     if not context.with_std:
         return Forecast(window, points, at.days, outputs[0])
@@ -161,7 +171,15 @@ class _Prediction:
             residual = self._residual(time)
             for k, batch in enumerate(batches):
                 piece = _Piece(time, steps, row_edges[k], not has_positions and slab == k == 0)
-                yield (slab, k), (self.shared, piece, batch, residual)
+                covariates = self._covariates(steps, slice(*row_edges[k : k + 2]))
+                yield (slab, k), (self.shared, piece, batch, residual, covariates)
+
+    def _covariates(self, steps: slice, rows: slice) -> Ref | None:
+        covariates = self.targets.covariates
+        if covariates is None:
+            return None
+        _, n_layers, _, n_columns = covariates.shape
+        return self.graph.read(covariates, (steps, slice(0, n_layers), rows, slice(0, n_columns)))
 
     def _residual(self, time: Time | None) -> Ref | None:
         remainder = self.context.remainder
@@ -171,7 +189,7 @@ class _Prediction:
         assert cube is not None
         around = _steps_around(cube.axes, time, remainder.tiling(cube.axes, True).halo_steps)
         box = Box(around, *(slice(0, size) for size in cube.values.shape[2:]))
-        raw = self.graph.read(cube.values, box.index(self.n_species))
+        raw = read_raw(self.graph, cube, box)
         return self.graph.add(_residual, raw, box, self.shared)
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xstpca._runtime import warn
@@ -18,6 +20,7 @@ from xstpca.layout.labels import Labels
 from xstpca.layout.places import covariate_arrays
 from xstpca.layout.quality import Quality, checked_quality
 from xstpca.layout.read import Reading, as_dataset, read
+from xstpca.layout.side_data import error_arrays, read_side_data
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData, Settings
 from xstpca.model.levels import PerLevel, at_level
@@ -31,7 +34,8 @@ class ReadingOptions:
     mask: Any = None
     weights: Any = None
     pretransform: Any = None
-    standardize: bool = False
+    standardize: bool | str = "auto"
+    errors: Any = None
     dims: Mapping[str, str] | None = None
     quality: Quality | None = None
     total: str | None = None
@@ -76,12 +80,20 @@ class Request:
         given: ReadingOptions = from_options(ReadingOptions, options)
         if given.dims is not None and not isinstance(given.dims, Mapping):
             raise TypeError('dims must map roles to names, as in {"time": "day"}.')
+        if (
+            not isinstance(given.standardize, Integral | np.bool_ | None)
+            and given.standardize != "auto"
+        ):
+            raise ValueError(
+                f'standardize must be True, False or "auto", not {given.standardize!r}.'
+            )
         ds = as_dataset(data)
         quality = checked_quality(given.quality)
         dims = dict(given.dims or {})
         covariates = covariate_arrays(ds, given.covariates)
         reserved = [given.mask, given.weights, given.total, *quality, *dims.values()]
         reserved += covariates
+        reserved += given.errors.values() if isinstance(given.errors, Mapping) else [given.errors]
         wanted = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
         names = choose_variables(ds, wanted, [name for name in reserved if isinstance(name, str)])
         by_species = any(name != "auto" and registry.METHODS[name].by_species for name in methods)
@@ -114,7 +126,7 @@ class Request:
 
     def without_species(self, names: Sequence[str]) -> Request:
         options = dict(self.options)
-        for option in ("pretransform", "bounds"):
+        for option in ("pretransform", "bounds", "errors"):
             by_name = options.get(option)
             if isinstance(by_name, Mapping):
                 options[option] = {name: by_name[name] for name in by_name if name not in names}
@@ -135,15 +147,17 @@ class Request:
             self.reading,
             mask=given.mask,
             weights=given.weights,
-            covariates=given.covariates,
             pretransform=given.pretransform,
         )
 
     def fit_data(self) -> tuple[FitData, Labels]:
         settings = from_options(Settings, self.options)
+        given: ReadingOptions = from_options(ReadingOptions, self.options)
         cube, labels = self.read()
+        errors = error_arrays(given.errors, self.reading.names)
+        cube, side_data = read_side_data(cube, labels, self.ds, given.covariates, errors)
         self._warn_of_misreading(labels, cube.axes.species)
-        fit_data = FitData(cube, settings)
+        fit_data = FitData(cube, settings, side_data=side_data)
         fit_data.require_room_for_maps()
         return fit_data, labels
 

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xstpca.blocks.graph import Graph, Ref
+from xstpca.blocks.reading import Raw, block_edges, read_raw
 from xstpca.blocks.sources import read_again
-from xstpca.blocks.tiles import Box, boxes, natural_edges
+from xstpca.blocks.tiles import Box, boxes
 from xstpca.layout.axes import Part
 from xstpca.layout.cube import Cube
 from xstpca.methods.modes import Modes
 from xstpca.model.context import Context, ScoredModes
 
 
-def _summarise(raw: np.ndarray, box: Box, context: Context) -> tuple[Box, Any]:
+def _summarise(raw: Raw, box: Box, context: Context) -> tuple[Box, Any]:
     return box, context.modes.summarise(context.axes, context.block(raw, box))
 
 
@@ -32,11 +33,11 @@ def _rescore(context: Context, steps: slice, *summaries: tuple[Box, Any]) -> Sco
 
 def scorer(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Callable[[slice], Ref]:
     """A function that gives the modes scored on just those blocks that some steps depend on."""
-    values = read_again(cube.values)
-    edges = natural_edges(values)
+    source = cube.map_inputs(read_again)
+    edges = block_edges(source)
     by_slab: dict[int, list[Ref]] = {}
     for index, box in boxes(edges):
-        raw = graph.read(values, box.index(values.shape[1]))
+        raw = read_raw(graph, source, box)
         by_slab.setdefault(index[0], []).append(graph.add(_summarise, raw, box, shared))
 
     @cache
@@ -66,7 +67,7 @@ class _Misfit(NamedTuple):
         return _Misfit(steps, self.squares + other.squares, self.n_values + other.n_values)
 
 
-def _misfit(raw: np.ndarray, box: Box, context: Context, scored: ScoredModes) -> _Misfit:
+def _misfit(raw: Raw, box: Box, context: Context, scored: ScoredModes) -> _Misfit:
     block = context.block(raw, box)
     residual = block.values - scored.values(block.window)
     is_observed = np.isfinite(residual)
@@ -90,10 +91,10 @@ def _on_new_data(context: Context, scored: ScoredModes, misfit: _Misfit) -> Cont
 def rescored(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Ref:
     """The task of a context for predicting from the new data in ``cube``."""
     scored = scorer(graph, cube, context, shared)(cube.axes.whole().steps)
-    values = read_again(cube.values)
+    source = cube.map_inputs(read_again)
     misfits = [
-        graph.add(_misfit, graph.read(values, box.index(values.shape[1])), box, shared, scored)
-        for _, box in boxes(natural_edges(values))
+        graph.add(_misfit, read_raw(graph, source, box), box, shared, scored)
+        for _, box in boxes(block_edges(source))
     ]
     return graph.add(_on_new_data, shared, scored, graph.merge(_Misfit.plus, misfits))
 

@@ -17,6 +17,20 @@ def labelled(layout: Layout, labels: Labels, values: Any, std: Any = None) -> An
     return labels.data(values), labels.data(std, suffix, attrs)
 
 
+def labelled_scores(labels: Labels, scores: Any) -> Any:
+    """Outlier scores in the shape of a cube."""
+    attrs: list[Any] = [
+        variable.grid_mapping
+        | {
+            "long_name": f"departure of {variable.name or 'the data'} from its neighbours, "
+            "in standard deviations",
+            "units": "1",
+        }
+        for variable in labels.variables
+    ]
+    return labels.data(scores, "" if labels.as_dataset else "_outlier_score", attrs)
+
+
 def _std_attrs(layout: Layout, labels: Labels, k: int) -> dict[str, Any]:
     variable = labels.variables[k]
     kept = [key for key in ("units", "grid_mapping") if key in variable.attrs]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from xstpca._stored import stored
@@ -21,10 +22,13 @@ class SavedModes:
 
 def content_of(state: ModelState) -> dict[str, Any]:
     fitted = state.remainder.get()
+    side_data = state.layout.side_data
+    if state.axes.space.is_dense:  # errors that were named come with the grid, which is not saved
+        named = set(side_data.errors.values()) & set((state.params.get("errors") or {}).values())
+        side_data = side_data.without(named)
+    layout = replace(state.layout, side_data=side_data.for_file())
     return {
-        "state": SavedModes(
-            state.method, state.layout, state.modes, state.params, state.diagnostics
-        ),
+        "state": SavedModes(state.method, layout, state.modes, state.params, state.diagnostics),
         "remainder": fitted.remainder,
         "remainder_params": fitted.params,
         "remainder_diagnostics": fitted.diagnostics,

@@ -25,8 +25,9 @@ from xstpca.model.context import Context
 from xstpca.model.evaluate import blank_cube, evaluate, forecasts_in_gaps
 from xstpca.model.forecast import Forecasts
 from xstpca.model.model import Model
+from xstpca.model.outliers import outlier_scores
 from xstpca.model.rescoring import transform
-from xstpca.model.results import labelled
+from xstpca.model.results import labelled, labelled_scores
 from xstpca.model.rotation import rotate
 from xstpca.model.saving import content_of
 from xstpca.model.state import ModelState
@@ -196,6 +197,11 @@ class SingleModel(Model[Data]):
         forecasts = self._forecasts(data, at, with_std, new_dim)
         return average(forecasts, request, return_std, state.progress)
 
+    def _outliers(self, data: Data | None) -> Any:
+        new = self._cube_to_fill(data)
+        scores, _ = outlier_scores(new.cube, self._state.progress)
+        return labelled_scores(new.labels, scores)
+
     def transform(self, data: Data) -> xr.DataArray:
         state = self._state
         new = state.read(data)
@@ -223,7 +229,7 @@ class SingleModel(Model[Data]):
 
     def _predict_scores(self, at: Data, return_std: bool) -> Any:
         state = self._state
-        targets = state.targets(at)
+        targets = state.targets(at, of_values=False)
         context = Context(state.axes, state.layout.scaling, state.modes)
         scores_and_std = predict.predict_scores(targets, context, state.progress)
         scores, std = (

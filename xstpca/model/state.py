@@ -15,7 +15,7 @@ from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, NewData, read_like
 from xstpca.layout.places import TextWithArray, as_covariate
-from xstpca.layout.targets import Targets, read_targets
+from xstpca.layout.targets import Targets, read_targets, with_covariates
 from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
 from xstpca.methods.registry import family_of
 from xstpca.model.context import Context
@@ -76,10 +76,27 @@ class ModelState:
         for name, values in (("mask", self.axes.inside), ("weights", self.axes.weights)):
             if params[name] == "DataArray":
                 params[name] = self._attached(params[name], values)
+        side_data = self.layout.side_data
         for k, name in enumerate(params["covariates"] or ()):
-            if name in self.layout.reading.external:
+            if name not in self.layout.reading.external:
+                continue
+            if name in side_data.arrays:
+                params["covariates"][k] = TextWithArray.of(name, side_data.kept(name))
+            elif name in self.axes.covariates:
                 params["covariates"][k] = self._attached(name, self.axes.covariates[name])
+        if params.get("errors"):
+            params["errors"] = self._errors_option(params["errors"])
         return params
+
+    def _errors_option(self, by_variable: dict[str, str]) -> Any:
+        side_data = self.layout.side_data
+        options = {
+            variable: TextWithArray.of(text, side_data.kept(side_data.errors[variable]))
+            if text == "DataArray" and side_data.errors[variable] in side_data.arrays
+            else text
+            for variable, text in by_variable.items()
+        }
+        return options if len(self.layout.reading.names) > 1 else next(iter(options.values()))
 
     def _attached(self, text: str, values: Any) -> TextWithArray:
         return TextWithArray.of(text, self.labels.label(Part(values.copy(), ("place",))))
@@ -99,12 +116,17 @@ class ModelState:
         if self.climatology is not None:
             self.climatology.warn_of_times(time, has_data)
 
-    def targets(self, at: Data, new: NewData | None = None) -> Targets:
-        """Without times in ``at``, the targets have those of the fitted or the ``new`` data."""
+    def targets(self, at: Data, new: NewData | None = None, of_values: bool = True) -> Targets:
+        """Without times in ``at``, the targets have those of the fitted or the ``new`` data.
+
+        Unless they are targets ``of_values``, they need no covariates that vary in time.
+        """
         layout = self.layout
         if new is not None:
             layout = replace(layout, axes=new.cube.axes, labels=new.labels)
-        targets = read_targets(at, layout)
+        cube = self.cube if new is None else new.cube
+        lazy = cube is not None and cube.is_lazy and not cube.axes.space.is_dense
+        targets = with_covariates(read_targets(at, layout), at, layout, of_values, lazy)
         covariates = {}
         for name, column in zip(self.axes.covariates, targets.columns[2:], strict=True):
             # Of a lazy covariate only the type can be checked without computing it.

@@ -14,7 +14,16 @@ from xstpca.layout.text import data_units, date_text, model_units, plain
 from xstpca.methods.registry import option_names
 from xstpca.model.state import ModelState
 
-_COMMON_SHOWN = ("covariates", "mask", "weights", "pretransform", "standardize", "quality", "total")
+_COMMON_SHOWN = (
+    "covariates",
+    "errors",
+    "mask",
+    "weights",
+    "pretransform",
+    "standardize",
+    "quality",
+    "total",
+)
 _SOLVER_LIMITS = ("tol", "tolerance", "max_iter")
 # Longer lists are cut short, so that the summary stays a few lines.
 _MOST_LISTED = 6
@@ -84,7 +93,10 @@ def _data(state: ModelState) -> str:
     sizes = ", ".join(f"{dim}: {size:,}" for dim, size in state.labels.sizes.items())
     places = f"{int(axes.inside.sum()):,} {axes.space.place_noun}s"
     missing = _percent(state.diagnostics["missing_fraction"])
-    return f"({sizes}); {places} in the domain; {missing} missing"
+    text = f"({sizes}); {places} in the domain; {missing} missing"
+    if n_outliers := state.diagnostics.get("n_outliers"):
+        text += f"; {n_outliers:,} outlier{'s' * (n_outliers > 1)} left out"
+    return text
 
 
 def _time(state: ModelState) -> str:

@@ -35,7 +35,7 @@ from xstpca.methods.fts.sums import (
     sum_block,
 )
 from xstpca.methods.fts.trend_fit import FORMS
-from xstpca.methods.modes import Diagnostics, Family, Fitted
+from xstpca.methods.modes import Diagnostics, Family, Fitted, species_figures
 from xstpca.uncertainty.climatology import lag_around_cycle
 
 #: The most that the curves' sums may take. Beyond it the shapes come from some of the stations,
@@ -369,10 +369,7 @@ def _diagnostics(estimates: FtsEstimates, fit_data: FitData) -> Diagnostics:
     diagnostics: Diagnostics = {
         "converged": all(fit.converged for trends in estimates.trends for fit in trends.fits)
     }
-    if not fit_data.axes.has_species:
-        return diagnostics | {name: values[0].item() for name, values in figures.items()}
-    diagnostics["species"] = (("species",), list(fit_data.axes.species))
-    return diagnostics | {name: (("species",), values) for name, values in figures.items()}
+    return diagnostics | species_figures(fit_data.axes, figures)
 
 
 FTS = Family(fit, FtsOptions, station_remainder=fit_fts_remainder, baseline=TrendModes)

@@ -25,7 +25,7 @@ from xstpca.methods.local.network import (
 )
 from xstpca.methods.local.profiles import StationProfiles
 from xstpca.methods.local.stations import StationRemainder
-from xstpca.methods.modes import Diagnostics, FittedRemainder
+from xstpca.methods.modes import Diagnostics, FittedRemainder, species_figures
 from xstpca.uncertainty.trials import Trial
 
 # What a record needs before anything is learnt from it: steps in a row, values in a series, and a
@@ -328,7 +328,4 @@ def _diagnostics(remainder: NetworkRemainder, axes: Axes) -> Diagnostics:
         "network_weight": remainder.weight[:, 0],
         "fill_scale": np.array([scale.name for scale in remainder.network.anomalies.scales]),
     }
-    if not axes.has_species:
-        return {name: values[0].item() for name, values in figures.items()}
-    by_species = {name: (("species",), values) for name, values in figures.items()}
-    return {"species": (("species",), list(axes.species)), **by_species}
+    return species_figures(axes, figures)

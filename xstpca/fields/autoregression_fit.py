@@ -24,10 +24,14 @@ from xstpca.geometry.networks import extent
 # Rounds of EM from the prior, and from an earlier fit. Held-out errors hardly fall after them.
 _ROUNDS = 4
 _ROUNDS_FROM_START = 2
-# The prior counts as so many steps for each series in the group: in the coefficients of each lag
-# window, and in the correlations. Judgements, on which held-out errors depend only weakly.
+# The prior counts as so many steps for each series of the group, in the coefficients of each lag
+# window. Cross-validation then scales them all by one of the multiples.
 _PRIOR_STEPS_OF_LAGS = np.array([20.0, 60.0, 200.0, 200.0])
-_PRIOR_STEPS_OF_CORRELATION = 4.0
+_RIDGE_MULTIPLES = np.array([0.03, 0.1, 0.3, 1.0, 3.0, 10.0])
+# Drawn gaps and heavy tails make a record worth less than its length. So a parameter costs this
+# many degrees of freedom, and chance moves the correlations this many times as much. Judgements.
+_PARAMETER_COST = 1.5
+_CHANCE_FACTOR = 2.0
 # A series' own persistence and variance lean on its species' as if by so many steps.
 _PRIOR_STEPS_OF_SERIES = 100.0
 _PRIOR_STEPS_OF_VARIANCE = 20.0
@@ -89,11 +93,25 @@ def _maximise(
         # In units of each regressor's own innovations, so that species of any persistence compare.
         variance = np.mean(innovations**2, axis=0) + _LEAST_VARIANCE
         ridge = np.outer(n_series * _PRIOR_STEPS_OF_LAGS, variance).ravel()
-        coefficients += np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ innovations)
+        coefficients += _ridge_regression(design, innovations, ridge)
         innovations = series - design @ coefficients
     covariance = _covariance(innovations * counted, counted, layout, prior_only)
     eigenvalues, vectors = np.linalg.eigh(covariance)
     return Autoregression(coefficients, vectors / np.sqrt(eigenvalues) @ vectors.T)
+
+
+def _ridge_regression(design: np.ndarray, responses: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """With the multiple of ``ridge`` that generalised cross-validation favours."""
+    root_ridge = np.sqrt(ridge)
+    scaled = design / root_ridge
+    eigenvalues, vectors = np.linalg.eigh(scaled.T @ scaled)
+    products = vectors.T @ (scaled.T @ responses)
+    inverses = 1 / (eigenvalues + _RIDGE_MULTIPLES[:, None])
+    explained = (2 * inverses - eigenvalues * inverses**2) @ products**2
+    squares = np.sum(responses**2, axis=0) - explained + _LEAST_VARIANCE
+    freedom = np.maximum(len(design) - _PARAMETER_COST * inverses @ eigenvalues, 1)
+    best = np.argmin(np.log(squares).mean(axis=1) - 2 * np.log(freedom))
+    return np.asarray(vectors @ (inverses[best][:, None] * products) / root_ridge[:, None])
 
 
 def _prior_coefficients(
@@ -137,10 +155,19 @@ def _covariance(
     sample_correlation = products / np.maximum(n_pairs, 1) / np.outer(own_std, own_std)
     correlation = _prior_correlation(sample_correlation, n_pairs, layout)
     if not prior_only:
-        prior_steps = _PRIOR_STEPS_OF_CORRELATION * n_series
-        correlation += n_steps / (n_steps + prior_steps) * (sample_correlation - correlation)
+        share = _share_of_sample(sample_correlation, correlation, n_steps)
+        correlation += share * (sample_correlation - correlation)
     correlation += _LEAST_NUGGET * (np.eye(n_series) - correlation)
     return np.asarray(correlation * np.outer(std, std))
+
+
+def _share_of_sample(sample: np.ndarray, prior: np.ndarray, n_steps: int) -> float:
+    """How much of the sample correlation's distance from the prior is more than chance."""
+    n_series = len(prior)
+    whitened = np.linalg.solve(prior + _LEAST_NUGGET * np.eye(n_series), sample - prior)
+    by_chance = _CHANCE_FACTOR * n_series * (n_series + 1) / n_steps
+    distance = float(np.sum(whitened * whitened.T))
+    return distance / (distance + by_chance)
 
 
 def _prior_correlation(

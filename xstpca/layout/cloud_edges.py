@@ -20,6 +20,11 @@ _SLOPE_RIDGE = 0.05
 _LEAST_WEIGHT = 0.15
 # Where edges are known to be spoilt, little doubt is needed to leave a pixel out.
 _EDGE_THRESHOLD = 2.0
+# Without a plane, a pixel needs so many values within so many pixels, itself included. It differs
+# from the extreme of them by so many spreads even if it is sound. Judgements.
+_FEWEST_IN_HOLE = 5
+_HOLE_RADIUS = 2
+_HOLE_SPREADS = 2.0
 
 
 def beside_gaps(gaps: np.ndarray, width: int) -> np.ndarray:
@@ -65,7 +70,7 @@ class CloudEdges:
     """Pixels within ``width`` of a gap may be too low (``sign`` −1) or too high (1).
 
     ``spread`` is that of sound pixels about their plane. If so many are spoilt that it
-    ``distrusts_all``, those without clear pixels nearby are taken as spoilt too.
+    ``distrusts_all``, so are all those without clear pixels nearby.
     """
 
     width: int
@@ -86,9 +91,20 @@ class CloudEdges:
             run = slice(step, step + 1)
             departures = plane_departures(values[run], ~is_near[run], is_edge[run])
             scores[run][is_edge[run]] = departures / self.spread
-        if self.distrusts_all:
-            scores[is_edge & np.isnan(scores)] = self.sign * np.inf
+        has_no_plane = is_edge & np.isnan(scores)
+        scores[has_no_plane] = self._among_edges(values)[has_no_plane]
         return scores
+
+    def _among_edges(self, values: np.ndarray) -> np.ndarray:
+        """In a small hole in the clouds, the score is against the least spoilt value around."""
+        size = 1, 2 * _HOLE_RADIUS + 1, 2 * _HOLE_RADIUS + 1
+        is_observed = np.isfinite(values)
+        n_around = ndimage.uniform_filter(is_observed * float(np.prod(size)), size, mode="constant")
+        signed = self.sign * values
+        soundest = ndimage.minimum_filter(np.where(is_observed, signed, np.inf), size)
+        scores = (signed - soundest) / (_HOLE_SPREADS * self.spread)
+        is_distrusted = self.distrusts_all | (n_around.round() < _FEWEST_IN_HOLE)
+        return np.asarray(self.sign * np.where(is_distrusted, np.inf, scores))
 
     def is_spoilt(self, scores: np.ndarray) -> np.ndarray:
         return np.asarray(self.sign * scores > _EDGE_THRESHOLD)

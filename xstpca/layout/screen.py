@@ -286,7 +286,7 @@ class Maps:
     inside: np.ndarray
     error_variance: np.ndarray | None = None
 
-    def as_images(self, without: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def as_images(self, without: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         """The values ``without`` some cells, and the gaps, both (time, row, column)."""
         shape = -1, *self.window.shape
         gaps = np.isnan(self.values) & self.inside

@@ -72,12 +72,11 @@ _ODD_PIXEL_SCORE = 2.0
 # Edges of up to this width are tested, on maps of about so many cells in all.
 _WIDEST_EDGE = 3
 _EDGE_CELLS = 200_000
-# An edge is spoilt if, beyond this score, one side has a larger share of its pixels than the other
-# by so much; and if that is so many standard errors. Judgements.
-_SPOILT_SCORE = 3.0
-_SPOILT_SHARE = 0.08
-_SPOILT_SIGNIFICANCE = 6.0
-_MOSTLY_SPOILT_SHARE = 0.25
+# An edge is spoilt if, beyond one of these scores, one side has a larger share of its pixels than
+# the other by so much; and if that is so many standard errors. Judgements.
+_SPOILT_SHARES = {3.0: 0.08, 8.0: 0.02}
+_SPOILT_SIGNIFICANCE = 5.0
+_MOSTLY_SPOILT_SHARE = 0.6
 
 
 def fit_screen(axes: Axes, sample: Sequence[Block], survey: Survey, drops_outliers: bool) -> Screen:
@@ -239,7 +238,10 @@ def _cloud_edges(
         n_steps = 1 + _EDGE_CELLS // (len(blocks) * maps.values.shape[1])
         steps = spread_evenly(len(maps.values), n_steps)
         some = Maps(maps.values[steps], maps.window, maps.inside)
-        values, gaps = some.as_images(without=test.spikes(some))
+        # A spike at an edge is evidence, and one further out would only tilt the planes.
+        _, gaps = some.as_images(without=False)
+        is_edge = beside_gaps(gaps, 1).reshape(some.values.shape)
+        values, _ = some.as_images(without=test.spikes(some) & ~is_edge)
         images.append((values, gaps))
         anomalies.append((values - pixel_means[maps.window.places].reshape(values.shape[1:]), gaps))
     edges = _spoilt_edges(images)
@@ -265,11 +267,12 @@ def _spoilt_edges(images: Sequence[tuple[np.ndarray, np.ndarray]]) -> CloudEdges
     spread = max(_spread(sound), _least_spread(sound))
     for width in range(_WIDEST_EDGE, 0, -1):
         scores = edges[width - 1] / spread
-        n_high = np.count_nonzero(scores > _SPOILT_SCORE)
-        n_low = np.count_nonzero(scores < -_SPOILT_SCORE)
-        excess = abs(n_high - n_low)
-        is_sure = excess > _SPOILT_SIGNIFICANCE * np.sqrt(n_high + n_low)
-        if is_sure and excess > _SPOILT_SHARE * len(scores):
-            is_mostly_spoilt = bool(excess > _MOSTLY_SPOILT_SHARE * len(scores))
-            return CloudEdges(width, 1 if n_high > n_low else -1, spread, is_mostly_spoilt)
+        for limit, least_share in _SPOILT_SHARES.items():
+            n_high = np.count_nonzero(scores > limit)
+            n_low = np.count_nonzero(scores < -limit)
+            excess = abs(n_high - n_low)
+            is_sure = excess > _SPOILT_SIGNIFICANCE * np.sqrt(n_high + n_low)
+            if is_sure and excess > least_share * len(scores):
+                is_mostly_spoilt = bool(excess > _MOSTLY_SPOILT_SHARE * len(scores))
+                return CloudEdges(width, 1 if n_high > n_low else -1, spread, is_mostly_spoilt)
     return None

@@ -95,6 +95,7 @@ class ReducedData:
     """All that the solvers need. ``unreached`` marks places cut off from every observation.
 
     ``extensions`` carry each species' fields to the nodes that none of its values touch.
+    ``coverage`` is the share of the domain's cells that are observed.
     """
 
     axes: Axes
@@ -105,6 +106,7 @@ class ReducedData:
     folds: list[FoldSums]
     unreached: np.ndarray
     extensions: list[HarmonicExtension]
+    coverage: float
 
 
 def _covariate_effects(
@@ -176,4 +178,7 @@ def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdo
         for counts in survey.by_place
     ]
     basis, unreached = basis.without_empty_pieces(survey.seen)
-    return ReducedData(axes, basis, penalty, fixed_effects, total, folds, unreached, extensions)
+    coverage = float(survey.by_step.mean() / axes.inside.sum())
+    return ReducedData(
+        axes, basis, penalty, fixed_effects, total, folds, unreached, extensions, coverage
+    )

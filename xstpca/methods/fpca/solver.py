@@ -155,12 +155,14 @@ class FpcaProblem:
 
     With ``shrink``, the mean is fitted along with the modes, and mode k is scaled by
     1 − d_(M+1) / d_k, where d are the eigenvalues. Otherwise the sums must be centred already.
+    ``ridge`` weighs a penalty on the modes' sum of squares, at observed values and gaps alike.
     """
 
     blocks: BlockCollection
     units: StatisticalUnits
     system: Majoriser
     shrink: bool
+    ridge: float = 0.0
 
     @property
     def _n_means(self) -> int:
@@ -212,6 +214,9 @@ class FpcaProblem:
             threshold = float(singular[rank]) if self.shrink and rank < len(singular) else 0.0
         singular = singular[:rank]
         shrunk = (singular - threshold**2 / np.maximum(singular, _LEAST_SINGULAR_VALUE)).clip(0)
+        shrinkage_cost = _shrinkage_cost(shrunk, threshold) / (1 + self.ridge)
+        shrunk /= 1 + self.ridge
+        shrinkage_cost += self.ridge * float(shrunk @ shrunk)
         mixing = np.zeros((n_means + rank, len(fields)))
         mixing[:n_means, :n_means] = 1
         mixing[n_means:, n_means:] = right[:rank] @ whitening.T
@@ -226,7 +231,7 @@ class FpcaProblem:
         squared_norms = np.diag(mixing @ gram @ mixing.T)
         roughness = squared_norms - np.vecdot(_flat(coefficients), _flat(weighted))
         squared_scores = np.append(np.ones(n_means), shrunk**2)
-        penalty = roughness @ squared_scores + _shrinkage_cost(shrunk, threshold)
+        penalty = roughness @ squared_scores + shrinkage_cost
         return self._iterate_at(solution, weighted, penalty)
 
     def _widened(self, solution: FpcaSolution, rank: int) -> FpcaSolution:

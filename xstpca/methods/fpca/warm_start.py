@@ -24,6 +24,10 @@ from xstpca.methods.fpca.sums import MeshSums, StatisticalUnits, at_steps
 _BACKFITTING_ROUNDS = 3
 # A shorter record says too little about how scores follow one another. A judgement.
 _FEWEST_STEPS_FOR_DYNAMICS = 4
+# Where less than this share of a grid is seen, the modes get a ridge, which rises towards the limit
+# below. With it, 2 to 16 modes of daily data under 88% cloud converge in about half of `max_iter`.
+_AMPLE_COVERAGE = 0.4
+_MOST_RIDGE = 0.04
 # A mode that was shrunk to nothing counts as this share of its size, so that its ridge is finite.
 _LEAST_SHRUNK_SHARE = 1e-6
 # Guards against rounding, and against division by zero.
@@ -80,6 +84,17 @@ class UnitDesign:
         # A squared second derivative goes with the inverse fourth power of a width.
         fourth_powers = np.array([penalty.areas.mean() ** 2, self.unit_basis.n_splines**-4.0])
         return np.asarray(penalty.density * self.steps_per_unit * fourth_powers)
+
+    @property
+    def ridge(self) -> float:
+        """What bounds the modes under heavy cloud, where the data and the shrinking do not.
+
+        Steps that share few pixels hardly tie each other down, and shrinking spares large modes.
+        So a mode could grow in the gaps without end, for ever smaller gains at the observed values.
+        """
+        if not self.reduced.axes.space.is_dense:
+            return 0.0
+        return _MOST_RIDGE * max(0.0, 1 - self.reduced.coverage / _AMPLE_COVERAGE)
 
     def system(self, smoothing: tuple[float, float]) -> Majoriser:
         if self._system is None or self._system.smoothing != smoothing:
@@ -155,7 +170,8 @@ class WarmStartFit:
         system = design.system(smoothing)
         # ``tolerance`` is on a sum of squares, and the smoother's on a norm.
         centred = self._centre(system, tolerance**0.5)
-        problem = FpcaProblem(centred, design.units, system, self.shrink)
+        ridge = design.ridge if self.shrink else 0.0
+        problem = FpcaProblem(centred, design.units, system, self.shrink, ridge)
         start = self.solution or empty_solution(design.units.count, design.shape)
         if rank or self.shrink:
             self.solution = problem.solve_by_rising_rank(start, rank, tolerance, max_iter)

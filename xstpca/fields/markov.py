@@ -5,12 +5,13 @@ Its precision, in units of the noise's, is
     smoothing · [ L + M / range² + bending · L M⁻¹ L + (persistence · M + texture · L) ⊗ D ]
 
 with L the Laplacian of the pixels, M their areas, and D the Laplacian of the time steps, whose
-links weaken as the steps lie further apart. Conjugate gradients solve for the conditional mean,
-under a multigrid cycle, in time proportional to the number of cells.
+links weaken as the steps lie further apart. L may be anisotropic. Conjugate gradients solve for the
+conditional mean, under a multigrid cycle, in time proportional to the number of cells.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -23,7 +24,8 @@ from xstpca.fields.gaussian import (
     LatticeSupport,
     Observations,
 )
-from xstpca.geometry.lattice import Lattice
+from xstpca.fields.markov_direction import direction_of
+from xstpca.geometry.lattice import Anisotropy, Lattice
 from xstpca.validation.search import CLEAR_GAIN, Ladder, descend
 
 # A safety limit. A solve that reaches it is reported as not converged.
@@ -45,10 +47,11 @@ _BENDING_STIFFNESS = 2
 # Neighbouring values differ by a factor that held-out errors can just tell apart.
 LADDERS = {
     "texture": Ladder((0.0, 0.03, 0.2, 1.0, 5.0), 2),
-    "range": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0), 3),
+    "range": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0, 500.0), 3),
     "smoothing": Ladder((0.015, 0.1, 0.5, 2.5, 12.0, 60.0, 300.0), 1),
     "persistence": Ladder((0.0, 3e-4, 2e-3, 0.012, 0.07, 0.4, 2.5), 2),
     "bending": Ladder((0.0, 1.0, 5.0), 0),
+    "anisotropy": Ladder((1.0, 1.5, 2.2, 3.2), 0),
 }
 
 
@@ -56,6 +59,8 @@ LADDERS = {
 class MarkovField(GaussianField[LatticeSupport]):
     """``range`` is in pixels. The last two terms tie a step to those before and after:
     ``persistence`` ties the values, and ``texture`` the differences between neighbouring pixels.
+    ``anisotropy`` and ``angle`` are the ratio and the angle of an `Anisotropy`.
+    ``tolerance_share`` scales the solver's tolerance.
 
     Each species is a field of its own, which is zero outside the domain. Its precision counts in
     units of the observations' ``noise``, which is 1 by default.
@@ -66,6 +71,9 @@ class MarkovField(GaussianField[LatticeSupport]):
     bending: float = 0.0
     persistence: float = 0.002
     texture: float = 0.2
+    anisotropy: float = 1.0
+    angle: float = 0.0
+    tolerance_share: float = 1.0
 
     @classmethod
     def fit(
@@ -85,7 +93,8 @@ class MarkovField(GaussianField[LatticeSupport]):
             return float(np.sqrt(np.nanmean(errors**2)))
 
         start = {name: ladder.first for name, ladder in LADDERS.items()}
-        return cls(**descend(loss, start, LADDERS, _SEARCH_ROUNDS, CLEAR_GAIN))
+        angle = direction_of([(training.values, observations.support.lattice)])
+        return cls(**search(loss, start, LADDERS, _SEARCH_ROUNDS, angle))
 
     def condition(
         self,
@@ -140,7 +149,8 @@ class MarkovField(GaussianField[LatticeSupport]):
             mean_square = squares / count if rng is None else 1.0
             if rng is not None:
                 values += system.perturbation(rng)
-            values, converged = system.solve(values, _TOLERANCE**2 * mean_square * seen.size)
+            tolerance = _TOLERANCE * self.tolerance_share
+            values, converged = system.solve(values, tolerance**2 * mean_square * seen.size)
             all_converged &= converged
             markov_kernels.scatter(values, pixels, noise, mean)
         return Conditional(means.swapaxes(0, 1), converged=all_converged)
@@ -149,6 +159,20 @@ class MarkovField(GaussianField[LatticeSupport]):
         """The range in time, in steps, of the scale that lasts longest."""
         slowest = max(self.texture, self.persistence * self.range**2)
         return 1 / np.arccosh(1 + 1 / (2 * slowest)) if slowest > 0 else 0.0
+
+
+def search(
+    loss: Callable[[dict[str, float]], float],
+    start: dict[str, float],
+    ladders: dict[str, Ladder],
+    rounds: int,
+    angle: float | None,
+) -> dict[str, float]:
+    """Better settings. The anisotropy is tried at the ``angle`` of the data, if they have one."""
+    if angle is None:
+        start = start | {"anisotropy": 1.0}
+        ladders = {name: ladder for name, ladder in ladders.items() if name != "anisotropy"}
+    return descend(loss, start | {"angle": angle or 0.0}, ladders, rounds, CLEAR_GAIN)
 
 
 def time_links(days: np.ndarray, spacing: float) -> np.ndarray:
@@ -168,7 +192,7 @@ class _MultigridSystem:
         from xstpca.fields import markov_kernels
 
         self.kernels = markov_kernels
-        self.levels = lattice.levels
+        self.levels = lattice.levels(Anisotropy(field.anisotropy, field.angle))
         self.field = field
         self.time_links = links
         self.bending = field.smoothing * field.bending
@@ -186,7 +210,9 @@ class _MultigridSystem:
             bands = self.cycle_bands[k]
             markov_kernels.factor(self.seen[k], level.mass, level.links, bands, self.pivots[k])
             if k + 1 < len(self.levels):
-                self.seen.append(self._restricted(k, self.seen[k], self.all_pixels[k]))
+                coarse = np.zeros((len(self.levels[k + 1].mass), seen.shape[1]), np.float32)
+                markov_kernels.restrict(self.seen[k], self.all_pixels[k], level.parent, coarse)
+                self.seen.append(coarse)
         self.roughness = np.empty_like(seen) if self.bending else seen[:0]
 
     @staticmethod
@@ -199,11 +225,6 @@ class _MultigridSystem:
             field.persistence * links,
         ]
         return (field.smoothing * np.stack(bands)).astype(np.float32)
-
-    def _restricted(self, k: int, fine: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        coarse = np.zeros((len(self.levels[k + 1].mass), fine.shape[1]), np.float32)
-        self.kernels.restrict(fine, pixels, self.levels[k].parent, coarse)
-        return coarse
 
     def perturbation(self, rng: np.random.Generator) -> np.ndarray:
         """Noise (pixel, time) whose covariance is the system, from a square root of each term."""
@@ -219,12 +240,13 @@ class _MultigridSystem:
 
         mass = level.mass[:, None]
         prior = np.sqrt(mass) * in_time(field.range**-2, field.persistence)
-        for side in (0, 2):  # east and north, so that each link counts once
+        sides = range(level.links.shape[1])
+        for side in sides[::2]:  # one of each opposite pair, so that each link counts once
             flow = np.sqrt(level.links[:, side, None]) * in_time(1.0, field.texture)
             prior += flow
             np.subtract.at(prior, level.neighbours[:, side], flow)
         curvature = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
-        for side in range(4):
+        for side in sides:
             prior += level.links[:, side, None] * (curvature - curvature[level.neighbours[:, side]])
         total = field.smoothing**0.5 * prior + self.seen[0] * rng.standard_normal(shape)
         return total.astype(np.float32)
@@ -252,8 +274,10 @@ class _MultigridSystem:
             kernels.sweep(u, rhs, self.pivots[k], *graph, colour)
         if k + 1 < len(self.levels):
             # The colour that was swept last has no residual.
-            coarse = self._restricted(k, rhs, level.colours[0])
-            kernels.multiply(u, self.seen[k], *graph, level.colours[0], level.parent, coarse)
+            coarse = np.zeros_like(self.seen[k + 1])
+            for colour in level.colours[:-1]:
+                kernels.restrict(rhs, colour, level.parent, coarse)
+                kernels.multiply(u, self.seen[k], *graph, colour, level.parent, coarse)
             kernels.prolong(self.cycle(coarse, np.empty_like(coarse), k + 1), level.parent, u)
             for colour in reversed(level.colours):
                 kernels.sweep(u, rhs, self.pivots[k], *graph, colour)

@@ -3,7 +3,8 @@
 Fields have shape (pixel, time). The system is diag(seen) + I ⊗ diag(mass)·C + L ⊗ B, with L the
 graph Laplacian of the pixels. ``bands`` holds the tridiagonal B and C over time: B's diagonal, B's
 link from each step to the one before, then the same for C. In the loops, p is a pixel, a to d
-are its four neighbours, and wa to wd the weights of its links to them.
+are its four neighbours, and wa to wd the weights of its links to them. Where the lattice has a
+diagonal, e and f are the neighbours on it.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from xstpca._compiled import compiled
 
 _compile = compiled(fastmath=True, error_model="numpy")
 _STRIP = 64  # pixels transposed at a time, which fit the first cache
+_SIDES = 4  # of a pixel; any further links are diagonal
 
 
 @_compile
@@ -21,6 +23,8 @@ def factor(
     """The inverse pivots of each pixel's tridiagonal system in time."""
     for p in range(seen.shape[0]):
         degree = links[p, 0] + links[p, 1] + links[p, 2] + links[p, 3]
+        if links.shape[1] > _SIDES:
+            degree += links[p, 4] + links[p, 5]
         previous = 0.0
         for t in range(seen.shape[1]):
             link = np.float64(degree) * bands[1, t] + np.float64(mass[p]) * bands[3, t]
@@ -53,6 +57,12 @@ def sweep(
         area = mass[p]
         for t in range(n):
             neighbour_sum[t + 1] = wa * u[a, t] + wb * u[b, t] + wc * u[c, t] + wd * u[d, t]
+        if links.shape[1] > _SIDES:
+            e, f = neighbours[p, 4], neighbours[p, 5]
+            we, wf = links[p, 4], links[p, 5]
+            degree += we + wf
+            for t in range(n):
+                neighbour_sum[t + 1] += we * u[e, t] + wf * u[f, t]
         for t in range(n):
             coupled = bands[1, t] * neighbour_sum[t] + bands[1, t + 1] * neighbour_sum[t + 2]
             work[t] = (rhs[p, t] + bands[0, t] * neighbour_sum[t + 1] - coupled) * pivots[p, t]
@@ -97,6 +107,11 @@ def multiply(
             roughness[t + 1] = (
                 wa * (x - u[a, t]) + wb * (x - u[b, t]) + wc * (x - u[c, t]) + wd * (x - u[d, t])
             )
+        if links.shape[1] > _SIDES:
+            e, f = neighbours[p, 4], neighbours[p, 5]
+            we, wf = links[p, 4], links[p, 5]
+            for t in range(n):
+                roughness[t + 1] += we * (u[p, t] - u[e, t]) + wf * (u[p, t] - u[f, t])
         for t in range(n):
             here = (
                 seen[p, t] * u[p, t]
@@ -122,6 +137,11 @@ def add_roughness(
             out[p, t] += (
                 wa * (x - u[a, t]) + wb * (x - u[b, t]) + wc * (x - u[c, t]) + wd * (x - u[d, t])
             )
+        if links.shape[1] > _SIDES:
+            e, f = neighbours[p, 4], neighbours[p, 5]
+            we, wf = s * links[p, 4], s * links[p, 5]
+            for t in range(u.shape[1]):
+                out[p, t] += we * (u[p, t] - u[e, t]) + wf * (u[p, t] - u[f, t])
 
 
 @_compile

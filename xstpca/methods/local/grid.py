@@ -13,10 +13,11 @@ from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
 from xstpca.fields.gaussian import LatticeSupport, Observations
-from xstpca.fields.markov import MarkovField, time_links
+from xstpca.fields.markov import time_links
 from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
+from xstpca.methods.local.grid_settings import LocalSettings
 from xstpca.methods.local.pixel_detail import detail_values
 from xstpca.methods.modes import Correction, Remainder
 from xstpca.uncertainty.climatology import lag_to_nearest
@@ -25,6 +26,8 @@ from xstpca.validation.error_features import ErrorFeatures, ErrorRegression
 # The steps and the pixels a side of a tile, which bound the memory of one solve.
 _TILE_STEPS = 16
 _TILE_SIDE = 330
+# A tile's lattice takes about as much memory as so many steps.
+_LATTICE_STEPS = 3
 # Longer tiles waste less on halos, which only large grids notice.
 _EXTRA_STEPS_ON_LARGE_GRID = 8
 # A halo spans so many of the field's ranges, in space and in time. Like the limits below, these
@@ -52,21 +55,6 @@ def warn_of_unconverged_field() -> None:
 
 def with_constant(drivers: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(drivers)), drivers])
-
-
-@stored("grid-local-settings", in_file={"ridge": "doubt"})
-class LocalSettings:
-    """One variable's settings.
-
-    ``ridge`` is the strength of the ridge on each pixel's detail. The field is fitted to anomalies
-    over the pixel's spread to the power ``evenness``. The regression on the other variables is
-    scaled by ``coupling``.
-    """
-
-    field: MarkovField
-    ridge: float = 1.0
-    evenness: float = 0.5
-    coupling: float = 1.0
 
 
 class GridTile:
@@ -183,7 +171,7 @@ class GridRemainder(Remainder):
             # Error bars look as far as the scores do, and as distances are told apart.
             return Tiling(_TILE_STEPS, self.score_halo, _TILE_SIDE, halo_side=FARTHEST)
         fields = [settings.field for settings in self.settings]
-        space_range = max(field.range for field in fields)
+        space_range = max(field.range * field.anisotropy**0.5 for field in fields)
         time_range = max(field.steps_of_memory() for field in fields)
         wanted_side = _HALO_RANGES_IN_SPACE * space_range
         wanted_steps = np.ceil(_HALO_RANGES_IN_TIME * time_range)
@@ -191,8 +179,9 @@ class GridRemainder(Remainder):
         halo_steps = int(np.clip(wanted_steps, 1, _MOST_HALO_STEPS))
         is_large = axes.space.size > _TILE_SIDE**2
         steps = _TILE_STEPS + _EXTRA_STEPS_ON_LARGE_GRID * is_large
-        # The variables share the area of a tile.
-        side = int(_TILE_SIDE / len(fields) ** 0.5) + halo_side // 2
+        # The variables share the cells of a tile, and a short record spends them on a wider one.
+        share_of_steps = min(1, (axes.shape[0] + _LATTICE_STEPS) / _TILE_STEPS)
+        side = int(_TILE_SIDE / (len(fields) * share_of_steps) ** 0.5) + halo_side // 2
         return Tiling(steps=steps, halo_steps=halo_steps, side=side, halo_side=halo_side)
 
     def detail(self, window: Window, drivers: np.ndarray) -> np.ndarray:

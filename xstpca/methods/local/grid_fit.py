@@ -11,12 +11,12 @@ from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.grid import GridRemainder, warn_of_unconverged_field
+from xstpca.methods.local.grid_settings import settings_of
 from xstpca.methods.local.grid_validator import (
     FoldBlock,
     FoldResiduals,
     GridValidator,
     drivers_of,
-    settings_of,
     tuning_folds,
 )
 from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, join_tiles, pools
@@ -33,6 +33,9 @@ _MOST_REFIT_FOLDS = 2
 _TUNING_ROUNDS = 2
 # A step without data is taken to err at least so many times as much as one with data. A judgement.
 _LEAST_ERROR_RATIO_WITHOUT_DATA = 1.2
+# With no other step to hold a gap's inside, the solver is slowest there: on a MODIS scene, solving
+# this much further took 2% off the error. A fill of one map can afford it; trials need not.
+_TOLERANCE_SHARE_FOR_ONE_MAP = 0.1
 
 # By a tile's first place: its places, and the moments of each variable there.
 _MomentsByTile = dict[int, tuple[np.ndarray, list[PixelMoments]]]
@@ -97,8 +100,10 @@ def _calibrated_remainder(
         errors_of_modes = validator.errors(residuals, k, choice=None)
         std_without_field.append(_std_without_field(errors_of_modes, survey, k, typical_spread))
 
+    tolerance_share = _TOLERANCE_SHARE_FOR_ONE_MAP if axes.shape[0] == 1 else 1.0
+    settings = tuple(settings_of(choice, tolerance_share) for choice in validator.choices)
     remainder = GridRemainder(
-        settings=tuple(map(settings_of, validator.choices)) if local else None,
+        settings=settings if local else None,
         loadings=tuple(detail.loadings for detail in details),
         spread=np.stack([detail.spread for detail in details]),
         slopes=validator.slopes,

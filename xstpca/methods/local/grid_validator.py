@@ -10,16 +10,18 @@ import numpy as np
 
 from xstpca._runtime import in_parallel
 from xstpca.fields import markov
-from xstpca.fields.markov import MarkovField
+from xstpca.fields.markov_direction import direction_of
 from xstpca.geometry.grid import Grid
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
-from xstpca.methods.local.grid import GridTile, LocalSettings, regression_on_others, with_constant
-from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, detail_values
+from xstpca.methods.local import grid_settings
+from xstpca.methods.local.grid import GridTile, regression_on_others, with_constant
+from xstpca.methods.local.grid_settings import Choice, settings_of
+from xstpca.methods.local.pixel_detail import PixelMoments, detail_values
 from xstpca.methods.modes import Modes
 from xstpca.validation.holdout import Holdout
-from xstpca.validation.search import CLEAR_GAIN, Ladder, descend, stepwise_loss
+from xstpca.validation.search import stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
@@ -37,24 +39,6 @@ _COUPLING_PRIOR_CELLS = 20
 _COUPLING_RIDGE = 0.02
 # A guard against dividing by zero, for a variable without anomalies.
 _LEAST_RMS = 1e-150
-
-# The settings that are not the Markov field's. Each ladder runs from one extreme to the other.
-_NON_MARKOV_LADDERS = {
-    "ridge": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), start=2),
-    "evenness": Ladder((0.0, 0.5, 1.0), start=1),
-    "coupling": Ladder((0.0, 0.5, 1.0), start=2),
-}
-_LADDERS = markov.LADDERS | _NON_MARKOV_LADDERS
-# The key of each setting in `params["local_field"]`, where two have other names.
-_PUBLIC_KEYS = {name: name for name in _LADDERS} | {"range": "reach", "ridge": "doubt"}
-
-# One variable's settings: a value for each of `_LADDERS`.
-Choice = dict[str, float]
-
-
-def settings_of(choice: Choice) -> LocalSettings:
-    field = MarkovField(**{name: choice[name] for name in markov.LADDERS})
-    return LocalSettings(field, **{name: choice[name] for name in _NON_MARKOV_LADDERS})
 
 
 def drivers_of(modes: Modes, axes: Axes, steps: slice) -> np.ndarray:
@@ -141,8 +125,7 @@ class GridValidator:
                 if hidden.any():
                     self.fold_blocks.append(FoldBlock(fold, block, hidden, tile))
         n_variables = len(axes.species)
-        first_choice = {name: ladder.first for name, ladder in _LADDERS.items()}
-        self.choices = [dict(first_choice) for _ in range(n_variables)]
+        self.choices = [grid_settings.first_choice(axes.shape[0]) for _ in range(n_variables)]
         self.slopes = np.zeros((n_variables, n_variables))
         self.settings_are_given = fit_data.settings.local_field is not None
         if fit_data.settings.local_field is not None:
@@ -151,9 +134,7 @@ class GridValidator:
     @property
     def local_field(self) -> dict[str, Any]:
         """The settings, as the option of that name."""
-        public_choices = [
-            {_PUBLIC_KEYS[name]: value for name, value in choice.items()} for choice in self.choices
-        ]
+        public_choices = list(map(grid_settings.as_option, self.choices))
         if not self.axes.has_species:
             return public_choices[0]
         rows = zip(self.axes.species, public_choices, self.slopes.tolist(), strict=True)
@@ -164,16 +145,13 @@ class GridValidator:
         try:
             for k, name in enumerate(self.axes.species):
                 given = local_field[name] if self.axes.has_species else local_field
-                self.choices[k] = {
-                    setting: float(given[key]) for setting, key in _PUBLIC_KEYS.items()
-                }
+                self.choices[k] = grid_settings.from_option(given)
                 self.slopes[k] = given.get("slopes", 0.0)
-                if not all(value >= 0 for value in self.choices[k].values()) or not given["reach"]:
-                    raise ValueError
         except (KeyError, TypeError, ValueError):
+            keys = ", ".join(grid_settings.PUBLIC_KEYS.values())
             raise ValueError(
                 'local_field must be model.params["local_field"] of a fit to the same variables: '
-                f"a number from 0 for each of {', '.join(_PUBLIC_KEYS.values())}. Or leave it out."
+                f"a number from 0 for each of {keys} (anisotropy from 1). Or leave it out."
             ) from None
 
     def residuals(
@@ -274,20 +252,24 @@ class GridValidator:
         if coupled and len(self.choices) > 1 and residuals:
             uncoupled = self.uncoupled_fields(residuals)
             self.slopes = _slopes_between_variables(uncoupled, len(self.choices))
-        fixed = {"coupling"} if uncoupled is None else set()
-        if self.axes.shape[0] == 1:
-            # A single map has no links in time, and no record to tell a pixel's detail or spread.
-            fixed |= {"texture", "persistence", "ridge", "evenness"}
-            without_detail = {"ridge": NO_DETAIL, "evenness": 0.0}
-            self.choices = [choice | without_detail for choice in self.choices]
-        ladders = {name: ladder for name, ladder in _LADDERS.items() if name not in fixed}
+        ladders = grid_settings.open_ladders(self.axes.shape[0], coupled=uncoupled is not None)
         for k, choice in enumerate(self.choices):
 
             def loss(candidate: Choice, variable: int = k) -> float:
                 errors = self.errors(residuals, variable, candidate, uncoupled)
                 return stepwise_loss(self._sums_by_step(errors, variable))
 
-            self.choices[k] = descend(loss, choice, ladders, rounds, CLEAR_GAIN)
+            angle = self._direction(residuals, k)
+            self.choices[k] = markov.search(loss, choice, ladders, rounds, angle)
+
+    def _direction(self, residuals: list[FoldResiduals], variable: int) -> float | None:
+        """That of the anomalies under one fold, since the others keep much the same values."""
+        ridge = self.choices[variable]["ridge"]
+        return direction_of(
+            (block_residuals.split(variable, ridge).anomaly, fold_block.tile.support.lattice)
+            for fold_block, block_residuals in zip(self.fold_blocks, residuals, strict=True)
+            if fold_block.fold == self.fold_blocks[0].fold
+        )
 
 
 def _slopes_between_variables(uncoupled: list[UncoupledFields], n_variables: int) -> np.ndarray:

@@ -134,12 +134,17 @@ class MarkovField(GaussianField[LatticeSupport]):
         by_species = observations.values.swapaxes(0, 1)
         means = np.zeros(by_species.shape, np.float32)
         all_converged = True
-        for maps, mean in zip(by_species, means, strict=True):
+        for species, (maps, mean) in enumerate(zip(by_species, means, strict=True)):
             values = np.empty((len(pixels), len(maps)), np.float32)
             seen = np.empty_like(values)
             markov_kernels.gather(
                 np.ascontiguousarray(maps, np.float32), pixels, noise, values, seen
             )
+            if observations.error_variance is not None:
+                error_variance = observations.error_variance[:, species, pixels].T
+                weights = 1 / (1 + error_variance / noise[:, None].astype(float) ** 2)
+                values *= weights
+                seen *= weights
             squares = markov_kernels.dots(values.ravel(), values.ravel())[1]
             count = markov_kernels.dots(seen.ravel(), seen.ravel())[1]
             if squares == 0 and rng is None:
@@ -184,8 +189,9 @@ def time_links(days: np.ndarray, spacing: float) -> np.ndarray:
 class _MultigridSystem:
     """The linear system of one tile on all levels of its lattice.
 
-    It is the field's precision plus the diagonal ``seen`` (pixel, time), which is 1 at an
-    observation and 0 in a gap. ``u`` is the unknown, and ``k`` counts levels from the finest.
+    It is the field's precision plus the diagonal ``seen`` (pixel, time), which is 0 in a gap and 1
+    at an observation, or less if that has an error of its own. ``u`` is the unknown, and ``k``
+    counts levels from the finest.
     """
 
     def __init__(self, field: MarkovField, lattice: Lattice, links: np.ndarray, seen: np.ndarray):
@@ -248,7 +254,7 @@ class _MultigridSystem:
         curvature = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
         for side in sides:
             prior += level.links[:, side, None] * (curvature - curvature[level.neighbours[:, side]])
-        total = field.smoothing**0.5 * prior + self.seen[0] * rng.standard_normal(shape)
+        total = field.smoothing**0.5 * prior + np.sqrt(self.seen[0]) * rng.standard_normal(shape)
         return total.astype(np.float32)
 
     def negated_product(self, u: np.ndarray, out: np.ndarray) -> None:

@@ -170,6 +170,8 @@ class Tuner:
         validator = self.validator
         if validator is not None:
             modes = self.fold_modes(best)
+            if modes:
+                validator.weigh(modes[0])
             validator.tune(validator.residuals(lambda block: modes[block.fold]), 1, coupled=False)
         best = self.improve(best, ranks, tune_smoothing, rounds=2)
         promising_ratio = _PROMISING_RATIO if validator is None else _PROMISING_RATIO_WITH_FIELD

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,6 +18,7 @@ from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.local.grid_settings import LocalSettings
+from xstpca.methods.local.grid_weights import OwnErrors
 from xstpca.methods.local.pixel_detail import detail_values
 from xstpca.methods.modes import Correction, Remainder
 from xstpca.uncertainty.climatology import lag_to_nearest
@@ -57,6 +58,13 @@ def with_constant(drivers: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(drivers)), drivers])
 
 
+class UncoupledField(NamedTuple):
+    """A variable's ``anomaly`` less its own errors, and its ``field`` without help from others."""
+
+    anomaly: np.ndarray
+    field: np.ndarray
+
+
 class GridTile:
     """A window of the grid, with what depends on its geometry alone."""
 
@@ -76,13 +84,38 @@ class GridTile:
         lattice = grid.lattice(window.places, window.shape, self.axes.inside, self.pixel_area)
         return LatticeSupport(lattice, self.time_links)
 
-    def krige(self, settings: LocalSettings, anomaly: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def krige(
+        self,
+        settings: LocalSettings,
+        anomaly: np.ndarray,
+        spread: np.ndarray,
+        errors: OwnErrors | None = None,
+    ) -> np.ndarray:
         """The local field of ``anomaly`` (time, pixel)."""
-        noise = spread.max() * (spread / spread.max()) ** settings.evenness
-        kriged = settings.field.condition(Observations(anomaly[:, None], self.support, noise))
+        if errors is None:  # then only the ratios between pixels matter
+            noise = spread.max() * (spread / spread.max()) ** settings.evenness
+            error_variance = None
+        else:
+            noise = errors.nugget_std(settings, spread)
+            error_variance = errors.variance[:, None]
+        observations = Observations(anomaly[:, None], self.support, noise, error_variance)
+        kriged = settings.field.condition(observations)
         if not kriged.converged:
             self.converged = False
         return kriged.mean[:, 0]
+
+    def uncoupled(
+        self,
+        settings: LocalSettings,
+        anomaly: np.ndarray,
+        spread: np.ndarray,
+        errors: OwnErrors | None,
+    ) -> UncoupledField:
+        """What the other variables are regressed on."""
+        field = self.krige(settings, anomaly, spread, errors)
+        if errors is not None:
+            anomaly = errors.taken_off(anomaly, field, errors.nugget_std(settings, spread))
+        return UncoupledField(anomaly, field)
 
     def error_features(
         self, anomalies: list[np.ndarray], variable: int, spread: np.ndarray
@@ -104,12 +137,10 @@ class GridTile:
         )
 
 
-def regression_on_others(
-    slopes: np.ndarray, anomalies: list[np.ndarray], fields: list[np.ndarray]
-) -> np.ndarray:
-    """One variable's anomaly as the others predict it. Their ``fields`` stand in for their gaps."""
-    total = np.zeros_like(fields[0])
-    for slope, anomaly, field in zip(slopes, anomalies, fields, strict=True):
+def regression_on_others(slopes: np.ndarray, uncoupled: list[UncoupledField]) -> np.ndarray:
+    """One variable's anomaly as the others predict it. Their fields stand in for their gaps."""
+    total = np.zeros_like(uncoupled[0].field)
+    for slope, (anomaly, field) in zip(slopes, uncoupled, strict=True):
         if slope:
             total += np.float32(slope) * np.where(np.isnan(anomaly), field, anomaly)
     return total
@@ -194,8 +225,7 @@ class GridRemainder(Remainder):
 
     def for_new_data(self, days: np.ndarray, misfit: np.ndarray) -> GridRemainder:
         """Predictions have no field to take up what the modes miss of new data, so it is error."""
-        typical_spread = np.median(self.spread[:, self.is_observed], axis=1)
-        std = np.maximum(self.std_without_field, misfit / typical_spread)
+        std = np.maximum(self.std_without_field, misfit / self._typical_spread)
         return replace(self, observed_days=days, std_without_field=std)
 
     def fill(self, axes: Axes, residual: Block, with_std: bool) -> Correction:
@@ -203,7 +233,7 @@ class GridRemainder(Remainder):
         spread = self.spread[:, residual.window.places]
         # The caller has taken the detail off already.
         anomalies = list(residual.values.swapaxes(0, 1))
-        correction = 0.0 if self.settings is None else self._local_fields(tile, anomalies, spread)
+        correction = 0.0 if self.settings is None else self._local_fields(tile, residual, spread)
         if not tile.converged:
             warn_of_unconverged_field()
         if not with_std:
@@ -225,18 +255,31 @@ class GridRemainder(Remainder):
             distances.append(distance_codes(features.squared_distance))
         return np.stack(stds, axis=1), np.stack(distances, axis=1)
 
-    def _local_fields(
-        self, tile: GridTile, anomalies: list[np.ndarray], spread: np.ndarray
-    ) -> np.ndarray:
+    @cached_property
+    def _typical_spread(self) -> np.ndarray:
+        return np.asarray(np.median(self.spread[:, self.is_observed], axis=1))
+
+    def _own_errors(self, residual: Block, variable: int) -> OwnErrors | None:
+        if residual.error_variance is None:
+            return None
+        return OwnErrors(
+            residual.error_variance[:, variable], float(self._typical_spread[variable])
+        )
+
+    def _local_fields(self, tile: GridTile, residual: Block, spread: np.ndarray) -> np.ndarray:
         """Krige each variable alone, then again what its regression on the others leaves."""
         numbered = list(enumerate(self.settings or ()))
-        uncoupled = [tile.krige(settings, anomalies[k], spread[k]) for k, settings in numbered]
-        fields = list(uncoupled)
+        anomalies = residual.values.swapaxes(0, 1)
+        errors = [self._own_errors(residual, k) for k, _ in numbered]
+        uncoupled = [
+            tile.uncoupled(settings, anomalies[k], spread[k], errors[k]) for k, settings in numbered
+        ]
+        fields = [field for _, field in uncoupled]
         for k, settings in numbered:
             if settings.coupling and self.slopes[k].any():
-                slopes = settings.coupling * self.slopes[k]
-                explained = regression_on_others(slopes, anomalies, uncoupled)
-                fields[k] = explained + tile.krige(settings, anomalies[k] - explained, spread[k])
+                explained = regression_on_others(settings.coupling * self.slopes[k], uncoupled)
+                rest = anomalies[k] - explained
+                fields[k] = explained + tile.krige(settings, rest, spread[k], errors[k])
         return np.stack(fields, axis=1)
 
     def predict(

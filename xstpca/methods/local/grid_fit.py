@@ -19,7 +19,14 @@ from xstpca.methods.local.grid_validator import (
     drivers_of,
     tuning_folds,
 )
-from xstpca.methods.local.pixel_detail import NO_DETAIL, PixelMoments, join_tiles, pools
+from xstpca.methods.local.grid_weights import Weighting, weights_of
+from xstpca.methods.local.pixel_detail import (
+    NO_DETAIL,
+    PixelMoments,
+    join_tiles,
+    moments_by_variable,
+    pools,
+)
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.modes import SCORE_HALO_STEPS, FittedRemainder, Modes
 from xstpca.uncertainty.trials import Trial, Trials
@@ -63,7 +70,8 @@ def tune_and_calibrate(
     """
     fit_data = validator.fit_data
     local = fit_data.settings.local
-    moments = _overall_moments(fit_data, modes)
+    validator.weigh(modes)
+    moments = _overall_moments(fit_data, modes, validator.weighting)
     overall = (modes, moments) if local and not fit_data.is_small else None
     residuals = validator.residuals(modes_of, overall)
     if local:
@@ -141,7 +149,9 @@ def _trials(
         errors = np.zeros((2, *hidden.shape), np.float32)
         for k, errors_by_block in enumerate(errors_by_variable):
             errors[0, :, k][hidden[:, k]] = errors_by_block[index]
-            errors[1, :, k][hidden[:, k]] = residuals[index].held_out[k]
+            errors[1, :, k][hidden[:, k]] = (
+                residuals[index].held_out[k] * residuals[index].discount[k]
+            )
         splits = [residuals[index].split(k, ridge) for k, ridge in enumerate(ridges)]
         anomalies = [split.anomaly for split in splits]
         spread = np.stack([split.spread for split in splits])
@@ -194,14 +204,16 @@ def _std_without_field(
     return about_modes / typical_spread, without_data / typical_spread
 
 
-def _overall_moments(fit_data: FitData, modes: Modes) -> list[PixelMoments]:
+def _overall_moments(
+    fit_data: FitData, modes: Modes, weighting: Weighting | None
+) -> list[PixelMoments]:
     """The moments of each pixel's residuals: from all the data, if its detail is to be fitted."""
     axes = fit_data.axes
     local = fit_data.settings.local
     if fit_data.is_small or not local:
-        groups = [_block_moments(block, modes, axes, local) for block in fit_data.sample]
+        groups = [_block_moments(block, modes, axes, local, weighting) for block in fit_data.sample]
     else:
-        groups = fit_data.read(Job(_block_moments, (modes, axes, local), _merge_moments))
+        groups = fit_data.read(Job(_block_moments, (modes, axes, local, weighting), _merge_moments))
     tiles = [tile for group in groups for tile in group.values()]
     _, first_moments = tiles[0]
     pool = pools(axes.space, axes.whole(), first_moments[0].n_drivers)
@@ -211,14 +223,16 @@ def _overall_moments(fit_data: FitData, modes: Modes) -> list[PixelMoments]:
     ]
 
 
-def _block_moments(block: Block, modes: Modes, axes: Axes, local: bool) -> _MomentsByTile:
+def _block_moments(
+    block: Block, modes: Modes, axes: Axes, local: bool, weighting: Weighting | None
+) -> _MomentsByTile:
     window = block.window
     drivers = drivers_of(modes, axes, window.steps)
     if not local:
         drivers = drivers[:, :1]  # only the spread is wanted
     pool = pools(axes.space, window, drivers.shape[1])
-    by_variable = (block.values - modes.values(axes, window)).swapaxes(0, 1)
-    moments = [PixelMoments.of(residual, drivers, pool) for residual in by_variable]
+    residual = block.values - modes.values(axes, window)
+    moments = moments_by_variable(residual, drivers, weights_of(block, weighting), pool)
     return {int(window.places[0]): (window.places, moments)}
 
 

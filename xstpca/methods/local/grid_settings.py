@@ -19,6 +19,7 @@ _NON_MARKOV_LADDERS = {
     "ridge": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), start=2),
     "evenness": Ladder((0.0, 0.5, 1.0), start=1),
     "coupling": Ladder((0.0, 0.5, 1.0), start=2),
+    "variance": Ladder((0.004, 0.015, 0.06, 0.25, 1.0, 4.0, 15.0, 60.0, 1000.0), start=4),
 }
 _LADDERS = markov.LADDERS | _NON_MARKOV_LADDERS
 _MARKOV_SETTINGS = (*markov.LADDERS, "angle")
@@ -28,7 +29,7 @@ PUBLIC_KEYS = {name: name for name in (*_MARKOV_SETTINGS, *_NON_MARKOV_LADDERS)}
     "ridge": "doubt",
 }
 # What the keys mean that the `params` of earlier releases lack.
-_OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0}
+_OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0, "variance": 1.0}
 
 # A single map has no links in time, and no record to tell a pixel's detail or spread.
 _FIXED_FOR_ONE_MAP = {"texture": 0.0, "persistence": 0.0, "ridge": NO_DETAIL, "evenness": 0.0}
@@ -43,13 +44,15 @@ class LocalSettings:
 
     ``ridge`` is the strength of the ridge on each pixel's detail. The field is fitted to anomalies
     over the pixel's spread to the power ``evenness``. The regression on the other variables is
-    scaled by ``coupling``.
+    scaled by ``coupling``. ``variance`` is the scale of the field, in squared spreads, against
+    which the observations' own errors are weighed.
     """
 
     field: MarkovField
     ridge: float = 1.0
     evenness: float = 0.5
     coupling: float = 1.0
+    variance: float = 1.0
 
 
 def settings_of(choice: Choice, tolerance_share: float = 1.0) -> LocalSettings:
@@ -64,11 +67,13 @@ def first_choice(n_steps: int) -> Choice:
     return choice | _FIXED_FOR_ONE_MAP | _START_FOR_ONE_MAP if n_steps == 1 else choice
 
 
-def open_ladders(n_steps: int, coupled: bool) -> dict[str, Ladder]:
+def open_ladders(n_steps: int, coupled: bool, has_own_errors: bool) -> dict[str, Ladder]:
     """Those of the settings that can make a difference."""
     fixed = set(_FIXED_FOR_ONE_MAP) if n_steps == 1 else set()
     if not coupled:
         fixed.add("coupling")
+    if not has_own_errors:
+        fixed.add("variance")
     return {name: ladder for name, ladder in _LADDERS.items() if name not in fixed}
 
 
@@ -80,7 +85,9 @@ def from_option(given: Mapping[str, float]) -> Choice:
     """The reverse of `as_option`. What is not of that form raises an error without a message."""
     given = {**_OPTIONAL_KEYS, **given}
     choice = {name: float(given[key]) for name, key in PUBLIC_KEYS.items()}
-    is_in_range = all(value >= 0 for value in choice.values()) and choice["range"] > 0
+    is_in_range = (
+        all(value >= 0 for value in choice.values()) and choice["range"] * choice["variance"] > 0
+    )
     if not (is_in_range and 1 <= choice["anisotropy"] < math.inf and choice["angle"] < math.inf):
         raise ValueError
     return choice

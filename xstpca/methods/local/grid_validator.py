@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local import grid_settings
-from xstpca.methods.local.grid import GridTile, regression_on_others, with_constant
+from xstpca.methods.local.grid import GridTile, UncoupledField, regression_on_others, with_constant
 from xstpca.methods.local.grid_settings import Choice, settings_of
-from xstpca.methods.local.pixel_detail import PixelMoments, detail_values
+from xstpca.methods.local.grid_weights import OwnErrors, Weighting, weights_of
+from xstpca.methods.local.pixel_detail import PixelMoments, detail_values, moments_by_variable
 from xstpca.methods.modes import Modes
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.search import stepwise_loss
@@ -66,6 +67,12 @@ class FoldBlock:
     hidden: np.ndarray
     tile: GridTile
 
+    def own_errors(self, variable: int, spread: np.ndarray) -> OwnErrors | None:
+        if self.block.error_variance is None:
+            return None
+        typical_spread = float(np.median(spread[self.tile.support.lattice.inside]))
+        return OwnErrors(self.block.error_variance[:, variable], typical_spread)
+
 
 class ResidualSplit(NamedTuple):
     """One variable's residuals as ``detail`` plus ``anomaly``, and the anomalies' ``spread``."""
@@ -80,11 +87,14 @@ class FoldResiduals:
     """What the modes leave of one `FoldBlock`.
 
     ``kept`` (time, variable, pixel) is NaN at the hidden cells, whose residuals are in
-    ``held_out``. That and the ``moments`` of the kept residuals have an entry for each variable.
+    ``held_out``. Errors there count by the factor ``discount``, which takes a poor observation's to
+    the size of a typical one's. Those two and the ``moments`` of the kept residuals have an entry
+    for each variable.
     """
 
     kept: np.ndarray
     held_out: list[np.ndarray]
+    discount: list[np.ndarray | float]
     drivers: np.ndarray
     moments: list[PixelMoments]
 
@@ -95,11 +105,8 @@ class FoldResiduals:
         return ResidualSplit(self.kept[:, variable] - detail, detail, fitted.spread)
 
 
-class UncoupledFields(NamedTuple):
-    """On one `FoldBlock`, each variable's anomalies, and its field without help from the others."""
-
-    anomalies: list[np.ndarray]
-    fields: list[np.ndarray]
+# On one `FoldBlock`, an entry for each variable.
+UncoupledFields = list[UncoupledField]
 
 
 class GridValidator:
@@ -107,7 +114,7 @@ class GridValidator:
 
     Lists of residuals, of uncoupled fields and of errors have an entry for each of ``fold_blocks``.
     ``choices`` has each variable's best settings so far, and ``slopes`` its regression on the
-    others.
+    others. ``weighting`` is None until `weigh` finds that the values have errors of their own.
     """
 
     def __init__(self, fit_data: FitData, holdouts: Sequence[Holdout]) -> None:
@@ -127,6 +134,7 @@ class GridValidator:
         n_variables = len(axes.species)
         self.choices = [grid_settings.first_choice(axes.shape[0]) for _ in range(n_variables)]
         self.slopes = np.zeros((n_variables, n_variables))
+        self.weighting: Weighting | None = None
         self.settings_are_given = fit_data.settings.local_field is not None
         if fit_data.settings.local_field is not None:
             self._adopt(fit_data.settings.local_field)
@@ -154,6 +162,15 @@ class GridValidator:
                 f"a number from 0 for each of {keys} (anisotropy from 1). Or leave it out."
             ) from None
 
+    def weigh(self, modes: Modes) -> None:
+        """From now on, weigh the values by their own errors beside what ``modes`` leave."""
+        residuals = [
+            replace(block, values=block.values - modes.values(self.axes, block.window))
+            for block in self.fit_data.sample
+            if block.error_variance is not None
+        ]
+        self.weighting = Weighting.of(residuals) if residuals else None
+
     def residuals(
         self,
         modes_of: Callable[[FoldBlock], Modes],
@@ -167,19 +184,26 @@ class GridValidator:
             modes = modes_of(fold_block)
             residual = fold_block.block.values - modes.values(self.axes, window)
             kept = np.where(hidden, np.nan, residual).astype(np.float32)
+            weights = weights_of(fold_block.block, self.weighting)
             if overall is None:
                 drivers = drivers_of(modes, self.axes, window.steps)
-                moments = [PixelMoments.of(maps, drivers) for maps in kept.swapaxes(0, 1)]
+                moments = moments_by_variable(kept, drivers, weights)
             else:
                 overall_modes, overall_moments = overall
                 drivers = drivers_of(overall_modes, self.axes, window.steps)
-                hidden_maps = np.where(hidden, residual, np.nan).swapaxes(0, 1)
+                of_hidden = moments_by_variable(
+                    np.where(hidden, residual, np.nan), drivers, weights
+                )
                 moments = [
-                    total.minus(window.places, PixelMoments.of(maps, drivers))
-                    for total, maps in zip(overall_moments, hidden_maps, strict=True)
+                    total.minus(window.places, part)
+                    for total, part in zip(overall_moments, of_hidden, strict=True)
                 ]
             held_out = [residual[:, k][hidden[:, k]] for k in range(residual.shape[1])]
-            return FoldResiduals(kept, held_out, drivers, moments)
+            discount = [
+                1.0 if maps is None else np.sqrt(maps[hidden[:, k]].clip(max=1))
+                for k, maps in enumerate(weights)
+            ]
+            return FoldResiduals(kept, held_out, discount, drivers, moments)
 
         return in_parallel(of_block, self.fold_blocks)
 
@@ -187,14 +211,15 @@ class GridValidator:
         """What the variables are regressed on, under the settings chosen so far."""
 
         def of_block(index: int) -> UncoupledFields:
-            tile = self.fold_blocks[index].tile
-            anomalies = []
+            fold_block = self.fold_blocks[index]
             fields = []
             for k, choice in enumerate(self.choices):
-                split = residuals[index].split(k, choice["ridge"])
-                anomalies.append(split.anomaly)
-                fields.append(tile.krige(settings_of(choice), split.anomaly, split.spread))
-            return UncoupledFields(anomalies, fields)
+                anomaly, _, spread = residuals[index].split(k, choice["ridge"])
+                errors = fold_block.own_errors(k, spread)
+                fields.append(
+                    fold_block.tile.uncoupled(settings_of(choice), anomaly, spread, errors)
+                )
+            return fields
 
         return in_parallel(of_block, range(len(self.fold_blocks)))
 
@@ -210,7 +235,7 @@ class GridValidator:
         No ``choice`` means the modes alone, and no ``uncoupled`` no help from other variables.
         """
         if choice is None:
-            return [block_residuals.held_out[variable] for block_residuals in residuals]
+            return [block.held_out[variable] * block.discount[variable] for block in residuals]
         settings = settings_of(choice)
 
         def of_block(index: int) -> np.ndarray:
@@ -219,10 +244,12 @@ class GridValidator:
             explained = np.zeros((1, 1), np.float32)
             if uncoupled is not None:
                 slopes = settings.coupling * self.slopes[variable]
-                explained = regression_on_others(slopes, *uncoupled[index])
-            field = fold_block.tile.krige(settings, split.anomaly - explained, split.spread)
+                explained = regression_on_others(slopes, uncoupled[index])
+            errors = fold_block.own_errors(variable, split.spread)
+            field = fold_block.tile.krige(settings, split.anomaly - explained, split.spread, errors)
             estimate = (field + explained + split.detail)[fold_block.hidden[:, variable]]
-            return np.asarray(residuals[index].held_out[variable] - estimate)
+            misfit = residuals[index].held_out[variable] - estimate
+            return np.asarray(misfit * residuals[index].discount[variable])
 
         return in_parallel(of_block, range(len(self.fold_blocks)))
 
@@ -252,7 +279,11 @@ class GridValidator:
         if coupled and len(self.choices) > 1 and residuals:
             uncoupled = self.uncoupled_fields(residuals)
             self.slopes = _slopes_between_variables(uncoupled, len(self.choices))
-        ladders = grid_settings.open_ladders(self.axes.shape[0], coupled=uncoupled is not None)
+        ladders = grid_settings.open_ladders(
+            self.axes.shape[0],
+            coupled=uncoupled is not None,
+            has_own_errors=self.weighting is not None,
+        )
         for k, choice in enumerate(self.choices):
 
             def loss(candidate: Choice, variable: int = k) -> float:
@@ -277,9 +308,8 @@ def _slopes_between_variables(uncoupled: list[UncoupledFields], n_variables: int
 
     With P the inverse of the correlations, the slope of variable i on j is −P[i, j] / P[i, i].
     """
-    anomalies = np.concatenate(
-        [np.reshape(block.anomalies, (n_variables, -1)) for block in uncoupled], axis=1, dtype=float
-    )
+    by_block = [[variable.anomaly.ravel() for variable in block] for block in uncoupled]
+    anomalies = np.concatenate(by_block, axis=1, dtype=float)
     observed = (~np.isnan(anomalies)).astype(float)
     anomalies = np.nan_to_num(anomalies)
     rms = np.sqrt((anomalies**2).sum(axis=1) / (observed.sum(axis=1) + 1)) + _LEAST_RMS

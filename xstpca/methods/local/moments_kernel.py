@@ -8,21 +8,25 @@ from xstpca._compiled import compiled
 @compiled()
 def add_moments(
     residual: np.ndarray,
+    weights: np.ndarray | None,
     pool: np.ndarray,
     zero_filled: np.ndarray,
     count: np.ndarray,
+    total_weight: np.ndarray,
     squares: np.ndarray,
-    count_by_pool: np.ndarray,
+    weight_by_pool: np.ndarray,
 ) -> None:
-    """Count each pixel's values and their squares, and each step's values by ``pool``.
+    """By pixel, count values and sum ``weights`` and squares; by step and pool, sum weights.
 
-    The values are also copied to ``zero_filled``, whose gaps stay zero.
+    The weighted values are also copied to ``zero_filled``, whose gaps stay zero.
     """
     for step in range(len(residual)):
         for pixel in range(residual.shape[1]):
             value = np.float64(residual[step, pixel])
             if value == value:  # false for NaN
-                zero_filled[step, pixel] = value
+                weight = 1.0 if weights is None else weights[step, pixel]
+                zero_filled[step, pixel] = weight * value
                 count[pixel] += 1
-                squares[pixel] += value * value
-                count_by_pool[step, pool[pixel]] += 1
+                total_weight[pixel] += weight
+                squares[pixel] += weight * value * value
+                weight_by_pool[step, pool[pixel]] += weight

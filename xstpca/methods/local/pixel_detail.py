@@ -65,9 +65,11 @@ class PixelMoments:
     """One variable's sums over time, by pixel: the ``count``, Σ driver × residual, Σ residual².
 
     ``gram[pool]`` is Σ driver × driver over the pixels of a pool. The first driver is a constant.
+    All sums but the count are weighted, and ``weight`` is the sum of the weights.
     """
 
     count: np.ndarray
+    weight: np.ndarray
     cross: np.ndarray
     squares: np.ndarray
     gram: np.ndarray
@@ -75,9 +77,16 @@ class PixelMoments:
 
     @classmethod
     def of(
-        cls, residual: np.ndarray, drivers: np.ndarray, pool: np.ndarray | None = None
+        cls,
+        residual: np.ndarray,
+        drivers: np.ndarray,
+        pool: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
     ) -> PixelMoments:
-        """From ``residual`` (time, pixel) and ``drivers`` (time, driver); by default, unpooled."""
+        """From ``residual`` (time, pixel) and ``drivers`` (time, driver); by default, unpooled.
+
+        ``weights`` have the shape of ``residual``, and average about 1.
+        """
         from xstpca.methods.local import moments_kernel
 
         n_steps, n_pixels = residual.shape
@@ -85,15 +94,23 @@ class PixelMoments:
         pool = np.arange(n_pixels) if pool is None else pool
         zero_filled = np.zeros(residual.shape, np.float32)
         count = np.zeros(n_pixels, np.float32)
+        weight = np.zeros(n_pixels, np.float32)
         squares = np.zeros(n_pixels)
-        count_by_pool = np.zeros((n_steps, pool[-1] + 1))
+        weight_by_pool = np.zeros((n_steps, pool[-1] + 1))
         moments_kernel.add_moments(
-            np.ascontiguousarray(residual), pool, zero_filled, count, squares, count_by_pool
+            np.ascontiguousarray(residual),
+            weights,
+            pool,
+            zero_filled,
+            count,
+            weight,
+            squares,
+            weight_by_pool,
         )
         products = (drivers[:, :, None] * drivers[:, None]).reshape(n_steps, -1)
-        gram = (count_by_pool.T @ products).reshape(-1, n_drivers, n_drivers)
+        gram = (weight_by_pool.T @ products).reshape(-1, n_drivers, n_drivers)
         cross = drivers.T.astype(np.float32) @ zero_filled
-        return cls(count, cross, squares, gram, pool)
+        return cls(count, weight, cross, squares, gram, pool)
 
     @property
     def n_drivers(self) -> int:
@@ -104,6 +121,7 @@ class PixelMoments:
         return replace(
             self,
             count=self.count + other.count,
+            weight=self.weight + other.weight,
             cross=self.cross + other.cross,
             squares=self.squares + other.squares,
             gram=self.gram + other.gram,
@@ -114,6 +132,7 @@ class PixelMoments:
         return replace(
             self,
             count=self.count[places] - hidden.count,
+            weight=self.weight[places] - hidden.weight,
             cross=self.cross[:, places] - hidden.cross,
             squares=self.squares[places] - hidden.squares,
             pool=self.pool[places],
@@ -123,12 +142,12 @@ class PixelMoments:
         """The loadings (driver, pixel), and the sum of squares that they leave at each pixel."""
         loadings = np.zeros(self.cross.shape)
         unexplained = np.zeros(len(self.count))
-        observed = np.flatnonzero(self.count > 0)
+        observed = np.flatnonzero((self.count > 0) & (self.weight > 0))
         for batch in np.array_split(observed, 1 + len(observed) // _BATCH_PIXELS):
             cross = self.cross[:, batch].T
             gram = self.gram[self.pool[batch]]
-            # The pixel's share of its pool. The constant's entry is the pool's count.
-            gram *= (self.count[batch] / gram[:, 0, 0])[:, None, None]
+            # The pixel's share of its pool. The constant's entry is the pool's weight.
+            gram *= (self.weight[batch] / gram[:, 0, 0])[:, None, None]
             solution = np.linalg.solve(gram + np.diag(ridge), cross[..., None])[..., 0]
             loadings[:, batch] = solution.T
             explained = (solution * (cross + ridge * solution)).sum(axis=1)
@@ -170,12 +189,23 @@ class PixelMoments:
         return PixelDetail(loadings.astype(np.float32), spread.astype(np.float32))
 
 
+def moments_by_variable(
+    residual: np.ndarray,
+    drivers: np.ndarray,
+    weights: list[np.ndarray | None],
+    pool: np.ndarray | None = None,
+) -> list[PixelMoments]:
+    """From ``residual`` (time, variable, pixel), and each variable's ``weights``."""
+    return [PixelMoments.of(residual[:, k], drivers, pool, maps) for k, maps in enumerate(weights)]
+
+
 def join_tiles(tiles: list[tuple[np.ndarray, PixelMoments]], pool: np.ndarray) -> PixelMoments:
     """The moments of the whole grid, from those of tiles at their places."""
     n_pixels = len(pool)
     n_drivers = tiles[0][1].n_drivers
     total = PixelMoments(
         count=np.zeros(n_pixels),
+        weight=np.zeros(n_pixels, np.float32),
         cross=np.zeros((n_drivers, n_pixels), np.float32),
         squares=np.zeros(n_pixels),
         gram=np.zeros((pool.max() + 1, n_drivers, n_drivers)),
@@ -183,6 +213,7 @@ def join_tiles(tiles: list[tuple[np.ndarray, PixelMoments]], pool: np.ndarray) -
     )
     for places, moments in tiles:
         total.count[places] += moments.count
+        total.weight[places] += moments.weight
         total.cross[:, places] += moments.cross
         total.squares[places] += moments.squares
         # A tile numbers its pools from zero.

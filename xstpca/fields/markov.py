@@ -60,7 +60,7 @@ class MarkovField(GaussianField[LatticeSupport]):
     """``range`` is in pixels. The last two terms tie a step to those before and after:
     ``persistence`` ties the values, and ``texture`` the differences between neighbouring pixels.
     ``anisotropy`` and ``angle`` are the ratio and the angle of an `Anisotropy`.
-    ``tolerance_share`` scales the solver's tolerance.
+    Once converged, the solver goes on towards ``tolerance_share`` of its tolerance.
 
     Each species is a field of its own, which is zero outside the domain. Its precision counts in
     units of the observations' ``noise``, which is 1 by default.
@@ -154,8 +154,7 @@ class MarkovField(GaussianField[LatticeSupport]):
             mean_square = squares / count if rng is None else 1.0
             if rng is not None:
                 values += system.perturbation(rng)
-            tolerance = _TOLERANCE * self.tolerance_share
-            values, converged = system.solve(values, tolerance**2 * mean_square * seen.size)
+            values, converged = system.solve(values, _TOLERANCE**2 * mean_square * seen.size)
             all_converged &= converged
             markov_kernels.scatter(values, pixels, noise, mean)
         return Conditional(means.swapaxes(0, 1), converged=all_converged)
@@ -300,10 +299,12 @@ class _MultigridSystem:
         flat_residual = residual.ravel()
         u, direction, work = (np.zeros(residual.size, np.float32) for _ in range(3))
         previous_energy = np.inf
+        converged = False
         for _ in range(_MAX_ITERATIONS):
             self.cycle(residual, work.reshape(shape))
             energy, squared_correction = kernels.dots(flat_residual, work)
-            if squared_correction <= squared_tolerance:
+            converged = squared_correction <= squared_tolerance
+            if squared_correction <= self.field.tolerance_share**2 * squared_tolerance:
                 kernels.combine(unscaled, u, unscaled, work)
                 return u.reshape(shape), True
             kernels.combine(np.float32(energy / previous_energy), direction, unscaled, work)
@@ -312,7 +313,7 @@ class _MultigridSystem:
             previous_energy = energy
             kernels.combine(unscaled, flat_residual, step_length, work)
             kernels.combine(unscaled, u, step_length, direction)
-        return u.reshape(shape), False
+        return u.reshape(shape), converged
 
 
 def _noise_of(observations: Observations[LatticeSupport]) -> np.ndarray:

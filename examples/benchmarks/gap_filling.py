@@ -24,12 +24,33 @@ def seine_under_borrowed_clouds():
     return full.where(~clouds), full.where(clouds), options
 
 
+def newfoundland_on_a_grid():
+    """Equal-area bins in their own rows, and in columns so narrow that no two share a pixel."""
+    bins = xr.load_dataset(DATA / "meshes" / "newfoundland_chl_bins.nc")
+    hidden = xr.load_dataset(DATA / "holdouts" / "newfoundland_chl_bins.nc").cloud.values > 0
+    lat, rows = np.unique(bins.lat, return_inverse=True)
+    lon = bins.lon.values
+    width = np.diff(lon)[np.diff(rows) == 0].min()
+    columns = ((lon - lon.min()) // width).astype(int)
+    centres = lon.min() + width * (np.arange(columns.max() + 1) + 0.5)
+
+    def on_grid(values):
+        maps = np.full((bins.time.size, lat.size, centres.size), np.nan, np.float32)
+        maps[:, rows, columns] = values
+        return xr.DataArray(maps, {"time": bins.time, "lat": lat, "lon": centres}, name="chl")
+
+    options = {"mask": on_grid(1).notnull().any("time"), "pretransform": "log10"}
+    return on_grid(bins.chl.where(~hidden)), on_grid(bins.chl.where(hidden)), options
+
+
 def draw(path, seen, truth, filled, std, log):
     """The two steps with the most hidden values, among those that kept some."""
     hidden, kept = (own.count(own.dims[1:]).values for own in (truth, seen))
     steps = np.argsort(-hidden * (kept > 0.2 * kept.max()))[:2]
     maps = {"given": seen, "truth": seen.fillna(truth), "filled": filled}
-    figure, rows = plt.subplots(2, 4, figsize=(17, 7.5), layout="constrained")
+    figure, rows = plt.subplots(
+        len(steps), 4, figsize=(17, 3.75 * len(steps)), layout="constrained", squeeze=False
+    )
     for row, step in zip(rows, steps, strict=True):
         shown = {name: np.log10(own[step]) if log else own[step] for name, own in maps.items()}
         low, high = np.nanpercentile(shown["truth"], [1, 99])
@@ -50,6 +71,10 @@ def main():
     cases = {name: (own, own.load()) for name, own in HOLDOUTS.items()}
     seine = Holdout("seine_bay", "chl", "borrowed", pretransform="log10")
     cases["Seine Bay (log10), borrowed"] = seine, seine_under_borrowed_clouds()
+    heaton = Holdout("heaton_lst", "lst", "cloud")
+    cases["Heaton, cloud"] = heaton, heaton.load()
+    newfoundland = Holdout("newfoundland_chl_bins", "chl", "cloud", pretransform="log10")
+    cases["Newfoundland (log10), cloud"] = newfoundland, newfoundland_on_a_grid()
     print(
         "| Data, hold-out | DINEOF | RMSE | CRPS | 90% coverage | Unfilled |\n" + "|---" * 6 + "|"
     )

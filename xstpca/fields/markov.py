@@ -11,7 +11,6 @@ conditional mean, under a multigrid cycle, in time proportional to the number of
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -47,7 +46,7 @@ _BENDING_STIFFNESS = 2
 # Neighbouring values differ by a factor that held-out errors can just tell apart.
 LADDERS = {
     "texture": Ladder((0.0, 0.03, 0.2, 1.0, 5.0), 2),
-    "range": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0, 500.0), 3),
+    "range": Ladder((1.0, 2.5, 6.0, 15.0, 40.0, 100.0), 3),
     "smoothing": Ladder((0.015, 0.1, 0.5, 2.5, 12.0, 60.0, 300.0), 1),
     "persistence": Ladder((0.0, 3e-4, 2e-3, 0.012, 0.07, 0.4, 2.5), 2),
     "bending": Ladder((0.0, 1.0, 5.0), 0),
@@ -94,7 +93,8 @@ class MarkovField(GaussianField[LatticeSupport]):
 
         start = {name: ladder.first for name, ladder in LADDERS.items()}
         angle = direction_of([(training.values, observations.support.lattice)])
-        return cls(**search(loss, start, LADDERS, _SEARCH_ROUNDS, angle))
+        start, ladders = along(angle, start, LADDERS)
+        return cls(**descend(loss, start, ladders, _SEARCH_ROUNDS, CLEAR_GAIN))
 
     def condition(
         self,
@@ -165,18 +165,14 @@ class MarkovField(GaussianField[LatticeSupport]):
         return 1 / np.arccosh(1 + 1 / (2 * slowest)) if slowest > 0 else 0.0
 
 
-def search(
-    loss: Callable[[dict[str, float]], float],
-    start: dict[str, float],
-    ladders: dict[str, Ladder],
-    rounds: int,
-    angle: float | None,
-) -> dict[str, float]:
-    """Better settings. The anisotropy is tried at the ``angle`` of the data, if they have one."""
-    if angle is None:
-        start = start | {"anisotropy": 1.0}
-        ladders = {name: ladder for name, ladder in ladders.items() if name != "anisotropy"}
-    return descend(loss, start | {"angle": angle or 0.0}, ladders, rounds, CLEAR_GAIN)
+def along(
+    angle: float | None, start: dict[str, float], ladders: dict[str, Ladder]
+) -> tuple[dict[str, float], dict[str, Ladder]]:
+    """The start and ladders of a search at the data's ``angle``; isotropic if they have none."""
+    if angle is not None:
+        return start | {"angle": angle}, ladders
+    isotropic_ladders = {name: ladder for name, ladder in ladders.items() if name != "anisotropy"}
+    return start | {"anisotropy": 1.0, "angle": 0.0}, isotropic_ladders
 
 
 def time_links(days: np.ndarray, spacing: float) -> np.ndarray:

@@ -34,8 +34,9 @@ _OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0, "variance": 1.0}
 # A single map has no links in time, and no record to tell a pixel's detail or spread.
 _FIXED_FOR_ONE_MAP = {"texture": 0.0, "persistence": 0.0, "ridge": NO_DETAIL, "evenness": 0.0}
 # Nor has it a mean over time to fall back on: deep in a gap its mean surface is itself only an
-# extrapolation. So the range starts at its longest, and shortens only if errors clearly fall.
-_START_FOR_ONE_MAP = {"range": markov.LADDERS["range"].values[-1], "bending": 1.0}
+# extrapolation. So the range starts wider than any gap, and shortens only if errors clearly fall.
+_START_FOR_ONE_MAP = {"range": 500.0, "bending": 1.0}
+_RANGES_FOR_ONE_MAP = Ladder((*markov.LADDERS["range"].values, _START_FOR_ONE_MAP["range"]))
 
 
 @stored("grid-local-settings", in_file={"ridge": "doubt"})
@@ -69,12 +70,16 @@ def first_choice(n_steps: int) -> Choice:
 
 def open_ladders(n_steps: int, coupled: bool, has_own_errors: bool) -> dict[str, Ladder]:
     """Those of the settings that can make a difference."""
-    fixed = set(_FIXED_FOR_ONE_MAP) if n_steps == 1 else set()
+    ladders = dict(_LADDERS)
+    fixed: set[str] = set()
+    if n_steps == 1:
+        ladders["range"] = _RANGES_FOR_ONE_MAP
+        fixed.update(_FIXED_FOR_ONE_MAP)
     if not coupled:
         fixed.add("coupling")
     if not has_own_errors:
         fixed.add("variance")
-    return {name: ladder for name, ladder in _LADDERS.items() if name not in fixed}
+    return {name: ladder for name, ladder in ladders.items() if name not in fixed}
 
 
 def as_option(choice: Choice) -> dict[str, float]:

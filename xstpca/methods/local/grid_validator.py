@@ -22,7 +22,7 @@ from xstpca.methods.local.grid_weights import OwnErrors, Weighting, weights_of
 from xstpca.methods.local.pixel_detail import PixelMoments, detail_values, moments_by_variable
 from xstpca.methods.modes import Modes
 from xstpca.validation.holdout import Holdout
-from xstpca.validation.search import stepwise_loss
+from xstpca.validation.search import CLEAR_GAIN, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
@@ -290,8 +290,8 @@ class GridValidator:
                 errors = self.errors(residuals, variable, candidate, uncoupled)
                 return stepwise_loss(self._sums_by_step(errors, variable))
 
-            angle = self._direction(residuals, k)
-            self.choices[k] = markov.search(loss, choice, ladders, rounds, angle)
+            start, variable_ladders = markov.along(self._direction(residuals, k), choice, ladders)
+            self.choices[k] = descend(loss, start, variable_ladders, rounds, CLEAR_GAIN)
 
     def _direction(self, residuals: list[FoldResiduals], variable: int) -> float | None:
         """That of the anomalies under one fold, since the others keep much the same values."""

@@ -149,9 +149,7 @@ def _trials(
         errors = np.zeros((2, *hidden.shape), np.float32)
         for k, errors_by_block in enumerate(errors_by_variable):
             errors[0, :, k][hidden[:, k]] = errors_by_block[index]
-            errors[1, :, k][hidden[:, k]] = (
-                residuals[index].held_out[k] * residuals[index].discount[k]
-            )
+            errors[1, :, k][hidden[:, k]] = residuals[index].errors_of_modes(k)
         splits = [residuals[index].split(k, ridge) for k, ridge in enumerate(ridges)]
         anomalies = [split.anomaly for split in splits]
         spread = np.stack([split.spread for split in splits])

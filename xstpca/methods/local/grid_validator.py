@@ -41,6 +41,9 @@ _COUPLING_RIDGE = 0.02
 # A guard against dividing by zero, for a variable without anomalies.
 _LEAST_RMS = 1e-150
 
+# The errors of values with less of the mean weight would drown the variogram's direction.
+_LEAST_WEIGHT_FOR_DIRECTION = 0.5
+
 
 def drivers_of(modes: Modes, axes: Axes, steps: slice) -> np.ndarray:
     """A constant and the leading drivers: no more than the record and the memory can carry."""
@@ -97,6 +100,9 @@ class FoldResiduals:
     discount: list[np.ndarray | float]
     drivers: np.ndarray
     moments: list[PixelMoments]
+
+    def errors_of_modes(self, variable: int) -> np.ndarray:
+        return np.asarray(self.held_out[variable] * self.discount[variable])
 
     def split(self, variable: int, ridge: float) -> ResidualSplit:
         """Take each pixel's detail off the kept residuals."""
@@ -235,7 +241,7 @@ class GridValidator:
         No ``choice`` means the modes alone, and no ``uncoupled`` no help from other variables.
         """
         if choice is None:
-            return [block.held_out[variable] * block.discount[variable] for block in residuals]
+            return [block_residuals.errors_of_modes(variable) for block_residuals in residuals]
         settings = settings_of(choice)
 
         def of_block(index: int) -> np.ndarray:
@@ -296,11 +302,15 @@ class GridValidator:
     def _direction(self, residuals: list[FoldResiduals], variable: int) -> float | None:
         """That of the anomalies under one fold, since the others keep much the same values."""
         ridge = self.choices[variable]["ridge"]
-        return direction_of(
-            (block_residuals.split(variable, ridge).anomaly, fold_block.tile.support.lattice)
-            for fold_block, block_residuals in zip(self.fold_blocks, residuals, strict=True)
-            if fold_block.fold == self.fold_blocks[0].fold
-        )
+        patches = []
+        for fold_block, block_residuals in zip(self.fold_blocks, residuals, strict=True):
+            if fold_block.fold == self.fold_blocks[0].fold:
+                anomaly = block_residuals.split(variable, ridge).anomaly
+                weights = weights_of(fold_block.block, self.weighting)[variable]
+                if weights is not None:
+                    anomaly[weights < _LEAST_WEIGHT_FOR_DIRECTION] = np.nan
+                patches.append((anomaly, fold_block.tile.support.lattice))
+        return direction_of(patches)
 
 
 def _slopes_between_variables(uncoupled: list[UncoupledFields], n_variables: int) -> np.ndarray:

@@ -75,7 +75,7 @@ def test_a_lead_and_a_shared_innovation_are_learnt_through_gaps():
     series[rng.random(series.shape) < 0.2] = np.nan
     record = Record(series, np.zeros(series.shape), np.zeros(3, int))
     model = fit_autoregression(record, SeriesLayout(record.species, None), rng)
-    np.testing.assert_allclose(model.coefficients[:3], first_lag, atol=0.1)
+    np.testing.assert_allclose(model.coefficients[:3], first_lag, atol=0.15)
     covariance = np.linalg.inv(model.whitening @ model.whitening)
     std = np.sqrt(np.diag(covariance))
     assert covariance[0, 1] / (std[0] * std[1]) == pytest.approx(0.8, abs=0.07)

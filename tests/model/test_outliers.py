@@ -41,7 +41,7 @@ def test_gross_outliers_are_counted_left_out_and_given_back(kind, request, tmp_p
     with pytest.warns(UserWarning, match=r"\d+ outliers were found"):
         model = data.stpca.fit(**options)
     assert int(model.diagnostics["n_outliers"]) == pytest.approx(int(is_spike.sum()), abs=2)
-    assert "outliers left out" in repr(model)
+    assert "outliers left out" in " ".join(repr(model).split())
     filled = model.fill()
     assert rmse_in_gaps(filled, truth, data) < 1.1 * clean_error
     xr.testing.assert_equal(filled.where(data.notnull()), data)
@@ -88,7 +88,7 @@ def test_a_stuck_sensor_is_found_and_smoke_is_not(network):
     data[80:83] += 40 * np.exp(-((distance / 40) ** 2))
     with pytest.warns(UserWarning, match="6 outliers"):
         model = data.stpca.fit(**options)
-    assert abs(model.outliers()[80:83]).max() < 4
+    assert abs(model.outliers()[80:83]).max() < model.diagnostics["outlier_threshold"]
 
 
 def test_cold_cloud_edges_do_not_sway_the_gaps_beside_them(lake):

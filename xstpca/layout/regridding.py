@@ -66,11 +66,11 @@ def _closed(values: np.ndarray) -> np.ndarray:
             is_open[lag:] &= ~is_bridged
     np.divide(total, weights, out=values, where=weights > 0)
     for index in np.ndindex(values.shape[:2]):
-        values[index] = from_nearest(values[index])
+        values[index] = _from_nearest(values[index])
     return values
 
 
-def from_nearest(image: np.ndarray) -> np.ndarray:
+def _from_nearest(image: np.ndarray) -> np.ndarray:
     """A map whose gaps have the nearest value. Stations, in one column, get the others' mean."""
     gaps = np.isnan(image)
     if gaps.all() or not gaps.any():

@@ -14,8 +14,8 @@ from xstpca.layout.cube import Block, maps_of
 from xstpca.layout.labels import Labels
 from xstpca.layout.screen import Screen
 from xstpca.methods.fit_data import FitData
+from xstpca.methods.local.regression import fit_regression
 from xstpca.methods.modes import Diagnostics, species_figures
-from xstpca.validation.regression import fit_regression
 from xstpca.validation.screening import fit_screen
 
 # Outliers matter if they hold this share of a species' variance, or make up this share of values.
@@ -152,7 +152,7 @@ def regress_on_covariates(fit_data: FitData) -> None:
             f"Of the covariates {', '.join(fit_data.side_data.varying)}, one has no value at the "
             "times and places of the data. Check it, or leave it out."
         )
-    regression = fit_regression(fit_data.axes, fit_data.sample, covariates, fit_data.folds()[0])
+    regression = fit_regression(fit_data, covariates)
     scaling = replace(fit_data.cube.scaling, regression=regression)
     sample = [
         replace(block, values=block.values - scaling.offset(layers))

@@ -10,7 +10,6 @@ from tests.cubes import grid, rmse
 from tests.streaks import streaks
 from xstpca.fields.markov import MarkovField
 from xstpca.layout.cube import Block
-from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.grid_settings import LocalSettings
 from xstpca.methods.local.grid_weights import Weighting
 from xstpca.methods.local.pixel_detail import PixelMoments
@@ -86,14 +85,8 @@ def test_errors_of_zero_change_nothing(state):
     np.testing.assert_allclose(found, wanted, atol=1e-5)
 
 
-def test_tuning_with_errors_gives_a_better_field(state, monkeypatch):
-    plain_sample = FitData.sample.fget
-
-    def sample_with_errors(fit_data):
-        return [replace(block, error_variance=ERROR_VARIANCE) for block in plain_sample(fit_data)]
-
-    monkeypatch.setattr(FitData, "sample", property(sample_with_errors))
-    weighted = grid(NOISY).stpca.fit(**OPTIONS)._state
+def test_tuning_with_errors_gives_a_better_field(state):
+    weighted = grid(NOISY).stpca.fit(errors=grid(ERROR_STD), **OPTIONS)._state
 
     def error_in_gaps(fitted, error_variance):
         block = Block(NOISY.reshape(N_STEPS, 1, -1), fitted.axes.whole(), error_variance)

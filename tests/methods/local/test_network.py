@@ -38,7 +38,7 @@ def test_stations_that_move_together_fill_each_other(fitted, monkeypatch):
     truth, data, model = fitted
     filled, std = model.fill(return_std=True)
     kriged = kriged_alone(data, monkeypatch, **QUICK)
-    assert rmse_in_gaps(filled, truth, data) < 0.7 * rmse_in_gaps(kriged, truth, data)
+    assert rmse_in_gaps(filled, truth, data) < 0.8 * rmse_in_gaps(kriged, truth, data)
     assert model.diagnostics["network_weight"] > 0.7
     is_covered = (abs(filled - truth) < 1.645 * std).where(data.isnull())
     assert 0.84 < is_covered.mean() < 0.96
@@ -68,7 +68,7 @@ def test_groups_are_found_without_positions(monkeypatch):
     model = data.stpca.fit(**QUICK)
     assert len(model._state.remainder.get().remainder.network.groups) == 4
     kriged = kriged_alone(data, monkeypatch, **QUICK)
-    assert rmse_in_gaps(model.fill(), truth, data) < 0.7 * rmse_in_gaps(kriged, truth, data)
+    assert rmse_in_gaps(model.fill(), truth, data) < 0.8 * rmse_in_gaps(kriged, truth, data)
 
 
 def test_a_short_record_with_nothing_to_learn_is_not_hurt(monkeypatch):

@@ -33,9 +33,14 @@ def _with_kinds_of_space(node: Any) -> Any:
     return {key: _with_kinds_of_space(item) for key, item in node.items()}
 
 
-FORMAT_VERSION = 2
+def _unchanged(node: Any) -> Any:
+    """Format 3 only added records and fields, which an earlier release must refuse by number."""
+    return node
+
+
+FORMAT_VERSION = 3
 # MIGRATIONS[n] turns the manifest of format n into one of format n + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_kinds_of_space}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_kinds_of_space, 2: _unchanged}
 
 # Observations of more than this size stay in the file until they are used.
 _LAZY_BYTES = 256_000_000

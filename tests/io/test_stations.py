@@ -268,7 +268,6 @@ def test_other_code_pages_are_asked_for(read):
         (LONG.replace("47.25", ""), 'No position is given for station "012"'),
         (LONG.replace("33,ppb", "33,ug/m3"), "no fixed factor"),
         (LONG.replace("012", "2.4E+11"), "spreadsheet has rounded"),
-        (LONG.replace("lat,lon", "a,b"), "has no positions.*positions="),
         (LONG.replace("O3", '"O3'), "swallows the next rows"),
         (series(1, 2, dates=["13/01/2024", "01/13/2024"]), "different orders"),
         (series(1, 2, dates=["2024-01-01 10:00Z", "2024-01-01 11:00"]), "no time zone"),

@@ -1,210 +1,105 @@
-"""A text file or a workbook as sheets of tidy text cells.
+"""A text file, a workbook, a Parquet file or a DataFrame as sheets of text cells.
 
-A sheet is a DataFrame of categorical columns indexed by line number, so that later steps parse
-each distinct text once however long the table is.
+A sheet is a DataFrame of categorical columns, labelled by their place in the file and indexed by
+line number, so that later steps parse each distinct text once however long the table is.
 """
 
 from __future__ import annotations
 
-import codecs
 import contextlib
-import csv
 import datetime
-import gzip
 import io
 import re
 import unicodedata
 import warnings
 import zipfile
-import zlib
-from collections import Counter
-from collections.abc import Callable, Collection
-from pathlib import Path
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
-from xstpca.io.tables.names import bare_key, listing
+from xstpca.io.tables.columns import categorical, concatenated, constant, count_filled, recode
+from xstpca.io.tables.delimited import CODE_FENCE, read_delimited
+from xstpca.io.tables.sources import ZIP_MAGIC, Source
 
-# The header is sought in this many lines: room for long notes above it, at a bounded cost.
-HEADER_SEARCH_LINES = 2000
-# Likewise, the separator is judged on the start of each line, and the headings in its first cells.
-_SEARCH_CHARACTERS = 50_000
-_SEARCH_CELLS = 50
-# The bytes in which UTF-16 without a byte order mark is recognised by its zeros.
-_SNIFFED_BYTES = 400
-# Cells are Python strings until they become categories, so they are parsed this many at a time.
-_BATCH_CELLS = 2_000_000
-# A judgement: only a table of fewer columns than this is given spare ones, which cost memory.
-_NARROW_WIDTH = 12
-# A judgement: a cell of several lines with this many separators holds rows, and not a remark.
-_ROW_SEPARATORS = 3
+# A spreadsheet runs a cell that begins with one of these, unless an apostrophe comes first.
+FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
-_ZIP_MAGIC = b"PK\x03\x04"  # also of .xlsx
-_GZIP_MAGIC = b"\x1f\x8b"
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+_PARQUET_MAGIC = b"PAR1"
 _NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u00ad\u200b\u200e\u200f\ufeff]")
 # Full-width letters and digits, and the typographic minus, as their ASCII forms.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
-UNDECODED = "\ufffd"
+# In printable ASCII texts that are joined by bars, all that `clean` would change.
+_UNTIDY = ("| ", " |", "  ", '|="', "|'", "|`")
 
 
 def read_sheets(
-    path: Path, encoding: str | None, heading_keys: Collection[str]
+    source: Source, encoding: str | None, heading_keys: Collection[str]
 ) -> dict[str, pd.DataFrame]:
-    """The file's sheets by name ("" for a text file). `heading_keys` help to tell the separator."""
-    raw = _unpack(path)
-    if raw.startswith(_ZIP_MAGIC):
-        return _read_workbook(raw, path)
-    if raw.startswith(_OLD_EXCEL_MAGIC):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if raw.startswith(_NETCDF_MAGICS):
-        raise ValueError(f"{path} is a NetCDF file, not a table. Open it with open_archive.")
-    return {"": _split(_decode(raw, encoding, path), path, heading_keys)}
+    """The cells as they are written, by sheet name ("" unless the file is a workbook).
+
+    `heading_keys` help to tell the separator.
+    """
+    head = source.head()
+    if head.startswith(ZIP_MAGIC):
+        sheets = _read_workbook(source)
+    elif head.startswith(_PARQUET_MAGIC) and not head.isascii():
+        sheets = {"": _read_parquet(source)}
+    elif head.startswith(_OLD_EXCEL_MAGIC):
+        raise ValueError(f"{source} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    elif head.startswith(_NETCDF_MAGICS):
+        raise ValueError(f"{source} is a NetCDF file, not a table. Open it with open_archive.")
+    else:
+        sheets = {"": read_delimited(source, encoding, heading_keys)}
+    for cells in sheets.values():
+        cells.index = pd.RangeIndex(1, len(cells) + 1)
+    return sheets
 
 
-def recode(column: pd.Series, change: Callable[[str], str]) -> pd.Series:
-    """A categorical column with `change` applied to each distinct text."""
-    column = column.cat.remove_unused_categories()
-    texts = [change(text) for text in column.cat.categories.tolist()]
-    codes, labels = pd.factorize(np.array([*texts, ""], dtype=object))
-    values = pd.Categorical.from_codes(codes[column.cat.codes.to_numpy()], labels)
-    return pd.Series(values, index=column.index, name=column.name)
+def as_texts(column: pd.Series) -> pd.Categorical:
+    """A column of any type as the texts that stand for its values; "" where one is missing."""
+    codes, values = pd.factorize(column)
+    if values.dtype.kind == "M" and getattr(values, "tz", None) is None:
+        texts = np.datetime_as_string(values.to_numpy(), "s").tolist()
+        texts = [text.replace("T", " ") for text in texts]
+    else:
+        # An array keeps single precision, whose shortest spelling is the one that was meant.
+        texts = list(map(_stored_text, values.to_numpy() if values.dtype.kind == "f" else values))
+    return categorical(np.where(codes < 0, len(texts), codes), [*texts, ""])
 
 
-def _unpack(path: Path) -> bytes:
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder. Name its tables, as in {path / '*.csv'}.")
-    raw = path.read_bytes()
+def _stored_text(value: object) -> str:
+    text = str(value)
+    if not isinstance(value, str) and re.fullmatch(r"-?\d{1,3}\.\d{3}", text):
+        return f"{text}0"  # a stored number is never a thousands group
+    return text
+
+
+def _read_parquet(source: Source) -> pd.DataFrame:
     try:
-        if raw.startswith(_GZIP_MAGIC):
-            return gzip.decompress(raw)
-        if not raw.startswith(_ZIP_MAGIC):
-            return raw
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
-            if "[Content_Types].xml" in names:
-                return raw
-            if len(names) == 1:
-                return archive.read(names[0])
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}).") from None
-    raise ValueError(f"{path} holds {listing(names, most=4)}. Give one table, as CSV or .xlsx.")
-
-
-def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
-    """The text. Bytes of an unknown code page become UNDECODED, an error only in cells in use."""
-    detected = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    head = raw[:_SNIFFED_BYTES]
-    looks_like_utf16 = head.count(0) > len(head) // 3  # in ASCII text, half its bytes are zero
-    if looks_like_utf16 and not (detected or encoding):
-        detected = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise ImportError('Parquet files need pyarrow: pip install "xstpca[parquet]".') from None
+    columns = {}
     try:
-        return raw.decode(encoding or detected or "utf-8")
-    except LookupError:
-        raise ValueError(f'"{encoding}" is not an encoding. Try "cp1252" or "utf-8".') from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"{path} is not in {encoding}: {error}.") from None
-    text = raw.decode(detected or "utf-8", errors="replace")
-    if detected or len(re.findall(f"[^\x00-\x7f{UNDECODED}]", text)) > 2 * text.count(UNDECODED):
-        return text  # Unicode with a stray byte
-    western = raw.decode("cp1252", errors="replace")
-    # Western text has lone accents among ASCII letters; other scripts come out as runs of them.
-    is_western = not re.search("[^\x00-\x7f]{3}", western)
-    return western if is_western else raw.decode("ascii", errors="replace")
-
-
-def _split(text: str, path: Path, heading_keys: Collection[str]) -> pd.DataFrame:
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\x00", "").lstrip("\ufeff")
-    if not text.strip():
-        raise ValueError(f"{path} is empty.")
-    if "```" in text:  # the fences of a Markdown code block
-        text = re.sub(r"(?m)^```\w*$", "", text)
-    lines = text.split("\n")
-    separator = _separator(lines[:HEADER_SEARCH_LINES], heading_keys)
-    width = 1 + max(line.count(separator) for line in lines)
-    del lines
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = _parse(text, separator, width)
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        raise ValueError(
-            f"{path} can't be split into columns; look for an unclosed quote ({error})."
-        ) from None
-    _check_quotes(cells, separator, path)
-    return _tidy(cells)
-
-
-def _parse(text: str, separator: str, width: int) -> pd.DataFrame:
-    # The first line sets the width: the file's own may be a title, narrower than the table.
-    # Twice the widest line leaves room for a row that a quoted line break cuts in two.
-    if '"' in text and width < _NARROW_WIDTH:
-        width *= 2
-    first_line = separator.join(map(str, range(width + 1)))
-    batches = pd.read_csv(
-        io.BytesIO(f"{first_line}\n{text}".encode()),
-        sep=separator,
-        dtype=object,  # as "category", pandas would turn 007 into 7
-        chunksize=max(1, _BATCH_CELLS // width),
-        na_filter=False,
-        index_col=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    )
-    with batches:
-        frames = [batch.astype("category") for batch in batches]
-    columns = {i: union_categoricals([frame[i] for frame in frames]) for i in frames[0].columns}
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(source.read()))
+        for i, name in enumerate(file.schema_arrow.names):
+            stored = file.read([name]).column(0)
+            if pyarrow.types.is_decimal(stored.type):  # through text, as a direct cast is inexact
+                stored = stored.cast(pyarrow.string()).cast(pyarrow.float64())
+            elif pyarrow.types.is_nested(stored.type):
+                stored = pyarrow.array(map(str, stored.to_pylist()), pyarrow.string())
+            heading = "index" if name.startswith("__index_level_") else name
+            columns[i] = concatenated([constant(heading, 1), as_texts(stored.to_pandas())])
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{source} is not a readable Parquet file ({error}).") from None
     return pd.DataFrame(columns)
 
 
-def _separator(lines: list[str], heading_keys: Collection[str]) -> str:
-    """The separator that reveals the most headings, else that splits the most lines alike."""
-    lines = [line[:_SEARCH_CHARACTERS] for line in lines if line.strip()]
-
-    def count_headings(row: list[str]) -> int:
-        # Digits and signs sort up to "9", so this skips numbers and dates cheaply.
-        words = {bare_key(cell) for cell in row[:_SEARCH_CELLS] if cell[:1] > "9"}
-        return len(words.intersection(heading_keys))
-
-    def merit(separator: str) -> tuple[int, int]:
-        rows = [next(csv.reader([line], delimiter=separator)) for line in lines]
-        rows = [row for row in rows if len(row) > 1]
-        if not rows:
-            return 0, 0
-        n_headings = max(map(count_headings, rows))
-        _, n_alike = Counter(map(len, rows)).most_common(1)[0]
-        return n_headings, n_alike
-
-    merits = {separator: merit(separator) for separator in "\t;|,"}
-    best = max(merits, key=merits.__getitem__)
-    n_headings, n_alike = merits[best]
-    return best if n_headings or 2 * n_alike > len(lines) else " "
-
-
-def _check_quotes(cells: pd.DataFrame, separator: str, path: Path) -> None:
-    """Two stray quotes would turn all the rows between them into one cell."""
-    for _, column in cells.items():
-        for text in column.cat.categories.tolist():
-            may_hold_rows = "\n" in text and text.count(separator) >= _ROW_SEPARATORS
-            if may_hold_rows and re.search(r"\n.*\d", text):
-                raise ValueError(
-                    f"{path}, line {(column == text).argmax() + 1}: a quote opens a cell that "
-                    "swallows the next rows. Close or remove it."
-                )
-
-
-def _read_workbook(raw: bytes, path: Path) -> dict[str, pd.DataFrame]:
+def _read_workbook(source: Source) -> dict[str, pd.DataFrame]:
     try:
         import openpyxl
     except ImportError:
@@ -212,9 +107,9 @@ def _read_workbook(raw: bytes, path: Path) -> dict[str, pd.DataFrame]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
         try:
-            book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(source.read()), data_only=True)
         except (KeyError, OSError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is not a readable Excel workbook ({error}).") from None
+            raise ValueError(f"{source} is not a readable Excel workbook ({error}).") from None
     sheets = {}
     for sheet in book.worksheets:
         rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
@@ -222,9 +117,9 @@ def _read_workbook(raw: bytes, path: Path) -> dict[str, pd.DataFrame]:
             for row in rows[area.min_row : area.max_row]:
                 row[area.min_col - 1] = rows[area.min_row - 1][area.min_col - 1]
         if sheet.sheet_state == "visible" and any(map(any, rows)):
-            sheets[sheet.title] = _tidy(pd.DataFrame(rows).astype("category"))
+            sheets[sheet.title] = pd.DataFrame(rows).astype("category")
     if not sheets:
-        raise ValueError(f"{path} is empty.")
+        raise ValueError(f"{source} is empty.")
     return sheets
 
 
@@ -235,25 +130,41 @@ def _cell_text(cell: object) -> str:
         return ""
     if isinstance(value, datetime.datetime):
         return str(pd.Timestamp(value).round("s"))
+    if isinstance(value, datetime.timedelta):  # as 24:00 is stored
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, int) and re.fullmatch("00+", number_format):
         return str(value).zfill(len(number_format))
-    if isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)):
-        return f"{value}0"  # a stored number is never a thousands group
-    return str(value)
+    return _stored_text(value)
 
 
-def _tidy(cells: pd.DataFrame) -> pd.DataFrame:
-    columns = {i: recode(column, _clean) for i, (_, column) in enumerate(cells.items())}
-    cells = pd.DataFrame({i: column for i, column in columns.items() if (column != "").any()})
-    cells.index = cells.index + 1
-    return cells[(cells != "").any(axis=1)]
+def tidy(cells: pd.DataFrame) -> pd.DataFrame:
+    """Clean texts, without empty rows or columns."""
+    columns = {i: cleaned(column) for i, column in cells.items()}
+    columns = {i: column for i, column in columns.items() if (column != "").any()}
+    cells = pd.DataFrame(columns, copy=False)
+    is_filled = count_filled(cells) > 0
+    return cells if is_filled.all() else cells[is_filled]
 
 
-def _clean(text: str) -> str:
+def cleaned(column: pd.Series) -> pd.Series:
+    joined = "|".join(["", *column.cat.categories.tolist(), ""])
+    is_clean = joined.isascii() and joined.isprintable()
+    if is_clean and not any(sign in joined for sign in _UNTIDY):
+        return column
+    return recode(column, clean)
+
+
+def clean(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         with contextlib.suppress(UnicodeError):
             text = text.encode("cp1252").decode("utf-8")  # UTF-8 once read as Windows text
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).translate(_TO_ASCII)
-    if text.startswith('="') and text.endswith('"'):  # keeps leading zeros from a spreadsheet
-        text = text[2:-1]
-    return " ".join(text.split())
+    return "" if CODE_FENCE.fullmatch(text) else " ".join(unprotected(text).split())
+
+
+def unprotected(text: str) -> str:
+    """Without what keeps a spreadsheet from taking the text for a number or a formula."""
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_SIGNS) else text

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xstpca._machine import require_memory
+from xstpca.io.tables.columns import distinct
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.options import ChangeLog, TableOptions
+from xstpca.io.tables.plan import ColumnPlan
+from xstpca.io.tables.repeats import check_repeats
 from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each
-from xstpca.io.tables.values import clean_records
+from xstpca.io.tables.values import clean_records, one_value_each
 
 _ATTRS = {
     "station": {"long_name": "station code", "cf_role": "timeseries_id"},
@@ -28,15 +31,28 @@ _ATTRS = {
 
 
 def build_dataset(
-    records: pd.DataFrame, sites: Sites, options: TableOptions, log: ChangeLog
+    records: pd.DataFrame,
+    sites: Sites,
+    plans: Sequence[ColumnPlan],
+    options: TableOptions,
+    log: ChangeLog,
 ) -> xr.Dataset:
-    """One variable for each species, over sorted stations and times."""
-    matches = match_sites(records["station"].unique().tolist(), sites.frame, log)
+    """One variable for each species, over sorted stations and times.
+
+    The records' ``table`` is their place in `plans`.
+    """
+    codes, code_numbers = distinct(records["station"])
+    part_patterns = sorted({plan.recognised.producer.code_within for plan in plans} - {""})
+    matches = match_sites(codes, sites, part_patterns, log)
     stations = sorted(set(matches.values()), key=natural_order)
-    records = records.assign(station=pd.Categorical(records["station"].map(matches), stations))
     axes = {"station": pd.Index(stations, dtype=object)}
+    cells = axes["station"].get_indexer([matches[code] for code in codes])[code_numbers]
     if "time" in records:
-        axes["time"] = pd.Index(np.unique(records["time"]))
+        times = records["time"].array
+        axes["time"] = times.categories.sort_values()
+        cells *= len(axes["time"])
+        cells += axes["time"].get_indexer(times.categories)[times.codes]
+    records = records.assign(cell=cells)
     species = records["species"].unique().tolist()
     _check_size(axes, len(species))
     _check_spellings(species, log)
@@ -48,10 +64,17 @@ def build_dataset(
             attrs["units"] = units
         values = column.to_numpy() if column.dtype.kind == "f" else column.fillna("").to_numpy(str)
         ds.coords[name] = ("station", values, attrs)
-    for label, group in records.groupby("species", sort=False):
+    shape = [len(axis) for axis in axes.values()]
+    for label in species:
+        group = records if len(species) == 1 else records[records["species"] == label]
         group, attrs = clean_records(group, label, options, log)
-        values = np.full([len(axis) for axis in axes.values()], np.nan)
-        values[tuple(axis.get_indexer(group[dim]) for dim, axis in axes.items())] = group["value"]
+        values = np.full(shape, np.nan)
+        values.reshape(-1)[group["cell"].to_numpy()] = group["value"].to_numpy()
+        if np.count_nonzero(~np.isnan(values)) < len(group):
+            repeated = group[np.bincount(group["cell"])[group["cell"]] > 1]
+            check_repeats(repeated, label, plans, options)
+            merged = one_value_each(repeated, label, options, log)
+            values.reshape(-1)[merged["cell"].to_numpy()] = merged["value"].to_numpy()
         name = _variable_name(label, ds.variables)
         ds[name] = (tuple(axes), values, {"long_name": label} | attrs)
     ds.attrs = {"Conventions": "CF-1.9", "featureType": "timeSeries" if "time" in axes else "point"}

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from xstpca.io.tables.columns import categorical, combined
 from xstpca.io.tables.names import DATE_PARTS, bare_key
 from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.table import Table
@@ -27,12 +30,24 @@ _ADVICE = 'Correct it, or give its form, as in date_format="%d.%m.%Y %H:%M".'
 # The years that datetime64[ns] holds in full.
 _FIRST_YEAR = 1678
 _LAST_YEAR = 2261
-# As in `strptime`, two-digit years mean 1969 to 2068.
-_CENTURY_PIVOT = 69
+# A two-digit year is the latest that is at most this far ahead: a record may run into next year.
+_YEARS_AHEAD = 1
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d)?(Z| ?[-+]\d\d:\d\d)?)?|\d{8}T\d+Z?"
+)
+_UNIX_EPOCH = datetime(1970, 1, 1)
 # Day 0 of a spreadsheet's count.
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 
 DateReader = Callable[[str], datetime]
+
+
+@dataclass(frozen=True)
+class Times:
+    """Each row's time, and whether the texts named a zone, from which it was put in UTC."""
+
+    values: pd.Categorical
+    in_utc: bool
 
 
 def read_times(
@@ -41,36 +56,47 @@ def read_times(
     options: TableOptions,
     log: ChangeLog,
     producer_order: str = "",
-) -> np.ndarray:
+) -> Times:
     """Each row's time. `producer_order` is the order ("mdy") that the file's producer uses."""
     joined = table.rows[headings[0]]
     if len(headings) > 1:
-        codes, distinct_rows = pd.MultiIndex.from_frame(table.rows[list(headings)]).factorize()
         join: Callable[[Sequence[str]], str]
         if options.date_format:
             join = " ".join
-        elif bare_key(headings[0]) == DATE_PARTS[0] or len(headings) > 2:
+        elif bare_key(headings[0]) in DATE_PARTS[0] or len(headings) > 2:
             join = _from_parts
         else:
             join = _with_time_of_day
-        joined_texts = np.array([join(row) for row in distinct_rows], dtype=object)
-        joined = pd.Series(joined_texts[codes], index=table.rows.index, dtype="category")
+        joined = combined([table.rows[heading] for heading in headings], join)
     name = " + ".join(headings)
-    column = Table(table.source, pd.DataFrame({name: joined}), {})
+    column = Table.of_column(table.source, name, joined)
     texts, codes = column.distinct(name)
     times = _read_distinct(column, texts, options, producer_order)
     has_zone = [time.tzinfo is not None for time in times]
-    if any(has_zone):
-        if not all(has_zone):
-            without_zone = texts[has_zone.index(False)]
-            column.reject(name, without_zone, "has no time zone, unlike other rows.")
-        times = [time.astimezone(UTC).replace(tzinfo=None) for time in times]
-        log.add("Times are in UTC.")
+    if any(has_zone) and not all(has_zone):
+        column.reject(name, texts[has_zone.index(False)], "has no time zone, unlike other rows.")
     for text, time in zip(texts, times, strict=True):
         if not _FIRST_YEAR <= time.year <= _LAST_YEAR:
             problem = f"is not between the years {_FIRST_YEAR} and {_LAST_YEAR}. {_ADVICE}"
             column.reject(name, text, problem)
-    return np.array(times, dtype="datetime64[ns]")[codes]
+    if _has_short_years(texts[0]):
+        years = [time.year for time in times]
+        log.add(f"Two-digit years were read as {min(years)} to {max(years)}.")
+    epoch = _UNIX_EPOCH.replace(tzinfo=UTC if any(has_zone) else None)
+    microseconds = np.array([(time - epoch) // timedelta.resolution for time in times])
+    instants = microseconds.astype("datetime64[us]").astype("datetime64[ns]")
+    return Times(categorical(codes, instants), any(has_zone))
+
+
+def _has_short_years(text: str) -> bool:
+    return bool(re.search(r"\d[-/. ]", text) and not re.search(r"\d{4}", text))
+
+
+def span_of(text: str) -> str:
+    """For a date that names a whole year "Y", for a whole month "M", and else nothing."""
+    if re.fullmatch(r"\d{4}", text):
+        return "Y"
+    return "M" if re.fullmatch(r"\d{4}[-/]\d\d?|(\d\d?[-/.]|[^\W\d]+[-/. ]+)\d{4}", text) else ""
 
 
 def is_date(text: str) -> bool:
@@ -92,6 +118,8 @@ def _from_parts(parts: Sequence[str]) -> str:
 def _with_time_of_day(parts: Sequence[str]) -> str:
     date = parts[0].removesuffix(" 00:00:00")
     time = parts[1].removesuffix(".0")
+    if period := re.fullmatch(r"(\d\d?:\d\d) [-–] \d\d?:\d\d", time):
+        time = period[1]
     if time.isdigit():  # an hour, or hours and minutes run together
         time = f"{time}:00" if len(time) <= 2 else f"{time[:-2]}:{time[-2:]}"
     return f"{date} {time}".strip()
@@ -103,18 +131,17 @@ def _read_distinct(
     """Read all texts in one way; where several ways work and disagree, ask."""
     name = column.headings[0]
     readers = _readers(texts, options)
-    failures = {way: _first_unreadable(reader, texts) for way, reader in readers.items()}
-    readings = {way: list(map(readers[way], texts)) for way in readers if failures[way] is None}
+    if producer_order in readers and (own := _all_read(readers[producer_order], texts)):
+        return own
+    readings = list(filter(None, (_all_read(reader, texts) for reader in readers.values())))
     if not readings:
-        failed = [text for text in failures.values() if text is not None]
+        failed = [str(_first_unreadable(reader, texts)) for reader in readers.values()]
         for text in texts:
             if all(_first_unreadable(reader, [text]) is not None for reader in readers.values()):
                 order = "" if options.dayfirst is None else f" with dayfirst={options.dayfirst}"
                 column.reject(name, text, f"is not a date{order}. {_ADVICE}")
         column.reject(name, failed[0], f'and "{failed[1]}" put day and month in different orders.')
-    first, *others = readings.values()
-    if producer_order in readings:
-        return readings[producer_order]
+    first, *others = readings
     for other in others:
         for text, date, other_date in zip(texts, first, other, strict=True):
             if date != other_date:
@@ -129,13 +156,43 @@ def _read_distinct(
 
 def _readers(texts: list[str], options: TableOptions) -> dict[str, DateReader]:
     if form := options.date_format:
-        return {"format": lambda text: datetime.strptime(text, form)}
+        return {"format": lambda text: _in_format(text, form)}
+    if all(map(_ISO.fullmatch, texts)):
+        return {"ymd": _from_iso}
     if options.dayfirst is not None:
         order = "dmy" if options.dayfirst else "mdy"
         return {order: _reader_for(order)}
     year_may_lead = any(re.match(r"\d\d-\d\d-\d\d\b", text) for text in texts)
     orders = ("dmy", "mdy", "ymd") if year_may_lead else ("dmy", "mdy")
     return {order: _reader_for(order) for order in orders}
+
+
+def _from_iso(text: str) -> datetime:
+    return datetime.fromisoformat(text.replace(" +", "+").replace(" -", "-"))
+
+
+def _in_format(text: str, form: str) -> datetime:
+    """As `strptime`, but it takes 24:00, and reads two-digit years as the other readers do."""
+    try:
+        time = datetime.strptime(text, form)
+    except ValueError:
+        at_midnight, n_changed = re.subn(r"(?<=[ T])24(?=(:?00){0,2}\D*$)", "00", text)
+        if not n_changed:
+            raise
+        time = datetime.strptime(at_midnight, form) + timedelta(days=1)
+    return time.replace(year=_full_year(time.year % 100)) if "%y" in form else time
+
+
+def _full_year(two_digits: int) -> int:
+    latest = datetime.now().year + _YEARS_AHEAD
+    return latest - (latest - two_digits) % 100
+
+
+def _all_read(reader: DateReader, texts: list[str]) -> list[datetime] | None:
+    try:
+        return list(map(reader, texts))
+    except (ValueError, OverflowError):
+        return None
 
 
 def _first_unreadable(reader: DateReader, texts: list[str]) -> str | None:
@@ -150,8 +207,8 @@ def _first_unreadable(reader: DateReader, texts: list[str]) -> str | None:
 
 def _reader_for(order: str) -> DateReader:
     def read(text: str) -> datetime:
-        if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):\d\d(:\d\d)?)?|\d{8}T\d+Z?", text):
-            return datetime.fromisoformat(text)
+        if _ISO.fullmatch(text):
+            return _from_iso(text)
         time_of_day = _TIME_OF_DAY.search(text)
         if not time_of_day:
             return _day(text, order)
@@ -178,6 +235,7 @@ def _add_time_of_day(day: datetime, match: re.Match[str]) -> datetime:
     return time.replace(tzinfo=UTC) if has_zone else time
 
 
+@lru_cache(maxsize=2**10)  # the hours of a day come together
 def _day(text: str, order: str) -> datetime:
     if re.fullmatch(r"\d+(\.0+)?|\d{5}[.,]\d+", text):
         return _from_number(text.replace(",", "."))
@@ -200,10 +258,8 @@ def _day(text: str, order: str) -> datetime:
     parts = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=True))
     if len(parts["y"]) not in (2, 4):
         raise ValueError(text)
-    century = 0
-    if len(parts["y"]) == 2:
-        century = 1900 if int(parts["y"]) >= _CENTURY_PIVOT else 2000
-    return datetime(century + int(parts["y"]), int(parts["m"]), int(parts["d"]))
+    year = _full_year(int(parts["y"])) if len(parts["y"]) == 2 else int(parts["y"])
+    return datetime(year, int(parts["m"]), int(parts["d"]))
 
 
 def _from_number(text: str) -> datetime:

@@ -1,125 +1,123 @@
-"""Tables whose producers' columns are known: EPA AirData, EPA daily summaries and IMPROVE."""
+"""A sheet's tables, with their producer and all that the rest of the sheet says of them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.cells import recode
-from xstpca.io.tables.names import key, listing
-from xstpca.io.tables.options import ChangeLog
-from xstpca.io.tables.table import Table, find_table
+from xstpca.io.tables.columns import cells_where, constant, count_filled, stacked
+from xstpca.io.tables.names import key
+from xstpca.io.tables.preamble import legend_in, lines_of, site_columns, site_in
+from xstpca.io.tables.producers import PRODUCERS, UNKNOWN_PRODUCER, Producer
+from xstpca.io.tables.roles import ColumnRoles
+from xstpca.io.tables.table import Table, find_header, find_table, table_below
 
 _SECTION = re.compile("overview|datasets|sites|parameters|.*history|statusflags|methods|data")
 # Only this many one-cell rows are tried as titles, which bounds the cost on a long single column.
 _MAX_TITLES_TRIED = 10_000
+_SITE_SECTION_HEADINGS = {"code": "station", "site": "name"}
+_SITE_SECTION_HEADINGS |= {name: name for name in ("latitude", "longitude", "elevation")}
 
 
 @dataclass(frozen=True)
 class RecognisedTable:
-    """A table of values, and what its file adds: sites, headings by role, a producer."""
+    """A table of values, and what its file adds.
+
+    Attributes
+    ----------
+    site
+        One row that describes the table's only site.
+    sites
+        A table of all its sites.
+    legend, species_units
+        The meanings of flags, and the units of species, that the file lists.
+    """
 
     table: Table
+    producer: Producer = UNKNOWN_PRODUCER
+    site: Table | None = None
     sites: Table | None = None
-    columns: dict[str, list[str]] = field(default_factory=dict)
-    producer: str = ""
+    legend: Mapping[str, str] = field(default_factory=dict)
+    species_units: Mapping[str, str] = field(default_factory=dict)
 
-    @property
-    def date_order(self) -> str:
-        return "mdy" if self.producer else ""
+    def producer_roles(self) -> ColumnRoles:
+        """The columns that the producer's row names, of those that this file has."""
+        roles = {}
+        for role, entries in self.producer.columns.items():
+            headings = [self.table.find(*entry.split("|")) for entry in entries.split()]
+            if all(headings):
+                roles[role] = list(filter(None, headings))
+        return roles
 
 
 def recognise(
-    cells: pd.DataFrame, name: str, heading_keys: Collection[str], log: ChangeLog
-) -> RecognisedTable:
-    """The sheet's table, under the usual headings where its producer is known."""
+    cells: pd.DataFrame, source: str, heading_keys: Collection[str]
+) -> list[RecognisedTable]:
+    """The sheet's table; or one for each site, where they stand side by side."""
     sections = _sections(cells)
     if "data" in sections and "parameters" in sections:
-        return _improve(sections, name, heading_keys)
-    table = find_table(cells, name, heading_keys)
-    keys = {key(heading) for heading in table.headings}
-    if keys >= {"statecode", "countycode", "sitenum", "datelocal", "arithmeticmean"}:
-        return _epa_summary(table, log)
-    if keys >= {"siteid", "poc", "date", "aqsparametercode"}:
-        for heading in table.headings:
-            words = re.sub("[_ ]+", " ", heading)
-            pattern = r"daily (?:mean|max \d+.hour) (.+) concentration"
-            if match := re.fullmatch(pattern, words, re.IGNORECASE):
-                return _epa_airdata(table, heading, match[1].upper())
-    return RecognisedTable(table)
-
-
-def _pick(table: Table, wanted: dict[str, str], **derived: pd.Series) -> Table:
-    """Those of the `wanted` columns (new heading: keys of the old) that exist, and new ones."""
-    old_headings = {new: table.find(*keys.split()) for new, keys in wanted.items()}
-    picked = {new: table.rows[old] for new, old in old_headings.items() if old}
-    rows = pd.DataFrame(picked | derived)
-    return Table(table.source, rows, dict.fromkeys(rows.columns, ""))
-
-
-def _padded(table: Table, name: str, width: int) -> pd.Series:
-    """A code with the leading zeros that a spreadsheet may have dropped."""
-    column = table.rows[table.find(name)]
-    return recode(column, lambda text: text and text.removesuffix(".0").zfill(width))
-
-
-def _constant(table: Table, text: str) -> pd.Series:
-    return pd.Series(text, index=table.rows.index, dtype="category")
-
-
-def _epa_airdata(table: Table, value: str, species: str) -> RecognisedTable:
-    wanted = {
-        "date": "date",
-        "poc": "poc",
-        "units": "units",
-        "name": "sitename localsitename",
-        "lat": "sitelatitude latitude",
-        "lon": "sitelongitude longitude",
-        "value": key(value),
-    }
-    species = {"OZONE": "Ozone", "PB": "Pb"}.get(species, species)
-    derived = {"station": _padded(table, "siteid", 9), "species": _constant(table, species)}
-    return RecognisedTable(_pick(table, wanted, **derived), producer="US EPA AirData")
-
-
-def _epa_summary(table: Table, log: ChangeLog) -> RecognisedTable:
-    """One sample is listed once for each standard, averaging time and treatment of events."""
-    state = _padded(table, "statecode", 2).astype(str)
-    county = _padded(table, "countycode", 3).astype(str)
-    site = _padded(table, "sitenum", 4).astype(str)
-    wanted = {
-        "date": "datelocal",
-        "poc": "poc",
-        "species": "parametername parametercode",
-        "units": "unitsofmeasure",
-        "name": "localsitename",
-        "lat": "latitude",
-        "lon": "longitude",
-        "value": "arithmeticmean",
-        "event": "eventtype",
-        "duration": "sampleduration",
-    }
-    table = _pick(table, wanted, station=(state + county + site).astype("category"))
-    # The lowest rank is read. Excluding events counts against a row more than being an average.
-    rank = np.zeros(len(table.rows), dtype=int)
-    for weight, heading, word in ((2, "event", "exclu"), (1, "duration", "avg")):
-        if heading in table.headings:
-            texts, codes = table.distinct(heading)
-            rank += weight * np.array([word in text.lower() for text in texts])[codes]
-    rows = table.rows.iloc[np.argsort(rank, kind="stable")]
-    sample = [name for name in ("station", "poc", "species", "date") if name in rows]
-    repeats = rows.duplicated(sample)
-    if repeats.any():
-        log.add(
-            "Where a sample is listed several times, the row that includes exceptional events "
-            "and is not a running or block average was read."
+        return [_report(sections, source, heading_keys)]
+    producer = _known_by_first_row(cells)
+    if producer is not None:
+        cells = _with_headings(cells, producer) if producer.headings else cells
+        return [RecognisedTable(table_below(cells, 0, source), producer)]
+    header_row = find_header(cells, source, heading_keys)
+    preamble = cells.iloc[:header_row]
+    producer = _known_by_headings(cells.iloc[header_row].tolist(), lines_of(preamble))
+    starts = site_columns(cells, header_row)
+    if producer.site_above_values and header_row and site_in(preamble, source) is None:
+        cells = _with_site_label(cells, header_row - 1)
+        starts = np.flatnonzero(cells.iloc[header_row - 1] != "").tolist()[1:]
+    blocks = [cells]
+    if len(starts) > 1:
+        ranges = pairwise([*starts, cells.shape[1]])
+        blocks = [cells.iloc[:, np.r_[: starts[0], start:stop]] for start, stop in ranges]
+    return [
+        RecognisedTable(
+            table_below(block, header_row, source),
+            producer,
+            site=site_in(block.iloc[:header_row], source),
+            legend=legend_in(preamble),
         )
-    rows = rows[~repeats].sort_index().drop(columns=["event", "duration"], errors="ignore")
-    return RecognisedTable(replace(table, rows=rows), producer="US EPA Air Quality System")
+        for block in blocks
+    ]
+
+
+def _known_by_first_row(cells: pd.DataFrame) -> Producer | None:
+    if cells.empty:
+        return None
+    places = range(cells.columns[0], cells.columns[-1] + 1)
+    first_row = cells.iloc[0].astype(object).reindex(places, fill_value="").tolist()
+    return next((producer for producer in PRODUCERS if producer.begins_with(first_row)), None)
+
+
+def _known_by_headings(headings: list[str], preamble: list[str]) -> Producer:
+    keys = set(map(key, headings))
+    text = "\n".join(preamble)
+    return next((p for p in PRODUCERS if p.has_signature(keys, text)), UNKNOWN_PRODUCER)
+
+
+def _with_headings(cells: pd.DataFrame, producer: Producer) -> pd.DataFrame:
+    """The header that the file lacks, as its line 0."""
+    headings = dict(enumerate(producer.headings, cells.columns[0]))
+    header = pd.DataFrame({place: constant(headings.get(place, ""), 1) for place in cells.columns})
+    return stacked([header, cells]).set_axis(cells.index.insert(0, 0))
+
+
+def _with_site_label(cells: pd.DataFrame, row: int) -> pd.DataFrame:
+    """With "Site" before the names in that row, if its first cell is empty."""
+    if cells.iloc[row, 0]:
+        return cells
+    first_column = cells.iloc[:, 0].astype(object)
+    first_column.iloc[row] = "Site"
+    cells = cells.copy(deep=False)
+    cells[cells.columns[0]] = first_column.astype("category")
+    return cells
 
 
 def _sections(cells: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -127,7 +125,7 @@ def _sections(cells: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if cells.empty:
         return {}
     first_column = cells.iloc[:, 0]
-    one_cell_rows = np.flatnonzero(((cells != "").sum(axis=1) == 1) & (first_column != ""))
+    one_cell_rows = np.flatnonzero((count_filled(cells) == 1) & (first_column != ""))
     candidates = one_cell_rows[:_MAX_TITLES_TRIED]
     starts = [i for i in candidates if _SECTION.fullmatch(key(first_column.iloc[i]))]
     ends = [*starts[1:], len(cells)]
@@ -137,50 +135,37 @@ def _sections(cells: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def _improve(
-    sections: dict[str, pd.DataFrame], name: str, heading_keys: Collection[str]
+def _report(
+    sections: dict[str, pd.DataFrame], source: str, heading_keys: Collection[str]
 ) -> RecognisedTable:
-    data = find_table(sections["data"], name, heading_keys)
-    parameters = find_table(sections["parameters"], name, heading_keys)
-    parameters = _pick(parameters, {"code": "code", "units": "units"})
+    """A report lists its sites and its parameters' units in sections above the data."""
+    data = find_table(sections["data"], source, heading_keys)
+    parameters = find_table(sections["parameters"], source, heading_keys)
+    parameters = _renamed(parameters, {"code": "code", "units": "units"})
     units = dict(parameters.rows.to_numpy()) if len(parameters.headings) == 2 else {}
     sites = None
     if "sites" in sections:
-        wanted = {"station": "code", "name": "site", "elevation": "elevation"}
-        wanted |= {"lat": "latitude", "lon": "longitude"}
-        sites = _pick(find_table(sections["sites"], name, heading_keys), wanted)
-        sites = replace(sites, units={**sites.units, "elevation": "m"})
-    wanted = {"station": "sitecode", "date": "date", "poc": "poc"}
-    if "sites" not in sections:
-        wanted |= {"lat": "latitude", "lon": "longitude", "elevation": "elevation"}
-    if parameter := data.find("paramcode", "parameter"):
-        derived = {"species": data.rows[parameter]}
-        derived["units"] = recode(derived["species"], lambda code: units.get(code, ""))
-        if value := data.find("value", "val", "factvalue"):
-            derived["value"] = _valid(data, value, "")
-        return RecognisedTable(_pick(data, wanted, **derived), sites, producer="IMPROVE")
-    values = {}
-    for heading in data.headings:
-        code, colon, kind = heading.rpartition(":")
-        if colon and key(kind) in ("value", "val"):
-            if not code and len(units) != 1:
-                raise ValueError(
-                    f'{name}: column "{heading}" does not say which of {listing(list(units))} '
-                    'it holds. Put the code in its heading, as in "OCf:Value".'
-                )
-            values[code or next(iter(units))] = _valid(data, heading, code)
-    if not values:
-        return RecognisedTable(data, sites)
-    table = _pick(data, wanted, **values)
-    table = replace(table, units={heading: units.get(heading, "") for heading in table.headings})
-    return RecognisedTable(table, sites, {"value": list(values)}, "IMPROVE")
+        sites = find_table(sections["sites"], source, heading_keys)
+        sites = _renamed(sites, _SITE_SECTION_HEADINGS)
+    producer = _known_by_headings(data.headings, list(sections))
+    return RecognisedTable(data, producer, sites=sites, species_units=units)
 
 
-def _valid(table: Table, heading: str, code: str) -> pd.Series:
-    """IMPROVE values, less those that are -999 or flagged invalid (I) or missing (M)."""
-    values = recode(table.rows[heading], lambda cell: re.sub(r"^-999([.,]0*)?$", "", cell))
-    if flag := table.find(key(code) + "statusflag", key(code) + "status"):
-        texts, codes = table.distinct(flag)
-        invalid = np.array([bool(re.fullmatch(r"[IM]\d", text.upper())) for text in texts])
-        values = values.mask(invalid[codes], "")
-    return values
+def _renamed(table: Table, new_headings: Mapping[str, str]) -> Table:
+    """Only the columns with these keys, under new headings."""
+    old_headings = {new: table.find(old_key) for old_key, new in new_headings.items()}
+    rows = pd.DataFrame({new: table.rows[old] for new, old in old_headings.items() if old})
+    return Table(table.source, rows, dict.fromkeys(rows.columns, ""))
+
+
+def one_row_for_each_sample(recognised: RecognisedTable, sample: list[str]) -> RecognisedTable:
+    """Of the rows that agree in the `sample` columns, the one that the producer's row prefers."""
+    table = recognised.table
+    rank = np.zeros(len(table.rows), dtype=int)
+    for heading_key, word in recognised.producer.avoided.items():
+        if heading := table.find(heading_key):
+            rank = 2 * rank + cells_where(table.rows[heading], re.compile(f"(?i){word}").search)
+    order = np.argsort(rank, kind="stable")
+    is_kept = np.empty(len(order), bool)
+    is_kept[order] = ~table.rows[sample].iloc[order].duplicated().to_numpy()
+    return replace(recognised, table=table.where(is_kept))

@@ -6,9 +6,12 @@ import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
+from xstpca.io.tables.columns import categorical
 from xstpca.io.tables.options import TableOptions
 from xstpca.io.tables.table import Table
 from xstpca.io.tables.units import is_unit
@@ -38,7 +41,7 @@ class NumericColumn:
 
     values: np.ndarray
     below: np.ndarray
-    units: np.ndarray
+    units: pd.Categorical
 
 
 def is_blank(text: str) -> bool:
@@ -54,10 +57,15 @@ def _match_number(text: str) -> re.Match[str] | None:
 def is_numeric(table: Table, heading: str, options: TableOptions, share: float = 0.5) -> bool:
     """Whether a column has filled cells, and at least this share of them are numbers."""
     texts, codes = table.distinct(heading)
+    is_number = table.is_plain_number(heading).copy()
+    is_filled = np.ones(len(texts), bool)
+    for i in np.flatnonzero(~is_number):
+        is_filled[i] = not is_blank(texts[i]) and texts[i] not in (options.missing or ())
+        is_number[i] = bool(_match_number(texts[i]) or _UNDETECTED.fullmatch(texts[i]))
+    if not is_number.any():
+        return False
     counts = np.bincount(codes)
-    filled = [not is_blank(text) and text not in (options.missing or ()) for text in texts]
-    numeric = [bool(_match_number(text) or _UNDETECTED.fullmatch(text)) for text in texts]
-    return bool(0 < share * counts[filled].sum() <= counts[numeric].sum())
+    return bool(0 < share * counts[is_filled].sum() <= counts[is_number].sum())
 
 
 def _decimal_mark(digits: str) -> str | None:
@@ -73,9 +81,27 @@ def _decimal_mark(digits: str) -> str | None:
 
 def decimal_marks(table: Table, headings: Iterable[str]) -> set[str]:
     """The decimal marks that the columns prove; 1,234 alone proves none."""
-    matches = (_match_number(text) for heading in headings for text in table.distinct(heading)[0])
-    marks = (_decimal_mark(match["digits"]) for match in matches if match)
+    marks = set()
+    for heading in headings:
+        texts = table.distinct(heading)[0]
+        is_plain = table.is_plain_number(heading)
+        matches = map(_match_number, compress(texts, ~is_plain))
+        marks |= {_decimal_mark(match["digits"]) for match in matches if match}
+        plain = list(compress(texts, is_plain))
+        for mark in ".,":
+            if any(_decimal_mark(text.lstrip("-")) for text in plain if mark in text):
+                marks.add(mark)
     return {mark for mark in marks if mark}
+
+
+def _plain_values(table: Table, heading: str, mark: str) -> np.ndarray:
+    """Those of the distinct texts that are plain numbers with no other `mark`; else NaN."""
+    texts = table.distinct(heading)[0]
+    other_mark = "," if mark == "." else "."
+    is_plain = table.is_plain_number(heading) & [other_mark not in text for text in texts]
+    values = np.full(len(texts), np.nan)
+    values[is_plain] = [float(text.replace(",", ".")) for text in compress(texts, is_plain)]
+    return values
 
 
 def read_numbers(
@@ -85,10 +111,13 @@ def read_numbers(
     texts, codes = table.distinct(heading)
     marks = {options.decimal} if options.decimal else (decimal_marks(table, [heading]) or marks)
     missing = options.missing or ()
-    values = np.full(len(texts), np.nan)
+    values = _plain_values(table, heading, max(marks, default="."))
+    if len(marks) > 1:  # each number must then prove its own
+        values[:] = np.nan
     below = np.zeros(len(texts), dtype=bool)
     units = np.full(len(texts), "", dtype=object)
-    for i, text in enumerate(texts):
+    for i in np.flatnonzero(np.isnan(values)):
+        text = texts[i]
         if text in missing:
             continue
         if match := _match_number(text):
@@ -103,7 +132,9 @@ def read_numbers(
         elif not is_blank(text):
             table.reject(heading, text, f'is not a number. Correct it, or pass missing=["{text}"].')
     values[np.isin(values, _numbers_among(missing))] = np.nan
-    return NumericColumn(values[codes], below[codes], units[codes])
+    if marks_as_text := {entry for entry in missing if isinstance(entry, str)}:
+        values[[text in marks_as_text for text in texts]] = np.nan
+    return NumericColumn(values[codes], below[codes], categorical(codes, units))
 
 
 def _numbers_among(entries: Sequence[str | float]) -> list[float]:
@@ -139,9 +170,11 @@ def read_degrees(table: Table, heading: str, role: str) -> np.ndarray:
     """Latitudes or longitudes, decimal or as in 39°27'38"N."""
     texts, codes = table.distinct(heading)
     low, high, sides = (-90, 90, "NS") if role == "lat" else (-180, 360, "EW")
-    values = np.full(len(texts), np.nan)
-    for i, text in enumerate(texts):
+    values = np.fmax(*(_plain_values(table, heading, mark) for mark in ".,"))
+    for i in np.flatnonzero(~((values >= low) & (values <= high))):
+        text = texts[i]
         if is_blank(text) or re.fullmatch(r"-9999*([.,]\d*)?", text):
+            values[i] = np.nan
             continue
         values[i] = _degrees(text.replace(",", "."), sides)
         if not low <= values[i] <= high:

@@ -3,111 +3,81 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.cells import UNDECODED
-from xstpca.io.tables.dates import is_date, read_times
-from xstpca.io.tables.exports import RecognisedTable
-from xstpca.io.tables.names import DATE_PARTS, describes_values, key, listing, split_brackets
-from xstpca.io.tables.numbers import decimal_marks, is_numeric, read_numbers
+from xstpca.io.tables.columns import categorical, combined, constant, distinct, recode, stacked
+from xstpca.io.tables.dates import read_times
+from xstpca.io.tables.flags import apply_flags, split_unit
+from xstpca.io.tables.numbers import NumericColumn, decimal_marks, read_numbers
 from xstpca.io.tables.options import ChangeLog, TableOptions
-from xstpca.io.tables.sites import code_key, read_codes
-from xstpca.io.tables.table import ENCODING_ADVICE, UNNAMED, ColumnRoles, Table
-
-_BOOKKEEPING = ("index", "row", "rowid", "id", "fid", "objectid", "unnamed0", *DATE_PARTS)
-# A judgement: a column of text with this share of numbers may be measurements, so it is warned of.
-_MIXED_SHARE = 0.05
-# A judgement: a column that rises by 1 in more than this share of its rows numbers them.
-_ROW_NUMBER_SHARE = 0.9
+from xstpca.io.tables.plan import ColumnPlan
+from xstpca.io.tables.roles import names_utc
+from xstpca.io.tables.table import Table
 
 
-def value_columns(
-    table: Table, roles: ColumnRoles, options: TableOptions, log: ChangeLog
-) -> list[str]:
-    """The columns of measurements: those with that role, else all other numeric ones."""
-    if "value" in roles and ("species" in roles or "value" in options.columns):
-        return roles["value"]
-    taken = {heading for role in roles if role != "value" for heading in roles[role]}
-    numeric = [h for h in table.headings if h not in taken and is_numeric(table, h, options)]
-    value_headings = [h for h in numeric if not _is_bookkeeping(table, h)]
-    if skipped := [h for h in numeric if h not in value_headings and h != UNNAMED]:
-        log.add(f"Not taken for measurements: {listing(skipped)}.")
-    text_headings = [
-        h for h in table.headings if h not in {*taken, *numeric} and not describes_values(h)
-    ]
-    if mixed := [h for h in text_headings if is_numeric(table, h, options, share=_MIXED_SHARE)]:
-        log.add(
-            f"More text than numbers, so not taken for measurements: {listing(mixed)}.",
-            'Pass texts that mark gaps as missing=[...], or choose with columns={"value": ...}.',
-        )
-    is_long_table = "species" in roles and "station" in roles
-    if not value_headings or (is_long_table and not _one_or_dates(value_headings)):
-        raise ValueError(
-            f"{table.source}: can't tell which of {listing(table.headings, most=30)} holds the "
-            'measurements. Name it, as in columns={"value": "result"}.'
-        )
-    return value_headings
+def read_records(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> pd.DataFrame:
+    """One row for each cell of measurements. All that repeats is categorical.
+
+    ``row`` is the position in the table that a record comes from.
+    """
+    table = plan.table
+    n_rows = len(table.rows)
+    shared = _shared_columns(plan, options, log)
+    positions = [plan.roles[role][0] for role in ("lat", "lon") if role in plan.roles]
+    marks = decimal_marks(table, [*plan.labels, *positions])
+    marks = marks or _marks_of_positions(table, positions)
+    labels: dict[str, object] = dict(plan.labels)
+    if plan.across == "time":
+        labels = dict(zip(labels, _times_in_headings(plan, options, log), strict=True))
+    per_column = []
+    for heading, label in labels.items():
+        numbers = _valid_numbers(plan, heading, options, marks, log)
+        columns = shared | {"value": numbers.values, "below": numbers.below}
+        if plan.across == "time":
+            columns["time"] = categorical(np.zeros(n_rows, np.int8), np.array([label]))
+        elif plan.steps:
+            columns["time"] = _at_step(shared["time"], plan.across, plan.steps[heading])
+        elif plan.across:
+            columns[plan.across] = constant(label, n_rows)
+        columns["units"] = _units(plan, heading, numbers, columns["species"])
+        records = pd.DataFrame(columns, copy=False)
+        if plan.across == "day":
+            records = _without_absent_days(records, plan, heading)
+        per_column.append(records)
+    return _in_stated_units(stacked(per_column), plan, log)
 
 
-def _one_or_dates(headings: list[str]) -> bool:
-    return len(headings) == 1 or all(map(is_date, headings))
-
-
-def _is_bookkeeping(table: Table, heading: str) -> bool:
-    if heading == UNNAMED or key(heading) in _BOOKKEEPING or describes_values(heading):
-        return True
-    if key(heading) not in ("no", "nr", ""):  # a row number, unless it is nitric oxide
-        return False
-    numbers = pd.to_numeric(table.rows[heading].astype(str), errors="coerce")
-    return bool((numbers.diff().iloc[1:] == 1).mean() > _ROW_NUMBER_SHARE)
-
-
-def read_records(
-    recognised: RecognisedTable,
-    roles: ColumnRoles,
-    value_headings: list[str],
-    codes: Collection[str],
-    options: TableOptions,
-    log: ChangeLog,
-) -> pd.DataFrame:
-    """One row for each cell under `value_headings`. `codes` are the stations with a position."""
-    table = recognised.table
-    across = _headings_are(table, roles, value_headings, codes)
-    shared: dict[str, object] = {"species": "value", "instrument": ""}
-    if across != "station":
-        shared["station"] = read_codes(table, roles)
+def _shared_columns(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> dict:
+    """What all the values in a row have in common."""
+    table = plan.table
+    roles = plan.roles
+    producer = plan.recognised.producer
+    n_rows = len(table.rows)
+    shared = {
+        "row": np.arange(n_rows, dtype=np.uint32),
+        "species": constant("value", n_rows),
+        "instrument": constant("", n_rows),
+    }
+    if plan.across != "station":
+        shared["station"] = plan.codes.array
     if "time" in roles:
-        shared["time"] = read_times(table, roles["time"], options, log, recognised.date_order)
+        times = read_times(table, roles["time"], options, log, producer.date_order)
+        shared["time"] = times.values
+        in_utc = times.in_utc or producer.in_utc or any(map(names_utc, roles["time"]))
+        log.clocks.setdefault(in_utc, table.source)
     for role in ("species", "instrument"):
         if role in roles:
-            shared[role] = table.texts(roles[role][0])
-    if "species" in roles and "" in table.distinct(roles["species"][0])[0]:
-        table.reject(roles["species"][0], "", "names no species.")
-    labels: list[object] = [_label(table, heading) for heading in value_headings]
-    if across == "time":
-        dates = pd.DataFrame(
-            {"headings": pd.Categorical(value_headings)}, index=[1] * len(value_headings)
-        )
-        labels = list(read_times(Table(table.source, dates, {}), ["headings"], options, log))
-    positions = [roles[role][0] for role in ("lat", "lon") if role in roles]
-    marks = decimal_marks(table, value_headings + positions)
-    if not marks:
-        marks = _marks_of_positions(table, positions)
-    row_units = table.texts(roles["units"][0]) if "units" in roles else np.array("", dtype=object)
-    per_column = []
-    for heading, label in zip(value_headings, labels, strict=True):
-        numbers = read_numbers(table, heading, options, marks)
-        # A unit in the cell outranks one in the row, and that one the heading's.
-        units = np.where(row_units != "", row_units, table.units[heading])
-        columns = shared | {"value": numbers.values, "below": numbers.below}
-        columns["units"] = np.where(numbers.units != "", numbers.units, units)
-        if across:
-            columns[across] = label
-        per_column.append(pd.DataFrame(columns))
-    return pd.concat(per_column, ignore_index=True)
+            column = combined([table.labels(heading) for heading in roles[role]], " ".join)
+            shared[role] = column.array
+    if "species" in roles:
+        texts, codes = distinct(pd.Series(shared["species"]))
+        if "" in texts:
+            table.reject(roles["species"][0], "", "names no species.")
+        shared["species"] = categorical(codes, [producer.species_names.get(t, t) for t in texts])
+    return shared
 
 
 def _marks_of_positions(table: Table, headings: list[str]) -> set[str]:
@@ -116,32 +86,76 @@ def _marks_of_positions(table: Table, headings: list[str]) -> set[str]:
     return set(re.findall("[.,]", texts))
 
 
-def _label(table: Table, heading: str) -> str:
-    if UNDECODED in heading + table.units[heading]:
-        raise ValueError(f'{table.source}: heading "{heading}" is not UTF-8. {ENCODING_ADVICE}')
-    label, inside = split_brackets(heading)
-    return label if inside and inside == table.units[heading] else heading
+def _times_in_headings(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> np.ndarray:
+    headings = pd.Series(list(plan.labels), index=[1] * len(plan.labels), dtype="category")
+    table = Table.of_column(plan.table.source, "headings", headings)
+    return np.asarray(read_times(table, ["headings"], options, log).values)
 
 
-def _headings_are(
-    table: Table, roles: ColumnRoles, value_headings: list[str], codes: Collection[str]
-) -> str:
-    """What the value columns stand for: "species", "station", "time", or "" in a long table."""
-    has_positions = {"lat", "lon"} <= set(roles) or {"x", "y"} <= set(roles)
-    if "station" not in roles and not has_positions:
-        code_keys = {code_key(code) for code in codes}
-        if any(code_key(_label(table, heading)) in code_keys for heading in value_headings):
-            return "station"
-        raise ValueError(
-            f"{table.source} has no column of stations among {listing(table.headings)}. Name it, "
-            'as in columns={"station": "site"}; if each column is a station, pass their '
-            'table as positions="sites.csv".'
-        )
-    if "time" not in roles and all(map(is_date, value_headings)):
-        return "time"
-    if "species" in roles and len(value_headings) > 1:
-        raise ValueError(
-            f'{table.source} names its species in "{roles["species"][0]}", so it takes one '
-            f"column of values, not {listing(value_headings)}."
-        )
-    return "" if "species" in roles else "species"
+def _valid_numbers(
+    plan: ColumnPlan, heading: str, options: TableOptions, marks: set[str], log: ChangeLog
+) -> NumericColumn:
+    """Flagged cells are emptied first, since they need not hold numbers."""
+    table = plan.table
+    is_flagged = apply_flags(table, heading, plan.flags, plan.recognised.legend, log)
+    if is_flagged is not None:
+        texts, codes = table.distinct(heading)
+        emptied = categorical(np.where(is_flagged, np.int32(len(texts)), codes), [*texts, ""])
+        table = Table.of_column(table.source, heading, pd.Series(emptied, table.rows.index))
+    if own_marks := plan.recognised.producer.missing:
+        options = replace(options, missing=[*own_marks, *(options.missing or ())])
+    return read_numbers(table, heading, options, marks)
+
+
+def _at_step(times: pd.Categorical, step: str, number: int) -> pd.Categorical:
+    """Hour 24 is the next midnight. A day that its month lacks is NaT."""
+    starts = times.categories.to_numpy()
+    if step == "hour":
+        return categorical(times.codes, starts + np.timedelta64(number, "h"))
+    days = starts + np.timedelta64(number - 1, "D")
+    days[days.astype("datetime64[M]") != starts.astype("datetime64[M]")] = np.datetime64("NaT")
+    numbers, labels = pd.factorize(days)
+    return pd.Categorical.from_codes(numbers[times.codes], labels)
+
+
+def _without_absent_days(records: pd.DataFrame, plan: ColumnPlan, heading: str) -> pd.DataFrame:
+    """Producers pad short months with gaps, zeros or sentinels; anything else is a fault."""
+    is_absent = records["time"].isna().to_numpy()
+    for text in plan.table.rows[heading][is_absent & (records["value"] > 0).to_numpy()]:
+        plan.table.where(is_absent).reject(heading, text, "is on a day that its month lacks.")
+    return records[~is_absent]
+
+
+def _units(
+    plan: ColumnPlan, heading: str, numbers: NumericColumn, species: pd.Categorical
+) -> pd.Categorical:
+    """A unit in the cell outranks one in the row, that one the heading's, and that a listed one."""
+    table = plan.table
+    listed = plan.recognised.species_units
+    sources = [pd.Series(numbers.units)]
+    if unit_heading := plan.unit_columns.get(heading):
+        column = table.labels(unit_heading).reset_index(drop=True)
+        if any(split_unit(text)[1] for text in table.distinct(unit_heading)[0]):
+            column = recode(column, lambda text: split_unit(text)[1])
+        sources.append(column)
+    sources.append(pd.Series(constant(table.units[heading], len(species))))
+    if listed:
+        sources.append(recode(pd.Series(species), lambda name: listed.get(name, "")))
+    return combined(sources, lambda units: next(filter(None, units), "")).array
+
+
+def _in_stated_units(records: pd.DataFrame, plan: ColumnPlan, log: ChangeLog) -> pd.DataFrame:
+    """Some producers store whole numbers, such as tenths of a degree, and name no unit."""
+    by_pattern = plan.recognised.producer.units
+    if not by_pattern or (records["value"] % 1 > 0).any():
+        return records
+    species, codes = distinct(records["species"])
+    divisors = np.ones(len(species))
+    units = [""] * len(species)
+    for pattern, (divisor, unit) in by_pattern.items():
+        for i in [i for i, name in enumerate(species) if re.fullmatch(pattern, name)]:
+            divisors[i] = divisor
+            units[i] = unit
+            if divisor != 1:
+                log.add(f'"{species[i]}" was divided by {divisor}, to be in {unit}.')
+    return records.assign(value=records["value"] / divisors[codes], units=categorical(codes, units))

@@ -1,60 +1,59 @@
-"""The table inside a sheet of cells: its header, its rows and the roles of its columns."""
+"""The table inside a sheet of cells: its headings, their units, and its rows."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.cells import HEADER_SEARCH_LINES, UNDECODED
-from xstpca.io.tables.names import (
-    DATE_PARTS,
-    KEYS_BY_ROLE,
-    TIME_OF_DAY_KEYS,
-    bare_key,
-    key,
-    listing,
-    split_brackets,
-)
-from xstpca.io.tables.units import is_unit
+from xstpca.io.tables.columns import constant, distinct
+from xstpca.io.tables.header import header_position, is_not_data, is_units_row
+from xstpca.io.tables.names import bare_key, companion, key, split_brackets
+from xstpca.io.tables.sources import UNDECODED
+from xstpca.io.tables.units import is_unit, may_be_unit
 
-ColumnRoles = dict[str, list[str]]
 UNNAMED = "(no heading)"
 ENCODING_ADVICE = 'Name the code page, as in encoding="cp1252" (Western) or encoding="cp1251".'
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average):?|#.*", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+<]?[\d.,]+")
-
-# These sizes are judgements.
-# The data's width is taken from the last rows searched, which lie below any titles.
-_WIDTH_ROWS = 5
-# The header fills at least this share of that width; titles and notes fill less.
-_HEADER_WIDTH_SHARE = 0.6
-# Headings are sought in this many columns, which bounds the cost on a wide table.
-_HEADER_SEARCH_COLUMNS = 100
-# A row of totals is among this many last rows.
-_TOTALS_ROWS = 3
-# This many rows show whether a column holds dates.
-_DATE_SAMPLE_ROWS = 50
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(?:[.,][0-9]+)?")
+_MARKUP = re.compile("</?su[bp]>", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Categorical text columns under their headings, indexed by line number."""
+    """Categorical text columns under their headings, indexed by line number.
+
+    ``places`` gives each heading's column in the sheet.
+    """
 
     source: str
     rows: pd.DataFrame
     units: Mapping[str, str]
+    places: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of_column(cls, source: str, heading: str, column: pd.Series) -> Table:
+        return cls(source, column.to_frame(heading), {heading: ""})
 
     @property
     def headings(self) -> list[str]:
         return list(self.rows.columns)
 
     def where(self, keep: pd.Series | np.ndarray) -> Table:
-        return replace(self, rows=self.rows[keep])
+        return self if keep.all() else replace(self, rows=self.rows[keep])
+
+    def without(self, headings: Collection[str]) -> Table:
+        kept = {heading: self.rows[heading] for heading in self.headings if heading not in headings}
+        return replace(self, rows=pd.DataFrame(kept, self.rows.index, copy=False))
+
+    def with_constant(self, heading: str, text: str, units: str = "") -> Table:
+        rows = self.rows.copy(deep=False)
+        rows[heading] = constant(text, len(rows))
+        return replace(self, rows=rows, units={**self.units, heading: units})
 
     def find(self, *keys: str) -> str | None:
         """The heading that matches the earliest of the keys."""
@@ -65,18 +64,37 @@ class Table:
                     return spelled[wanted]
         return None
 
+    def named(self, name: str) -> str | None:
+        """The heading that a user means."""
+        return name if name in self.headings else self.find(key(name))
+
     def distinct(self, heading: str) -> tuple[list[str], np.ndarray]:
         """A column's distinct texts, and each row's index into them."""
-        column = self.rows[heading].cat.remove_unused_categories()
-        return column.cat.categories.tolist(), column.cat.codes.to_numpy()
+        if heading not in self._distinct:
+            self._distinct[heading] = distinct(self.rows[heading])
+        return self._distinct[heading]
 
-    def texts(self, heading: str) -> np.ndarray:
-        """A column of labels, which must have been decoded whole."""
-        texts, codes = self.distinct(heading)
-        for text in texts:
+    def is_plain_number(self, heading: str) -> np.ndarray:
+        """Which of the distinct texts are just digits, with at most a minus and one mark."""
+        if heading not in self._is_plain_number:
+            matches = map(_PLAIN_NUMBER.fullmatch, self.distinct(heading)[0])
+            self._is_plain_number[heading] = np.fromiter(map(bool, matches), bool)
+        return self._is_plain_number[heading]
+
+    @cached_property
+    def _distinct(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        return {}
+
+    @cached_property
+    def _is_plain_number(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def labels(self, heading: str) -> pd.Series:
+        """A column of names, which must have been decoded whole."""
+        for text in self.distinct(heading)[0]:
             if UNDECODED in text:
                 self.reject(heading, text, "is not UTF-8")
-        return np.array(texts, dtype=object)[codes]
+        return self.rows[heading]
 
     def reject(self, heading: str, text: str, problem: str) -> NoReturn:
         """Raise an error that points to the first cell holding `text`."""
@@ -88,170 +106,62 @@ class Table:
 
 def find_table(cells: pd.DataFrame, source: str, heading_keys: Collection[str]) -> Table:
     """Cut the table out of its titles, notes, repeated headers and totals."""
+    return table_below(cells, find_header(cells, source, heading_keys), source)
+
+
+def find_header(cells: pd.DataFrame, source: str, heading_keys: Collection[str]) -> int:
     if cells.empty:
         raise ValueError(f"{source} is empty.")
-    header_row = _header_position(cells, heading_keys)
-    headings = [text.lstrip("# ") for text in cells.iloc[header_row].tolist()]
+    return header_position(cells, heading_keys)
+
+
+def table_below(
+    cells: pd.DataFrame, header_row: int, source: str, *, keeps_lone_cells: bool = False
+) -> Table:
+    """With `keeps_lone_cells`, rows that hold no number still count as data."""
+    header = cells.iloc[header_row].tolist()
     rows = cells.iloc[header_row + 1 :]
-    units = [""] * len(headings)
-    if len(rows) and _is_units_row(rows.iloc[0].tolist()):
+    units = [""] * len(header)
+    if len(rows) and is_units_row(rows.iloc[0].tolist()):
         units = [text.strip("()[]") for text in rows.iloc[0].tolist()]
         rows = rows.iloc[1:]
-    rows = rows[~_is_not_data(rows, cells.iloc[header_row].tolist())]
+    if len(rows) and (is_other := is_not_data(rows, header, keeps_lone_cells)).any():
+        rows = rows[~is_other]
     if rows.empty:
         raise ValueError(
             f"{source} has no rows of data below its header, line {cells.index[header_row]}."
         )
-    kept = _named_columns(rows, headings, source)
-    rows = rows.iloc[:, list(kept.values())].set_axis(list(kept), axis=1)
-    return Table(source, rows, {name: units[i] or _heading_unit(name) for name, i in kept.items()})
-
-
-def _heading_unit(heading: str) -> str:
-    inside = split_brackets(heading)[1]
-    return inside if is_unit(inside) or heading.endswith("]") else ""
-
-
-def _header_position(cells: pd.DataFrame, heading_keys: Collection[str]) -> int:
-    """Of the rows about as wide as the data, the first with the most of the `heading_keys`."""
-    rows = cells.iloc[:HEADER_SEARCH_LINES].to_numpy(dtype=object)
-    n_filled = (rows != "").sum(axis=1)
-    data_width = np.median(n_filled[-_WIDTH_ROWS:])
-    wide_rows = np.flatnonzero(n_filled >= _HEADER_WIDTH_SHARE * data_width)
-
-    def merit(i: int) -> tuple[int, int]:
-        texts = rows[i, :_HEADER_SEARCH_COLUMNS]
-        words = {bare_key(text) for text in texts if not text[:1].isdigit()}
-        n_headings = len(words.intersection(heading_keys))
-        if n_headings:
-            return n_headings, n_filled[i]
-        # A header may leave its first cell empty, so one cell short counts as the full width.
-        return 0, min(n_filled[i], n_filled[wide_rows].max() - 1)
-
-    return int(max(wide_rows.tolist(), key=merit))
-
-
-def _is_units_row(row: list[str]) -> bool:
-    if any(_NUMBER.fullmatch(text) or re.match(r"\d+[-/.]\w+[-/.]\d", text) for text in row):
-        return False
-    if all(text[0] + text[-1] in ("()", "[]") for text in row if text):
-        return True
-    return any(is_unit(text.strip("()[]")) or key(text) in ("unit", "units") for text in row)
-
-
-def _is_not_data(rows: pd.DataFrame, header: list[str]) -> np.ndarray:
-    """Repeats of the header, comments, rows of dashes, totals, and prose after the last row."""
-    columns = [column for _, column in rows.items()]
-    repeats_header = np.all(
-        [column == text for column, text in zip(columns, header, strict=True)], axis=0
+    kept = _named_columns(rows, [_MARKUP.sub("", text.lstrip("# ")) for text in header], source)
+    return Table(
+        source,
+        pd.DataFrame({name: rows.iloc[:, i] for name, i in kept.items()}, copy=False),
+        {name: units[i] or heading_unit(name) for name, i in kept.items()},
+        {name: cells.columns[i] for name, i in kept.items()},
     )
-    first_column = columns[next(i for i, text in enumerate(header) if text)]
-    n_filled = (rows != "").sum(axis=1).to_numpy()
-    has_one_cell = n_filled == 1
-
-    # A station may be called SUM: a row of totals comes last, and only once or with empty cells.
-    has_summary_label = _cells_where(first_column, _SUMMARY.fullmatch)
-    is_code = _cells_where(first_column, lambda text: re.fullmatch(r"#\d+", text))
-    is_last = np.arange(len(rows)) >= len(rows) - _TOTALS_ROWS
-    is_sparse = n_filled < sum(map(bool, header))
-    occurs_once = first_column.map(first_column.value_counts()).astype(int).to_numpy() == 1
-    is_total = has_summary_label & ~is_code & (has_one_cell | (is_last & is_sparse & occurs_once))
-    is_total |= first_column.isin(["Total", "TOTAL", "total"]).to_numpy() & is_last & occurs_once
-
-    is_comment = _cells_where(first_column, lambda text: text.startswith("# "))
-    is_prose = has_one_cell & _cells_where(first_column, lambda text: re.match(r"\D", text))
-    is_footer = np.logical_and.accumulate(is_prose[::-1])[::-1]
-    dashes = [_cells_where(column, lambda text: not text.strip("-=_:")) for column in columns]
-    return repeats_header | is_total | is_comment | is_footer | np.all(dashes, axis=0)
 
 
-def _cells_where(column: pd.Series, test: Callable[[str], object]) -> np.ndarray:
-    """Whether each cell passes the test, which is run once for each distinct text."""
-    return column.isin([text for text in column.cat.categories if test(text)]).to_numpy()
+def heading_unit(heading: str) -> str:
+    name, inside = split_brackets(heading)
+    if inside == "K" and re.search("potassium|kalium|potasio", name, re.IGNORECASE):
+        return ""
+    return inside if is_unit(inside) or (heading.endswith("]") and may_be_unit(inside)) else ""
 
 
 def _named_columns(rows: pd.DataFrame, headings: list[str], source: str) -> dict[str, int]:
+    """Flags and units may repeat their heading after each measurement, and are then numbered."""
     kept: dict[str, int] = {}
     for i, heading in enumerate(headings):
-        used = rows.iloc[:, i] != ""
-        if not heading and used.any():
+        if not heading and (used := rows.iloc[:, i] != "").any():
             if i > 0:
                 raise ValueError(
                     f'{source}, line {used.idxmax()}: "{rows.iloc[:, i][used].iloc[0]}" has no '
                     "heading above it. Name the column, or quote cells that hold the separator."
                 )
             heading = UNNAMED
-        if heading in kept and key(heading) not in ("flag", "status", "unit", "units", "qc"):
-            raise ValueError(f'{source} has two columns headed "{heading}". Rename one.')
+        if heading in kept:
+            if companion(heading) is None:
+                raise ValueError(f'{source} has two columns headed "{heading}". Rename one.')
+            heading = f"{heading} ({headings[: i + 1].count(heading)})"
         if heading:
-            kept.setdefault(heading, i)
+            kept[heading] = i
     return kept
-
-
-def find_roles(
-    table: Table, given: Mapping[str, Sequence[str]], *, strict: bool = True
-) -> ColumnRoles:
-    """The columns of each role: those given, then those with usual headings."""
-    roles: ColumnRoles = {}
-    for role, names in given.items():
-        matches = [name if name in table.headings else table.find(key(name)) for name in names]
-        if all(matches):
-            roles[role] = [heading for heading in matches if heading]
-        elif strict:
-            raise ValueError(
-                f'{table.source} has no column "{names[matches.index(None)]}". '
-                f"It has {listing(table.headings, most=30)}."
-            )
-    for role, usual_keys in KEYS_BY_ROLE.items():
-        taken = {heading for headings in roles.values() for heading in headings}
-        unassigned = replace(table, rows=table.rows.iloc[:0].drop(columns=list(taken)))
-        if role in roles or (role in ("x", "y") and "lat" in roles and "lon" in roles):
-            continue  # beside a latitude, "Y" is yttrium
-        if role == "time":
-            headings = _time_columns(unassigned, table)
-        else:
-            headings = _find_as_list(unassigned, usual_keys)
-        if headings:
-            roles[role] = headings
-    return roles
-
-
-def _find_as_list(table: Table, keys: Sequence[str]) -> list[str]:
-    heading = table.find(*keys)
-    return [heading] if heading else []
-
-
-def _time_columns(unassigned: Table, table: Table) -> list[str]:
-    """A date, a date and a time of day, or the year, month, day and so on."""
-
-    def mostly_matches(heading: str, pattern: str) -> bool:
-        texts = [text for text in table.rows[heading].iloc[:_DATE_SAMPLE_ROWS] if text]
-        return 2 * sum(bool(re.search(pattern, text)) for text in texts) > len(texts)
-
-    dates = [h for name in KEYS_BY_ROLE["time"] for h in _find_as_list(unassigned, [name])]
-    # In American tables "Datum" is the geodetic one.
-    dates = [h for h in dates if key(h) != "datum" or mostly_matches(h, r"^\d")]
-    parts: list[str] = []
-    for date_part in DATE_PARTS:
-        if not (heading := unassigned.find(date_part)):
-            break
-        parts.append(heading)
-    has_date_column = dates and bare_key(dates[0]) not in TIME_OF_DAY_KEYS
-    if len(parts) >= 3 and not has_date_column:
-        # Year, month and day may be followed by one column with the time of day.
-        return parts + (dates[:1] if len(parts) == 3 else [])
-    if not dates:
-        date_pattern = r"^\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b"
-        like_dates = [h for h in unassigned.headings if mostly_matches(h, date_pattern)]
-        dates = like_dates[:1]
-    if not dates:
-        return parts
-    times_of_day = [
-        h for name in TIME_OF_DAY_KEYS for h in _find_as_list(unassigned, [name]) if h != dates[0]
-    ]
-    has_time_of_day = mostly_matches(dates[0], r"\d:\d") and not _at_midnight(table, dates[0])
-    return dates[:1] if has_time_of_day else dates[:1] + times_of_day[:1]
-
-
-def _at_midnight(table: Table, heading: str) -> bool:
-    return all(text.endswith(" 00:00:00") for text in table.distinct(heading)[0] if text)

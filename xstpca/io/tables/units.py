@@ -16,19 +16,28 @@ _DENOMINATORS = {
     "g": ("g-1", "mass by mass", 1.0),
 }
 _ABBREVIATIONS = {
-    "micrograms?": "ug",
-    "nanograms?": "ng",
-    "milligrams?": "mg",
-    "cubic ?met(er|re)": "m3",
-    "lit(er|re)": "l",
+    "micro ?gram(me)?s?|microg|mcg": "ug",
+    "nanogram(me)?s?": "ng",
+    "milligram(me)?s?": "mg",
+    "cubic ?met(er|re)s?|(?<=/)mc$": "m3",
+    "lit(er|re)s?": "l",
     "parts per million": "ppm",
     "parts per billion": "ppb",
     "parts per trillion": "ppt",
     " per ": "/",
-    "°|degrees?[ _]?": "deg",
+    "°|degrees?[ _]?|deg_": "deg",
     "μ": "u",
     r"\^|\*\*": "",
 }
+# A unit may be followed by the instrument's method, but not "(LC)" or "(25 C)", its conditions.
+_METHOD = re.compile(r"(?<=3) ?\((?!(lc|sc|stp|25 ?c)\))[^()]*\)$")
+# Units that are not converted, but that show a bracket or a ratio to be a unit.
+_OTHER_UNITS = re.compile(
+    r"[kmunpµμc]?(g|l|m|s|mol|eq|w|j|v|pa|bq|sv|bar)[23]?|h|hr|d|day|min|yr|year|ha|t|in|inch(es)?"
+    r"|ntu|fnu|psu|pss|du|ph|c|f|cfu|mpn|cells|counts?|kt|kts|knots?|mph|cfs|atm|mmhg|db|dba|ppbc"
+    r"|ppmc|dv|lux|aqi|sec|kg|ug|oktas?|ft3?|particles|index|unitless|none",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -44,9 +53,9 @@ class PhysicalUnit:
 _NAMED = {
     spelling: unit
     for spellings, unit in {
-        "ppm ppmv": PhysicalUnit("ppm", "mixing ratio", 1e-6),
-        "ppb ppbv": PhysicalUnit("ppb", "mixing ratio", 1e-9),
-        "ppt pptv": PhysicalUnit("ppt", "mixing ratio", 1e-12),
+        "ppm ppmv umol/mol": PhysicalUnit("ppm", "mixing ratio", 1e-6),
+        "ppb ppbv nmol/mol": PhysicalUnit("ppb", "mixing ratio", 1e-9),
+        "ppt pptv pmol/mol": PhysicalUnit("ppt", "mixing ratio", 1e-12),
         "degc degcelsius degcentigrade celsius": PhysicalUnit("degC", "temperature", 1.0, 273.15),
         "degf degfahrenheit fahrenheit": PhysicalUnit("degF", "temperature", 5 / 9, 459.67 * 5 / 9),
         "k kelvin": PhysicalUnit("K", "temperature"),
@@ -56,9 +65,9 @@ _NAMED = {
         "km": PhysicalUnit("km", "length", 1e3),
         "ft feet": PhysicalUnit("ft", "length", 0.3048),
         "pa": PhysicalUnit("Pa", "pressure"),
-        "hpa mbar millibars": PhysicalUnit("hPa", "pressure", 1e2),
+        "hpa mbar millibar millibars": PhysicalUnit("hPa", "pressure", 1e2),
         "kpa": PhysicalUnit("kPa", "pressure", 1e3),
-        "m/s ms-1": PhysicalUnit("m s-1", "speed"),
+        "m/s ms-1 m.s-1": PhysicalUnit("m s-1", "speed"),
         "km/h": PhysicalUnit("km h-1", "speed", 1 / 3.6),
         "% percent": PhysicalUnit("%", "share"),
         "deg": PhysicalUnit("degree", "angle"),
@@ -69,11 +78,13 @@ _NAMED = {
 
 def parse_unit(text: str) -> PhysicalUnit:
     """The unit that `text` spells. An unknown one is a kind of its own, so it never converts."""
-    plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lower()
+    plain = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-").lower()
+    plain = _METHOD.sub("", plain)
     for word, short in _ABBREVIATIONS.items():
         plain = re.sub(word, short, plain)
-    plain = re.sub(r"[ .·](l|ml|kg|g)-1", r"/\1", plain)
-    plain = re.sub(r"[ .·]m-3", "/m3", plain)
+    plain = re.sub(r"(?<=g)[ .·*_]?(l|ml|kg|g)-1", r"/\1", plain)
+    plain = re.sub(r"(?<=g)([ .·*_/-]?m-3|[ .·_-]?m3)", "/m3", plain)
+    plain = re.sub(r"/nm3$", "/m3stp", plain)  # a "normal" cubic metre
     plain = re.sub(r"[ ()]", "", plain).rstrip(".")
     if plain in _NAMED:
         return _NAMED[plain]
@@ -89,7 +100,18 @@ def parse_unit(text: str) -> PhysicalUnit:
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a known unit, or a ratio of two short words such as 'meq/L'."""
+    """Whether `text` is a known unit, or a ratio with one in it such as 'meq/L'."""
     if parse_unit(text).kind != text:
         return True
-    return bool(re.fullmatch(r"(?!n/a)[^\W\d]{1,5}/[^\W\d]{1,3}[23]?", text, re.IGNORECASE))
+    ratio = re.fullmatch(r"([^\W\d]{1,5})/([^\W\d]{1,3}[23]?)", text)
+    if not ratio or text.casefold() in ("max/min", "min/max", "n/d", "m/f"):
+        return False
+    return any(map(_OTHER_UNITS.fullmatch, ratio.groups()))
+
+
+def may_be_unit(text: str) -> bool:
+    """Whether the text in square brackets could be a unit, unlike "tau_a", "max" or "500nm"."""
+    if re.search(r"[_\[]|^\d+ ?[a-z]+$", text):
+        return False
+    has_notation = re.search(r"[/%‰°#^]|-\d|^[-1]$", text)
+    return bool(has_notation) or any(map(_OTHER_UNITS.fullmatch, re.split("[ .·]", text)))

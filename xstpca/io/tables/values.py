@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from xstpca.io.tables.columns import distinct
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.options import DETECTION_SHARES, ChangeLog, TableOptions
 from xstpca.io.tables.sites import natural_order
@@ -23,21 +24,23 @@ _DETECTION_WORDS = {"half": "half the limit", "limit": "the limit", "zero": "zer
 def clean_records(
     records: pd.DataFrame, species: str, options: TableOptions, log: ChangeLog
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The species' valid records, one for each station and time, and its attributes."""
+    """The species' valid records in one unit, and its attributes."""
     values = records["value"].to_numpy(copy=True)
     if options.missing is None:
         _drop_sentinels(values, species, log)
     _replace_undetected(values, records["below"].to_numpy(), species, options, log)
     valid = ~np.isnan(values)
     stated_units = records["units"][valid] if valid.any() else records["units"].iloc[:1]
-    records = records.assign(value=values)[valid]
-    records, attrs = _in_one_unit(records, stated_units, species, log)
-    return _one_value_each(records, species, options, log), attrs
+    records = records.assign(value=values)
+    return _in_one_unit(records if valid.all() else records[valid], stated_units, species, log)
 
 
 def _drop_sentinels(values: np.ndarray, species: str, log: ChangeLog) -> None:
-    ordinary = values[~np.isin(values, _SENTINELS + _SUSPECTS) & ~np.isnan(values)]
-    for number in np.intersect1d(values, _SENTINELS + _SUSPECTS):
+    is_special = np.isin(values, _SENTINELS + _SUSPECTS)
+    if not is_special.any():
+        return
+    ordinary = values[~is_special & ~np.isnan(values)]
+    for number in np.unique(values[is_special]):
         hits = values == number
         if number in _SENTINELS and not (ordinary < _NEAR_SENTINEL * number).any():
             values[hits] = np.nan
@@ -72,7 +75,8 @@ def _replace_undetected(
 def _in_one_unit(
     records: pd.DataFrame, stated_units: pd.Series, species: str, log: ChangeLog
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    counts = stated_units[stated_units != ""].value_counts().sort_index()
+    texts, codes = distinct(stated_units)
+    counts = pd.Series(np.bincount(codes), texts).drop("", errors="ignore").sort_index()
     if counts.empty:
         return records, {}
     units = {text: parse_unit(text) for text in counts.index}
@@ -80,10 +84,10 @@ def _in_one_unit(
     target = next(unit for unit in units.values() if unit.name == counts_by_name.idxmax())
     are_mixed = len(counts_by_name) > 1
     kinds_differ = any(unit.kind != target.kind for unit in units.values())
-    if kinds_differ or (are_mixed and (stated_units == "").any()):
+    if kinds_differ or (are_mixed and "" in texts):
         raise ValueError(
             f'"{species}" comes in units that no fixed factor relates: '
-            f"{listing(sorted(set(stated_units)))}. "
+            f"{listing(sorted(texts))}. "
             "Convert them, or give them different species names."
         )
     values = records["value"].to_numpy(copy=True)
@@ -99,15 +103,14 @@ def _in_one_unit(
     return records.assign(value=values), attrs
 
 
-def _one_value_each(
+def one_value_each(
     records: pd.DataFrame, species: str, options: TableOptions, log: ChangeLog
 ) -> pd.DataFrame:
+    """From records that share their ``cell`` with others, one for each."""
     key_columns = [name for name in ("station", "time") if name in records]
-    if not records.duplicated(key_columns).any():
-        return records
     # A row that is merely repeated, as where two exports overlap, is not a second measurement.
-    records = records.drop_duplicates([*key_columns, "instrument", "value"])
-    repeats = records[records.duplicated(key_columns)].drop_duplicates(key_columns)
+    records = records.drop_duplicates(["cell", "instrument", "value"])
+    repeats = records[records.duplicated("cell")].drop_duplicates("cell")
     if repeats.empty:
         return records
     first_repeat = repeats[key_columns].iloc[0]
@@ -121,10 +124,12 @@ def _one_value_each(
     if options.duplicates == "first":
         log.add(f"{fact}; the lowest-numbered instrument's, or else the first, was kept.")
         order = sorted(records["instrument"].unique(), key=natural_order)
-        ranks = pd.Index(order).get_indexer(records["instrument"])
-        return records.iloc[np.argsort(ranks, kind="stable")].drop_duplicates(key_columns)
+        ranks = pd.Index(order).get_indexer(records["instrument"].to_numpy(dtype=object))
+        return records.iloc[np.argsort(ranks, kind="stable")].drop_duplicates("cell")
     advice = 'Choose with duplicates="mean", "first" or "error".'
     if "time" not in key_columns:
         advice += ' If the table has times, name their column with columns={"time": ...}.'
+    if records.groupby("cell")["table"].nunique().max() > 1:
+        advice += " They are in different files: if those hold different species, read them apart."
     log.add(f"{fact}; they were averaged.", None if options.duplicates else advice)
-    return records.groupby(key_columns, as_index=False, observed=True)["value"].mean()
+    return records.groupby("cell", as_index=False)["value"].mean()

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from xstpca._runtime import warn
-from xstpca.layout.axes import Axes, Window
+from xstpca.io.tables.addresses import PERIOD_ENDS
+from xstpca.layout.axes import Axes, Time, Window
 from xstpca.layout.calendars import dates_like, holds_dates, read_time
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.places import by_place
 from xstpca.uncertainty.sums import Periods
 
-PERIOD_ENDS = ("start", "end")
 _OVER = ("space", "time")
 
 
@@ -159,26 +159,10 @@ def _periods(
 def _days_of_ends(ends: xr.Dataset, axes: Axes, labels: Labels) -> np.ndarray:
     """Shape (2, place). Where all ends are plain dates, each one's whole day counts."""
     assert axes.time is not None
-    days = []
-    for name in PERIOD_ENDS:
-        given = ends[name].compute()
-        flat = xr.DataArray(np.ravel(given.values), dims="point", name=name, attrs=given.attrs)
-        time = read_time(flat)
-        if (time.calendar is None) != (axes.time.calendar is None):
-            kind = (
-                "dates" if holds_dates(labels.coords[labels.roles.time_coordinate]) else "numbers"
-            )
-            raise ValueError(f'"{name}" in at must hold {kind}, as the time of the data does.')
-        if time.calendar != axes.time.calendar:
-            raise ValueError(
-                f'"{name}" in at must be in the data\'s calendar, {axes.time.calendar}.'
-            )
-        as_days = xr.DataArray(time.days.reshape(given.shape), dims=given.dims)
-        days.append(by_place(labels.coords, as_days, labels, f'"{name}"'))
-    first, last = days
+    first, last = (_days_of(ends[name].compute(), axes.time, labels) for name in PERIOD_ENDS)
     if n_reversed := np.count_nonzero(first > last):
         raise ValueError(f'{n_reversed} points of at have their "end" before their "start".')
-    if axes.time.calendar is not None and not (last % 1).any():
+    if axes.time.calendar is not None and not (last % 1 > 0).any():
         last = np.nextafter(last + 1, -np.inf)
     record = axes.time.days
     margin = max(axes.time.spacing, 1.0)
@@ -187,7 +171,30 @@ def _days_of_ends(ends: xr.Dataset, axes: Axes, labels: Labels) -> np.ndarray:
             f"The periods of {n_beyond} points reach beyond the record. Their averages cover the "
             "part within it, and are NaN if there is none. To predict the rest, give at a time."
         )
-    return np.stack([first, last])
+    # A period without a start or an end is open on that side.
+    return np.stack([np.nan_to_num(first, nan=-np.inf), np.nan_to_num(last, nan=np.inf)])
+
+
+def _days_of(given: xr.DataArray, record: Time, labels: Labels) -> np.ndarray:
+    """One for each place, and NaN where none is given."""
+    values = np.ravel(given.values)
+    is_given = ~pd.isna(values)
+    days = np.full(len(values), np.nan)
+    if is_given.any():
+        time = read_time(xr.DataArray(values[is_given], name=given.name, attrs=given.attrs))
+        if (time.calendar is None) != (record.calendar is None):
+            has_dates = holds_dates(labels.coords[labels.roles.time_coordinate])
+            kind = "dates" if has_dates else "numbers"
+            raise ValueError(
+                f'"{given.name}" in at must hold {kind}, as the time of the data does.'
+            )
+        if time.calendar != record.calendar:
+            raise ValueError(
+                f'"{given.name}" in at must be in the data\'s calendar, {record.calendar}.'
+            )
+        days[is_given] = time.days
+    as_days = xr.DataArray(days.reshape(given.shape), dims=given.dims)
+    return by_place(labels.coords, as_days, labels, f'"{given.name}"')
 
 
 def _regions(given: Any, axes: Axes, labels: Labels) -> tuple[np.ndarray, np.ndarray | None]:

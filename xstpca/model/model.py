@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NoReturn, TypeVar, over
 import numpy as np
 import xarray as xr
 
+from xstpca.io.points import At, as_places, has_periods
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
@@ -105,7 +106,7 @@ class Model(ABC, Generic[Result]):
         return self._fill(data, return_std)
 
     def quantile(
-        self, q: float | Sequence[float], data: Data | None = None, *, at: Data | None = None
+        self, q: float | Sequence[float], data: Data | None = None, *, at: At | None = None
     ) -> Result:
         """Quantiles of each value, along ``quantile``, in the input's units.
 
@@ -120,11 +121,11 @@ class Model(ABC, Generic[Result]):
             As for ``fill`` and ``predict``. With both, ``at`` is predicted from ``data``.
         """
         _check_data(data)
-        result: Result = self._quantile(checked_probabilities(q), data, at)
+        result: Result = self._quantile(checked_probabilities(q), data, as_places(at, self._layout))
         return result
 
     def sample(
-        self, n: int, data: Data | None = None, *, at: Data | None = None, random_state: int = 0
+        self, n: int, data: Data | None = None, *, at: At | None = None, random_state: int = 0
     ) -> Result:
         """``n`` equally likely complete data sets, along ``draw``, in the input's units.
 
@@ -140,7 +141,9 @@ class Model(ABC, Generic[Result]):
         """
         check_draws(n, random_state)
         _check_data(data)
-        result: Result = self._sample(int(n), data, at, (int(random_state),))
+        result: Result = self._sample(
+            int(n), data, as_places(at, self._layout), (int(random_state),)
+        )
         return result
 
     @overload
@@ -149,7 +152,7 @@ class Model(ABC, Generic[Result]):
         over: Over,
         data: Data | None = None,
         *,
-        at: Data | None = None,
+        at: At | None = None,
         freq: str | None = None,
         regions: xr.DataArray | str | None = None,
         return_std: Literal[False] = False,
@@ -160,7 +163,7 @@ class Model(ABC, Generic[Result]):
         over: Over,
         data: Data | None = None,
         *,
-        at: Data | None = None,
+        at: At | None = None,
         freq: str | None = None,
         regions: xr.DataArray | str | None = None,
         return_std: Literal[True],
@@ -171,7 +174,7 @@ class Model(ABC, Generic[Result]):
         over: Over,
         data: Data | None = None,
         *,
-        at: Data | None = None,
+        at: At | None = None,
         freq: str | None = None,
         regions: xr.DataArray | str | None = None,
         return_std: bool,
@@ -181,7 +184,7 @@ class Model(ABC, Generic[Result]):
         over: Over,
         data: Data | None = None,
         *,
-        at: Data | None = None,
+        at: At | None = None,
         freq: str | None = None,
         regions: xr.DataArray | str | None = None,
         return_std: bool = False,
@@ -207,8 +210,9 @@ class Model(ABC, Generic[Result]):
             Return ``(means, std)``, with standard errors that count how errors move together.
         """
         _check_data(data)
-        request = AverageRequest.of(over, freq, regions, data, at)
-        return self._average(request, data, request.without_ends(at), bool(return_std))
+        places = as_places(at, self._layout, with_periods=True)
+        request = AverageRequest.of(over, freq, regions, data, places)
+        return self._average(request, data, request.without_ends(places), bool(return_std))
 
     def outliers(self, data: Data | None = None) -> Result:
         """Each observation's distance from what its neighbours predict, in standard deviations.
@@ -238,39 +242,44 @@ class Model(ABC, Generic[Result]):
         """
 
     @overload
-    def predict(self, at: Data, *, return_std: Literal[False] = False) -> Result: ...
+    def predict(self, at: At, *, return_std: Literal[False] = False) -> Result: ...
     @overload
-    def predict(self, at: Data, *, return_std: Literal[True]) -> tuple[Result, Result]: ...
+    def predict(self, at: At, *, return_std: Literal[True]) -> tuple[Result, Result]: ...
     @overload
-    def predict(self, at: Data, *, return_std: bool) -> Result | tuple[Result, Result]: ...
-    def predict(self, at: Data, *, return_std: bool = False) -> Result | tuple[Result, Result]:
+    def predict(self, at: At, *, return_std: bool) -> Result | tuple[Result, Result]: ...
+    def predict(self, at: At, *, return_std: bool = False) -> Result | tuple[Result, Result]:
         """Values at other places.
 
         Parameters
         ----------
         at
             Points or a grid: positions, the model's covariates, and optionally times. Without
-            times, those of the fitted data are used.
+            times, those of the fitted data are used. A DataFrame, or the path of a table, has a row
+            for each point: the result keeps their order along ``point``, with the other columns as
+            coordinates. Its rows with a ``start`` and an ``end`` get their ``average``.
         return_std
             Return ``(values, std)``, as for ``fill``.
         """
-        return self._predict(at, return_std)
+        places = as_places(at, self._layout, with_periods=True)
+        if places is not at and has_periods(places):
+            return self.average("time", at=places, return_std=return_std)
+        return self._predict(places, return_std)
 
     @overload
-    def predict_scores(self, at: Data, *, return_std: Literal[False] = False) -> xr.DataArray: ...
+    def predict_scores(self, at: At, *, return_std: Literal[False] = False) -> xr.DataArray: ...
     @overload
     def predict_scores(
-        self, at: Data, *, return_std: Literal[True]
+        self, at: At, *, return_std: Literal[True]
     ) -> tuple[xr.DataArray, xr.DataArray]: ...
     @overload
     def predict_scores(
-        self, at: Data, *, return_std: bool
+        self, at: At, *, return_std: bool
     ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]: ...
     def predict_scores(
-        self, at: Data, *, return_std: bool = False
+        self, at: At, *, return_std: bool = False
     ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]:
         """Scores at other places, by universal kriging; with ``return_std``, and their errors."""
-        return self._predict_scores(at, return_std)
+        return self._predict_scores(as_places(at, self._layout), return_std)
 
     @abstractmethod
     def rotate(self, n_modes: int | None = None) -> Model[Result]:
@@ -386,3 +395,8 @@ def _check_data(data: Data | None) -> None:
 def variable_names(model: Model) -> list[str]:
     """The variables that a model fills, for the command line."""
     return list(model._reading.names)
+
+
+def fitted_layout(model: Model) -> Layout:
+    """What the command line needs to read places as the model would."""
+    return model._layout

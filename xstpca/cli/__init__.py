@@ -14,7 +14,15 @@ from xstpca.cli.messages import for_the_shell, show_warning
 from xstpca.cli.parser import build_parser
 
 # The module of each command. It is slow to import, so that waits until Ctrl-C is provided for.
-_COMMAND_MODULES = {"demo": "demo", "info": "info", "fit": "fill", "fill": "fill"}
+_COMMAND_MODULES = {
+    "demo": "demo",
+    "info": "info",
+    "fit": "fill",
+    "fill": "fill",
+    "predict": "predict",
+    "average": "predict",
+    "validate": "validate",
+}
 # Errors that a user can mend. They are reported in one line, without a traceback.
 _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 

@@ -3,59 +3,56 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 import xstpca
 from xstpca.cli.computing import computing
-from xstpca.cli.inputs import chosen_variables, files_read, given_options, open_inputs, split_names
+from xstpca.cli.destination import Destination, single_target, wants_zarr
+from xstpca.cli.inputs import chosen_variables, open_inputs
 from xstpca.cli.messages import say
-from xstpca.cli.output import check_targets, check_writable, write
-from xstpca.cli.parser import FIT_OPTIONS
+from xstpca.cli.models import fitted, loaded, loaded_or_fitted, refuse_options_with_model
 from xstpca.cli.per_file import PerFileRun
 from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
-from xstpca.io.files.formats import require_zarr
-from xstpca.model.model import Model, variable_names
-
-# Formats that a user may well ask for, and that would get NetCDF under a misleading name.
-_UNSUPPORTED_SUFFIXES = (".csv", ".txt", ".xlsx", ".tif", ".tiff")
+from xstpca.layout.detect import choose_variables
+from xstpca.layout.read import Reading
+from xstpca.model.model import Model, fitted_layout
 
 
 def fit(args: Namespace) -> None:
-    target = _single_target(args)
+    target = single_target(args)
     with computing(args):
-        model = _fitted(args, open_inputs(args))
+        model = fitted(args, open_inputs(args))
         model.save(target, overwrite=args.overwrite)
     say(f"{model!r}\nWrote {target}")
 
 
 def fill(args: Namespace) -> None:
-    fit_options = _fit_options(args)
-    if args.draws:
-        fit_options.pop("random_state", None)  # it seeds the draws too
-    if args.model and fit_options:
-        flag = next(iter(fit_options)).replace("_", "-").replace("local", "no-local")
-        raise ValueError(f"--model is already fitted, so --{flag} would be ignored. Give one.")
-    suffix = Path(args.output).suffix.lower()
-    zarr = args.format == "zarr" if args.format else suffix == ".zarr"
-    if zarr:
-        require_zarr()
+    refuse_options_with_model(args, ["random_state"] if args.draws else [])  # it seeds the draws
     if args.per_file:
-        _fill_per_file(args, zarr)
+        _fill_per_file(args, wants_zarr(args))
         return
-    if suffix in _UNSUPPORTED_SUFFIXES:
-        raise ValueError(f"The output is NetCDF or Zarr, not {suffix}. End it in .nc or .zarr.")
-    target = _single_target(args)
+    destination = Destination.of(args)
     with computing(args):
         archive = open_inputs(args)
-        model = _loaded(args, archive) if args.model else _fitted(args, archive)
+        if destination.is_table and _is_grid(args, archive):
+            destination.refuse_table_of_maps()
+        model = loaded_or_fitted(args, archive)
         ds = archive.with_shared_attributes()
         filled = _filled(args, model, ds, is_new=bool(args.model))
-        write({target: filled}, zarr=zarr, overwrite=args.overwrite, progress=args.progress)
-    say(f"{model!r}\nWrote {target}")
+        report = destination.write(filled, fitted_layout(model).labels.roles)
+    say(f"{model!r}\n{report}")
+
+
+def _is_grid(args: Namespace, archive: Archive) -> bool:
+    """Known before the fit, which may take long."""
+    if args.model:
+        return len(fitted_layout(loaded(args, archive)).labels.roles.space) > 1
+    reserved = [getattr(args, "mask", ""), *getattr(args, "quality", {})]
+    names = choose_variables(archive.dataset, chosen_variables(args, archive), reserved)
+    reading = Reading(names[:1], dims=getattr(args, "dims", {}))
+    return len(reading.roles(reading.with_fixed_positions(archive.dataset)).space) > 1
 
 
 def _fill_per_file(args: Namespace, zarr: bool) -> None:
@@ -65,11 +62,11 @@ def _fill_per_file(args: Namespace, zarr: bool) -> None:
         with computing(args):
             is_loaded = bool(args.model) or run.model_path.exists()
             if args.model:
-                model = _loaded(args, archive)
+                model = loaded(args, archive)
             elif is_loaded:
                 model = xstpca.load(run.model_path)
             else:
-                model = _fitted(args, archive)
+                model = fitted(args, archive)
                 model.save(run.model_path)
             filled = _filled(args, model, archive.dataset, is_new=is_loaded)
             run.write(filled, args.command_line, args.progress)
@@ -83,31 +80,3 @@ def _filled(args: Namespace, model: Model, ds: xr.Dataset, is_new: bool) -> xr.D
         seed = getattr(args, "random_state", 0)
         draws = model.sample(args.draws, ds if is_new else None, random_state=seed)
     return filled_dataset(model, ds, args.command_line, is_new, draws)
-
-
-def _single_target(args: Namespace) -> Path:
-    target = Path(args.output).expanduser()
-    check_targets([target], files_read(args))
-    check_writable(target, args.overwrite)
-    return target
-
-
-def _fit_options(args: Namespace) -> dict[str, Any]:
-    return given_options(args, FIT_OPTIONS) | getattr(args, "option", {})
-
-
-def _fitted(args: Namespace, archive: Archive) -> Model:
-    options = _fit_options(args)
-    if "covariates" in options:
-        options["covariates"] = split_names(options["covariates"], archive)
-    var = chosen_variables(args, archive)
-    return archive.dataset.stpca.fit(var, progress=args.progress, **options)
-
-
-def _loaded(args: Namespace, archive: Archive) -> Model:
-    model = xstpca.load(args.model)
-    names = variable_names(model)
-    wanted = split_names(args.var, archive)
-    if wanted and wanted != names:
-        raise ValueError(f"{args.model} fills {', '.join(names)}, not {', '.join(wanted)}.")
-    return model

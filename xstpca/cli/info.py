@@ -10,10 +10,11 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xstpca.cli.computing import computing
-from xstpca.cli.inputs import given_options, open_inputs, split_names
+from xstpca.cli.inputs import given_options, input_files, open_inputs, split_names
 from xstpca.cli.messages import counted, for_the_shell, say
-from xstpca.io.archive import list_files
 from xstpca.io.tables.names import listing
+from xstpca.io.tables.options import ChangeLog
+from xstpca.io.tables.uses import LEFT_OUT
 from xstpca.layout.calendars import holds_dates, read_time
 from xstpca.layout.detect import Roles, choose_variables, data_variables
 from xstpca.layout.packing import physical
@@ -21,21 +22,26 @@ from xstpca.layout.read import Reading
 
 # Enough for a usual list of species, without flooding the terminal.
 _MOST_SPECIES_LISTED = 30
+_MOST_COLUMNS_LISTED = 100
 
 
 def info(args: Namespace) -> None:
     with computing(args):
-        archive = open_inputs(args)
+        log = ChangeLog()
+        try:
+            archive = open_inputs(args, log)
+        finally:  # the roles may be what explains an error
+            _say_column_uses(log)
         ds = archive.dataset
         asked = split_names(args.var, archive)
         names = [choose_variables(ds, name)[0] for name in asked]
         if not names:
             names = data_variables(ds) or list(choose_variables(ds, None))
-        n_files = len(archive.parts or list_files(args.inputs))
+        n_files = len(archive.parts or input_files(args))
         say(f"{counted(n_files, 'file')}, {format_bytes(ds.nbytes)} unpacked")
         if not archive.parts:
             for line in ds.attrs["history"].splitlines()[1:]:
-                say(line)
+                say(for_the_shell(line))
         names_by_dims: dict[tuple, list[str]] = {}
         for name in names:
             names_by_dims.setdefault(ds[name].dims, []).append(name)
@@ -49,6 +55,23 @@ def info(args: Namespace) -> None:
         say(f"\nOther variables: {', '.join(other_names)}")
     if len(failures) == len(names_by_dims):
         raise failures[0]
+
+
+def _say_column_uses(log: ChangeLog) -> None:
+    """Once for all the tables that are alike."""
+    sources_by_uses: dict[tuple[tuple[str, str], ...], list[str]] = {}
+    for source, uses in log.column_uses:
+        sources_by_uses.setdefault(tuple(uses.items()), []).append(source)
+    for pairs, sources in sources_by_uses.items():
+        others = f" and {counted(len(sources) - 1, 'more table')}" if len(sources) > 1 else ""
+        say(f"Columns of {sources[0]}{others}")
+        headings_by_use: dict[str, list[str]] = {}
+        for heading, use in sorted(pairs, key=lambda pair: pair[1] == LEFT_OUT):
+            headings_by_use.setdefault(use, []).append(heading)
+        width = max(map(len, headings_by_use))
+        for use, headings in headings_by_use.items():
+            say(f"  {use:<{width}}  {listing(headings, _MOST_COLUMNS_LISTED)}")
+        say("")
 
 
 def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError | None:

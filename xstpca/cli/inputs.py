@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from xstpca.cli.parser import TABLE_OPTIONS
+from xstpca.cli.parser import SPELLING_OPTIONS, TABLE_OPTIONS
 from xstpca.io.archive import Archive, list_files, open_with_sources
 from xstpca.io.paths import expand_paths
-from xstpca.io.stations import read_stations
+from xstpca.io.stations import read_logged
+from xstpca.io.tables.options import ChangeLog, TableOptions
+from xstpca.io.tables.sources import is_table
 from xstpca.layout.read import as_dataset
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xlsm", ".xls", ".zip", ".gz")
 
 
 def given_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -22,27 +22,49 @@ def given_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if hasattr(args, name)}
 
 
-def is_table(path: Path) -> bool:
-    return path.suffix.lower() in _TABLE_SUFFIXES
+def input_files(args: Namespace) -> list[Path]:
+    """A folder stands for its NetCDF files or, if it has none, for its tables."""
+    files = []
+    for path in expand_paths(args.inputs):
+        try:
+            files += list_files(path)
+        except FileNotFoundError:
+            tables = sorted(filter(is_table, path.glob("[!.~]*")))
+            if not tables:
+                raise
+            files += tables
+    return expand_paths(files)
+
+
+def places_file(args: Namespace) -> Path:
+    """What --at names."""
+    paths = expand_paths(args.at)
+    if len(paths) > 1:
+        raise ValueError(f"--at takes one file, and {args.at} matches {len(paths)}.")
+    return paths[0]
 
 
 def files_read(args: Namespace) -> list[Path]:
     """Every file that the command reads."""
-    patterns = filter(None, [getattr(args, "positions", None), getattr(args, "model", None)])
-    return list_files(args.inputs) + [path for text in patterns for path in expand_paths(text)]
+    patterns = filter(None, given_options(args, ["positions", "model", "at"]).values())
+    return input_files(args) + [path for text in patterns for path in expand_paths(text)]
 
 
-def open_inputs(args: Namespace) -> Archive:
-    """The input; for tables, without `parts`."""
-    files = list_files(args.inputs)
+def open_inputs(args: Namespace, log: ChangeLog | None = None) -> Archive:
+    """The input; for tables, without `parts`, and with what was done to them in the `log`."""
+    files = input_files(args)
     options = given_options(args, TABLE_OPTIONS)
     tables = [path for path in files if is_table(path)]
     if len(tables) == len(files):
-        return Archive(read_stations(files, **options), {})
+        positions = options.pop("positions", None)
+        ds = read_logged(files, positions, TableOptions.of(**options), log or ChangeLog())
+        return Archive(ds, {})
     if tables:
         raise ValueError(f"{tables[0]} is a table and other inputs are not. Give one kind.")
-    if options:
-        name = next(iter(options))
+    has_table_of_places = getattr(args, "at", None) and is_table(places_file(args))
+    of_places = (*SPELLING_OPTIONS, "columns", "sheet") if has_table_of_places else ()
+    if idle := [name for name in options if name not in of_places]:
+        name = idle[0]
         flag = "day-first" if name == "dayfirst" else name.replace("_", "-")
         raise ValueError(f"--{flag} is for station tables, and {files[0]} is not one.")
     archive = open_with_sources(files, skip_bad=args.skip_bad)

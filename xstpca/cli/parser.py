@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import argparse
-import ast
 import re
 import sys
 from typing import Any, NoReturn
 
 from xstpca._version import __version__
+from xstpca.cli.flag_values import (
+    FlagsAction,
+    KeyValueAction,
+    bounds,
+    dimensions,
+    folds,
+    literal,
+    positive,
+)
 
 # The flags that are passed on, under the same names, to `fit` and to `read_stations`.
 FIT_OPTIONS = (
     *("method", "n_modes", "mask", "weights", "covariates", "pretransform", "standardize"),
     *("local", "validation", "period", "smoothing", "random_state", "dims", "quality", "bounds"),
 )
+# These hold for a table of addresses too.
+SPELLING_OPTIONS = ("encoding", "decimal", "dayfirst", "date_format")
 TABLE_OPTIONS = (
-    *("positions", "columns", "sheet", "encoding", "decimal", "dayfirst", "date_format"),
-    *("missing", "below_detection", "duplicates"),
+    *("positions", "columns", "sheet", *SPELLING_OPTIONS),
+    *("missing", "below_detection", "duplicates", "flags", "station"),
 )
 
 _EXAMPLES = """\
@@ -27,7 +37,10 @@ examples:
   xstpca fill 'sst_*.nc' --var sst -o filled.nc
   xstpca fit 'sst_*.nc' --var sst -o model.nc --workers 4 --memory-limit 2GB
   xstpca fill 'sst_*.nc' --model model.nc -o filled/ --per-file
-  xstpca fill samples.csv --positions sites.csv -o filled.nc
+  xstpca fill samples.csv --positions sites.csv -o filled.csv
+  xstpca predict samples.csv --at homes.csv -o exposures.csv
+  xstpca average 'sst_*.nc' --var sst --over space --freq MS -o monthly.csv
+  xstpca validate samples.csv --scheme sites
 """
 
 
@@ -44,64 +57,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xstpca: error: {message}. See {self.prog} --help.\n")
-
-
-class _KeyValueAction(argparse.Action):
-    """KEY=VALUE, repeated or joined by commas, as a dict. A repeated key gathers a list."""
-
-    def __call__(self, parser: Any, args: Any, text: Any, flag: str | None = None) -> None:
-        pairs = dict(getattr(args, self.dest, {}))
-        # A comma starts a new pair only before KEY=; any other belongs to a value.
-        for pair in re.split(r",(?=[^,=]+=)", text):
-            key, equals, value = (word.strip() for word in pair.partition("="))
-            if not (key and equals and value):
-                parser.error(f"{flag} takes {self.metavar}, not {text!r}")
-            if self.dest == "columns":
-                pairs[key] = [*pairs.get(key, []), value]
-            elif self.dest == "quality":
-                pairs[key] = _with_conditions(pairs.get(key), value)
-            else:
-                pairs[key] = value if self.dest == "dims" else _literal(value)
-        setattr(args, self.dest, pairs)
-
-
-def _with_conditions(earlier: Any, text: str) -> Any:
-    """`4`, or conditions such as `max:1` and `keep:0,1`, which add to a flag's earlier ones."""
-    if not re.match(r"\w+:", text):
-        return _literal(text)
-    if not isinstance(earlier, int | float | dict | None):
-        return earlier  # no rule, which reading the data will say
-    conditions = {"min": earlier} if isinstance(earlier, int | float) else dict(earlier or {})
-    for clause in re.split(r",(?=\w+:)", text):
-        condition, _, listed = clause.partition(":")
-        values = [_literal(word.strip()) for word in listed.split(",")]
-        takes_list = condition in ("keep", "clear") or len(values) > 1
-        conditions[condition] = values if takes_list else values[0]
-    return conditions
-
-
-def _literal(text: str) -> Any:
-    """A number, a tuple, True, False or None where the text spells one; else the text."""
-    try:
-        return ast.literal_eval(text.title() if text in ("none", "true", "false") else text)
-    except (ValueError, SyntaxError):
-        return text
-
-
-def _bounds(text: str) -> Any:
-    """LOW,HIGH, either of which may be empty or "none"; or "auto", or "none"."""
-    if text in ("auto", "none"):
-        return _literal(text)
-    ends = tuple(_literal(end.strip() or "none") for end in text.split(","))
-    if len(ends) != 2 or not all(isinstance(end, int | float | None) for end in ends):
-        raise argparse.ArgumentTypeError(f"expected LOW,HIGH as in 0,1 or 0,none, not {text!r}")
-    return ends
-
-
-def _positive(text: str) -> int:
-    if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
-    return int(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -128,24 +83,43 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(demo, "FOLDER", "where to write (default: xstpca-demo)", required=False)
 
     info = command("info", "say how the input is understood, and how much is missing")
-    _add_input(info)
 
     fit = command("fit", "fit a model and save it")
     _add_output(fit, "MODEL.nc", "the model file to write")
-    _add_input(fit)
-    _add_fit(fit)
 
     fill = command("fill", "fill the gaps, and write values, standard deviations and flags")
-    _add_output(fill, "PATH", "a .nc file or .zarr store; with --per-file, a folder")
+    _add_output(
+        fill, "PATH", ".nc or .zarr; for stations also .csv or .xlsx; with --per-file, a folder"
+    )
     add = fill.add_argument
-    add("--model", metavar="MODEL.nc", help="a saved model; without it, one is fitted first")
     add("--per-file", action="store_true", help="one output for each input; resumes if run again")
-    add("--draws", type=_positive, metavar="N", help="also write N equally likely complete fills")
+    add("--draws", type=positive, metavar="N", help="also write N equally likely complete fills")
     add("--format", choices=("netcdf", "zarr"), help="default: zarr if PATH ends in .zarr")
-    _add_input(fill)
-    _add_fit(fill)
 
-    for subparser in (info, fit, fill):
+    predict = command("predict", "estimate values and their errors at addresses, or on a grid")
+    _add_output(predict, "PATH", ".csv or .xlsx, with the table's own columns; or .nc or .zarr")
+    _add_places(predict, required=True)
+
+    average = command("average", "take means over space or time, with their standard errors")
+    _add_output(average, "PATH", ".csv, .xlsx, .nc or .zarr")
+    _add_means(average)
+    _add_places(average, required=False)
+
+    validate = command("validate", "hide values, fit without them, and tabulate the errors")
+    _add_output(
+        validate, "PATH", "also write it as .csv or .xlsx; each fold as .nc", required=False
+    )
+    _add_validation(validate)
+
+    for subparser in (fill, predict, average, validate):
+        about = "a saved model; without it, one is fitted first"
+        if subparser is validate:
+            about = "a saved model, whose settings every fold is fitted with"
+        subparser.add_argument("--model", metavar="MODEL.nc", help=about)
+    for subparser in (info, fit, fill, predict, average, validate):
+        _add_input(subparser)
+        if subparser is not info:
+            _add_fit(subparser, compares=subparser is validate)
         _add_tables(subparser)
         _add_computing(subparser)
     return parser
@@ -159,9 +133,46 @@ def _add_output(
     add("--overwrite", action="store_true", help="replace earlier output; never an input")
 
 
+def _add_places(parser: argparse.ArgumentParser, required: bool) -> None:
+    about = "Rows with a start and an end get their mean, and rows with a date its value."
+    add = parser.add_argument_group("places", about).add_argument
+    add(
+        "--at",
+        required=required,
+        metavar="TABLE_OR_GRID",
+        help="a table with a row for each address, or NetCDF or Zarr with positions",
+    )
+    add(
+        "--at-columns",
+        action=KeyValueAction,
+        default=argparse.SUPPRESS,
+        metavar="ROLE=HEADING",
+        help="name that table's lat, lon, x, y, start, end or time",
+    )
+    add("--at-sheet", default=argparse.SUPPRESS, metavar="NAME", help="its sheet in a workbook")
+
+
+def _add_means(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--over", action="extend", type=dimensions, required=True, help="space, time or space,time")
+    add("--freq", metavar="RULE", help="a mean for each period: D, MS (month), YS (year), ...")
+    add("--regions", metavar="NAME", help="a variable or column of labels, for one mean each")
+
+
+def _add_validation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--scheme",
+        choices=("gaps", "random", "sites", "sites-first-cycle"),
+        default="gaps",
+        help="what to hide (default: gaps); sites shows the error at new addresses",
+    )
+    add("--folds", type=folds, default=5, metavar="N", help="or loo, site by site (default: 5)")
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input", argument_default=argparse.SUPPRESS).add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="NetCDF, Zarr, CSV or Excel; patterns; a folder")
+    add("inputs", nargs="+", metavar="INPUT", help="NetCDF, Zarr or tables; patterns; a folder")
     add(
         "--var",
         action="append",
@@ -171,25 +182,26 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--dims",
-        action=_KeyValueAction,
+        action=KeyValueAction,
         metavar="ROLE=NAME",
         help="name the time, station, species, x, y",
     )
     add(
         "--quality",
-        action=_KeyValueAction,
+        action=KeyValueAction,
         metavar="FLAG=RULE",
         help="what to keep: 4 (at least), max:1, keep:0,1 or clear:CLDICE; values or flag meanings",
     )
     add("--skip-bad", action="store_true", default=False, help="leave out damaged or unlike files")
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_fit(parser: argparse.ArgumentParser, compares: bool) -> None:
     about = "What is not given is chosen from the data."
     group = parser.add_argument_group("model", about, argument_default=argparse.SUPPRESS)
     add = group.add_argument
-    add("--method", help="fpca, fts, smc, dineof, pca, ...")
-    add("--n-modes", type=_literal, metavar="N", help="a number, or a share of variance like 0.95")
+    methods = "fpca, fts, smc, dineof, pca, ..." + "; repeat it to compare several" * compares
+    add("--method", action="append" if compares else "store", help=methods)
+    add("--n-modes", type=literal, metavar="N", help="a number, or a share of variance like 0.95")
     add("--mask", metavar="NAME", help="a variable that is non-zero inside the domain")
     add("--weights", metavar="NAME", help="a variable, or coslat")
     add("--covariates", action="append", metavar="NAME", help="repeat it for several")
@@ -197,19 +209,19 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--pretransform", choices=scales, help="fit on this scale")
     add(
         "--bounds",
-        type=_bounds,
+        type=bounds,
         metavar="LOW,HIGH",
         help="limits of filled values, as in 0,1 or 0,none; or none (default: auto)",
     )
     add("--standardize", action="store_true", help="scale each species to unit variance")
     add("--no-local", dest="local", action="store_false", help="modes alone: faster, less exact")
     add("--validation", choices=("gaps", "random"), help="what tuning hides (default: gaps)")
-    add("--period", type=_literal, help="year, day or none")
-    add("--smoothing", type=_literal, metavar="SPACE[,TIME]", help="the penalties of fpca")
+    add("--period", type=literal, help="year, day or none")
+    add("--smoothing", type=literal, metavar="SPACE[,TIME]", help="the penalties of fpca")
     add("--random-state", type=int, metavar="SEED", help="default: 0")
     add(
         "--option",
-        action=_KeyValueAction,
+        action=KeyValueAction,
         metavar="NAME=VALUE",
         help="any other option of the method",
     )
@@ -221,9 +233,16 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="TABLE", help="a table of station codes and positions")
     add(
         "--columns",
-        action=_KeyValueAction,
+        action=KeyValueAction,
         metavar="ROLE=HEADING",
         help="name the station, time, lat, lon, x, y, species, value, units or instrument",
+    )
+    add("--station", metavar="NAME", help="the site of one-site files (default: as they say)")
+    add(
+        "--flags",
+        action=FlagsAction,
+        metavar="COLUMN=KEEP,KEEP",
+        help="the flags of the values to keep; or none, to keep all (default: by the usual codes)",
     )
     add("--sheet", metavar="NAME", help="the workbook's sheet of measurements")
     add("--encoding", metavar="NAME", help="a code page, such as cp1251")
@@ -247,8 +266,8 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
 def _add_computing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("computing", "By default, threads of this process.")
     add = group.add_argument
-    add("--workers", type=_positive, metavar="N", help="start N worker processes on this machine")
-    add("--threads", type=_positive, metavar="N", help="threads in this process, or in each worker")
+    add("--workers", type=positive, metavar="N", help="start N worker processes on this machine")
+    add("--threads", type=positive, metavar="N", help="threads in this process, or in each worker")
     add("--memory-limit", metavar="SIZE", help="for each worker, as in 2GB")
     add(
         "--scheduler", metavar="ADDRESS", help="use a running dask cluster that sees the same files"

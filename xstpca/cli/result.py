@@ -1,4 +1,4 @@
-"""What `fill` writes: a CF Dataset of values, standard deviations and flags."""
+"""What the commands write: a CF Dataset of values, standard deviations and flags."""
 
 from __future__ import annotations
 
@@ -20,6 +20,9 @@ _FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_fi
 _DRAW_ATTRS = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
 # These attributes name variables of the input, which the output must then hold too.
 _REFERENCE_ATTRS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_CELL_ATTRS = ("bounds", "climatology", "cell_measures")
+# The input's other attributes describe its own extent and sampling.
+_INHERITED_ATTRS = ("Conventions", "source", "institution", "license", "references", "history")
 # A pattern that the shell expanded would flood `history`, so a long command loses its middle.
 # More is kept of the end, where the options usually are.
 _MOST_HISTORY_WORDS = 60
@@ -39,10 +42,7 @@ def filled_dataset(
     `command_line` holds the command's arguments, for `history`. Any `draws` are of the same data.
     """
     values, std = model.fill(ds if is_new else None, return_std=True)
-    if isinstance(values, xr.DataArray):
-        pairs = [(values, std)]
-    else:
-        pairs = [(values[name], std[name]) for name in values.data_vars]
+    pairs = _pairs(values, std)
     output = xr.Dataset({array.name: array.variable for array, _ in pairs}, values.coords)
     output = _with_references(output, ds)
     for filled, filled_std in pairs:
@@ -64,6 +64,30 @@ def filled_dataset(
             output[_free_name(f"{name}_draws", output)] = variable
             output["draw"] = "draw", draws["draw"].values.astype("int32"), _DRAW_ATTRS
     output.attrs = _global_attributes(ds, command_line)
+    return output
+
+
+def _pairs(values: Data, std: Data) -> list[tuple[xr.DataArray, xr.DataArray]]:
+    if isinstance(values, xr.DataArray):
+        assert isinstance(std, xr.DataArray)
+        return [(values, std)]
+    return [(values[name], std[name]) for name in values.data_vars]
+
+
+def estimated_dataset(
+    values: Data, std: Data, ds: xr.Dataset, command_line: Sequence[str]
+) -> xr.Dataset:
+    """Predictions or means, and their errors, from the input `ds`."""
+    output = xr.Dataset(coords=values.coords).copy()
+    for estimate, error in _pairs(values, std):
+        output[estimate.name] = estimate.variable.copy(deep=False)
+        std_name = _free_name(f"{estimate.name}_std", output)
+        output[estimate.name].attrs["ancillary_variables"] = std_name
+        output[std_name] = error.variable
+    for variable in output.variables.values():  # cells of the input's, which these are not
+        variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _CELL_ATTRS}
+    attrs = _global_attributes(ds, command_line)
+    output.attrs = {name: attrs[name] for name in _INHERITED_ATTRS if name in attrs}
     return output
 
 
@@ -96,7 +120,10 @@ def _is_filled(output: xr.Dataset, name: Hashable) -> bool:
 
 
 def _free_name(wanted: str, output: xr.Dataset) -> str:
-    taken: Collection[Hashable] = {*output.variables, *output.dims}
+    return free_name(wanted, {*output.variables, *output.dims})
+
+
+def free_name(wanted: str, taken: Collection[Hashable]) -> str:
     name = wanted
     number = 1
     while name in taken:

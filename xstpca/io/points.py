@@ -24,6 +24,7 @@ from xstpca.io.tables.addresses import (
     addresses_in_frame,
 )
 from xstpca.io.tables.columns import recode
+from xstpca.io.tables.dataset import variable_name
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.numbers import decimal_marks, read_degrees, read_numbers
 from xstpca.io.tables.roles import ColumnRoles, headings_in
@@ -79,7 +80,7 @@ def read_points(at: pd.DataFrame | PathLike, fitted: Layout, options: AddressOpt
     if fitted_roles.x is None:
         raise ValueError(
             "The fitted data had no positions, so there is nowhere to predict at. "
-            "Give them positions, and fit again."
+            'Give them positions, as with positions="sites.csv" for a table, and fit again.'
         )
     is_frame = isinstance(at, pd.DataFrame)
     addresses = addresses_in_frame(at) if is_frame else addresses_in_file(at, options)
@@ -97,7 +98,7 @@ def read_points(at: pd.DataFrame | PathLike, fitted: Layout, options: AddressOpt
         roles = {role: headings for role, headings in roles.items() if role in position_names}
     else:
         time_name = str(fitted_roles.time_coordinate or fitted_roles.time)
-        for role, times in read_address_times(addresses, roles, time.calendar, options).items():
+        for role, times in read_address_times(addresses, roles, time, options).items():
             coords[time_name if role == "time" else role] = xr.Variable(POINT, times)
     used = headings_in(roles) | {table.named(name) or "" for name in fitted.axes.covariates}
     coords |= _other_columns(addresses, used, [*coords, *_reserved_names(fitted)])
@@ -181,9 +182,8 @@ def _other_columns(
     for heading in addresses.table.headings:
         if heading in used:
             continue
-        name = heading
-        while name in taken or name in coords or evidence("time", name, {}) >= Evidence.NAME:
-            name += "_"
+        is_named_as_time = evidence("time", heading, {}) >= Evidence.NAME
+        name = variable_name(heading + "_" * is_named_as_time, [*taken, *coords])
         column = addresses.column(heading)
         if column.dtype.kind in "biuf":
             coords[name] = xr.Variable(POINT, column.to_numpy())

@@ -27,8 +27,10 @@ from xstpca.uncertainty.sums import (
 _KNOT_STRIDE = 2
 
 
-def _moments(forecast: Forecast, context: Context) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each cell's expected value in the input's units and, if there is a ``std``, its deviation."""
+def _moments(
+    forecast: Forecast, context: Context, is_counted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each counted cell's expected value in the input's units, and any ``std`` as its deviation."""
     scaling = context.scaling
     value = forecast.in_input_units(forecast.estimate, scaling).astype(float)
     if forecast.std is None or forecast.regime_rows is None:
@@ -36,7 +38,7 @@ def _moments(forecast: Forecast, context: Context) -> tuple[np.ndarray, np.ndarr
     assert context.error_model is not None
     std = np.zeros(value.shape, np.float32)
     weights = KNOT_WEIGHTS[::_KNOT_STRIDE] / KNOT_WEIGHTS[::_KNOT_STRIDE].sum()
-    is_uncertain = forecast.is_uncertain & np.isfinite(value)
+    is_uncertain = forecast.is_uncertain & np.isfinite(value) & is_counted
     for species, shapes in enumerate(context.error_model.shapes):
         cells = is_uncertain[:, species]
         estimate = forecast.estimate[:, species][cells].astype(float)
@@ -79,8 +81,9 @@ class _PeriodSums:
 def _over_places(forecast: Forecast, context: Context, groups: Groups, with_std: bool) -> _StepSums:
     """Its loads are computed one by one as they are used, since each is as large as the tile."""
     window = forecast.window
-    value, std = _moments(forecast, context)
-    weights = groups.cell_weights(window) * np.isfinite(value)
+    weights = groups.cell_weights(window)
+    value, std = _moments(forecast, context, weights > 0)
+    weights = weights * np.isfinite(value)
     sums = np.stack([weights * np.nan_to_num(value), weights], axis=1)
     regions = None
     if groups.regions is not None:

@@ -12,7 +12,7 @@ import xarray as xr
 from xstpca._runtime import warn
 from xstpca.io.tables.addresses import PERIOD_ENDS
 from xstpca.layout.axes import Axes, Time, Window
-from xstpca.layout.calendars import dates_like, holds_dates, read_time
+from xstpca.layout.calendars import dates_like, read_time
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.places import by_place
 from xstpca.uncertainty.sums import Periods
@@ -22,13 +22,17 @@ _OVER = ("space", "time")
 
 @dataclass(frozen=True)
 class AverageRequest:
-    """The arguments of ``average``. ``ends`` holds ``start`` and ``end``, if ``at`` has them."""
+    """The arguments of ``average``. ``ends`` holds ``start`` and ``end``, if ``at`` has them.
+
+    ``end_days`` are their `period_days`, where ``at`` has only a part of the record's steps.
+    """
 
     over_space: bool
     over_time: bool
     freq: str | None
     regions: xr.DataArray | str | None
     ends: xr.Dataset | None
+    end_days: xr.Dataset | None = None
 
     @classmethod
     def of(
@@ -110,7 +114,12 @@ def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Gr
     n_periods = numbers[-1] + 1 if period_labels is None else period_labels.size
     groups = Groups(Periods(axes.days, numbers), int(n_periods))
     if request.ends is not None:
-        groups = replace(groups, ends=_days_of_ends(request.ends, axes, labels))
+        assert axes.time is not None
+        days = (
+            period_days(request.ends, axes.time) if request.end_days is None else request.end_days
+        )
+        ends = [by_place(labels.coords, days[name], labels, f'"{name}"') for name in PERIOD_ENDS]
+        groups = replace(groups, ends=np.stack(ends))
     if not request.over_space:
         return groups, GroupCoords(period_labels, None)
     regions, names = _regions(request.regions, axes, labels)
@@ -156,35 +165,34 @@ def _periods(
     return np.repeat(np.arange(counts.size), counts.values.astype(int)), counts["time"]
 
 
-def _days_of_ends(ends: xr.Dataset, axes: Axes, labels: Labels) -> np.ndarray:
-    """Shape (2, place). Where all ends are plain dates, each one's whole day counts."""
-    assert axes.time is not None
-    first, last = (_days_of(ends[name].compute(), axes.time, labels) for name in PERIOD_ENDS)
+def period_days(ends: xr.Dataset, record: Time) -> xr.Dataset:
+    """The ends as days. Where all are plain dates, each one's whole day counts."""
+    first, last = (_days_of(ends[name].compute(), record) for name in PERIOD_ENDS)
     if n_reversed := np.count_nonzero(first > last):
         raise ValueError(f'{n_reversed} points of at have their "end" before their "start".')
-    if axes.time.calendar is not None and not (last % 1 > 0).any():
-        last = np.nextafter(last + 1, -np.inf)
-    record = axes.time.days
-    margin = max(axes.time.spacing, 1.0)
-    if n_beyond := np.count_nonzero((first < record[0] - margin) | (last > record[-1] + margin)):
+    if record.calendar is not None and not (last % 1 > 0).any():
+        last = last.copy(data=np.nextafter(last.values + 1, -np.inf))
+    margin = max(record.spacing, 1.0)
+    earliest = record.days[0] - margin
+    latest = record.days[-1] + margin
+    if n_beyond := np.count_nonzero((first < earliest) | (last > latest)):
         warn(
             f"The periods of {n_beyond} points reach beyond the record. Their averages cover the "
             "part within it, and are NaN if there is none. To predict the rest, give at a time."
         )
     # A period without a start or an end is open on that side.
-    return np.stack([np.nan_to_num(first, nan=-np.inf), np.nan_to_num(last, nan=np.inf)])
+    return xr.Dataset({"start": first.fillna(earliest), "end": last.fillna(latest)})
 
 
-def _days_of(given: xr.DataArray, record: Time, labels: Labels) -> np.ndarray:
-    """One for each place, and NaN where none is given."""
+def _days_of(given: xr.DataArray, record: Time) -> xr.Variable:
+    """NaN where none is given."""
     values = np.ravel(given.values)
     is_given = ~pd.isna(values)
     days = np.full(len(values), np.nan)
     if is_given.any():
         time = read_time(xr.DataArray(values[is_given], name=given.name, attrs=given.attrs))
         if (time.calendar is None) != (record.calendar is None):
-            has_dates = holds_dates(labels.coords[labels.roles.time_coordinate])
-            kind = "dates" if has_dates else "numbers"
+            kind = "numbers" if record.calendar is None else "dates"
             raise ValueError(
                 f'"{given.name}" in at must hold {kind}, as the time of the data does.'
             )
@@ -193,8 +201,7 @@ def _days_of(given: xr.DataArray, record: Time, labels: Labels) -> np.ndarray:
                 f'"{given.name}" in at must be in the data\'s calendar, {record.calendar}.'
             )
         days[is_given] = time.days
-    as_days = xr.DataArray(days.reshape(given.shape), dims=given.dims)
-    return by_place(labels.coords, as_days, labels, f'"{given.name}"')
+    return xr.Variable(given.dims, days.reshape(given.shape))
 
 
 def _regions(given: Any, axes: Axes, labels: Labels) -> tuple[np.ndarray, np.ndarray | None]:

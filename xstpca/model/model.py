@@ -15,7 +15,9 @@ from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
 from xstpca.model.average_groups import AverageRequest
+from xstpca.model.batches import average_in_batches, predict_in_batches, record_for_batches
 from xstpca.model.distribution import check_draws, checked_probabilities
+from xstpca.model.new_data_prediction import holds, values_and_std
 
 Over = str | Sequence[str]
 _CALLS_OF_FTS = ("trends", "covariance", "seasonal_mean", "semivariogram")
@@ -212,7 +214,14 @@ class Model(ABC, Generic[Result]):
         _check_data(data)
         places = as_places(at, self._layout, with_periods=True)
         request = AverageRequest.of(over, freq, regions, data, places)
-        return self._average(request, data, request.without_ends(places), bool(return_std))
+
+        def average(request: AverageRequest, places: Data | None) -> Any:
+            return self._average(request, data, places, bool(return_std))
+
+        record = record_for_batches(request, data, places, self._layout)
+        if record is None:
+            return average(request, request.without_ends(places))
+        return average_in_batches(average, request, places, record)
 
     def outliers(self, data: Data | None = None) -> Result:
         """Each observation's distance from what its neighbours predict, in standard deviations.
@@ -261,9 +270,13 @@ class Model(ABC, Generic[Result]):
             Return ``(values, std)``, as for ``fill``.
         """
         places = as_places(at, self._layout, with_periods=True)
-        if places is not at and has_periods(places):
+        if places is at:
+            return self._predict(places, return_std)
+        if has_periods(places):
             return self.average("time", at=places, return_std=return_std)
-        return self._predict(places, return_std)
+        return predict_in_batches(
+            lambda rows: self._predict(rows, return_std), places, self._layout
+        )
 
     @overload
     def predict_scores(self, at: At, *, return_std: Literal[False] = False) -> xr.DataArray: ...
@@ -400,3 +413,19 @@ def variable_names(model: Model) -> list[str]:
 def fitted_layout(model: Model) -> Layout:
     """What the command line needs to read places as the model would."""
     return model._layout
+
+
+def unless_fitted(model: Model, data: Data) -> Data | None:
+    """None for the very data that a loaded model holds, which need not be scored again."""
+    state = getattr(model, "_state", None)
+    return None if state is not None and holds(state, data) else data
+
+
+def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
+    """``predict`` with error bars, from any other ``data``, for the command line."""
+    if data is None:
+        return model.predict(at, return_std=True)
+    forecasts = getattr(model, "_forecasts", None)
+    if forecasts is None:
+        raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
+    return values_and_std(forecasts(data, at, True, None), model._layout)

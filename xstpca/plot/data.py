@@ -23,6 +23,7 @@ from xstpca.layout.new_data import Layout, read_like
 from xstpca.layout.text import data_units, date_text, model_units, plain
 from xstpca.plot.maps import Map, east_text, north_text, units_of
 from xstpca.plot.panels import literal, name_ticks, quantity
+from xstpca.plot.stations import LabelChoice, Stations
 from xstpca.plot.time_axes import date_axis
 from xstpca.plot.view import ModelView
 
@@ -71,14 +72,17 @@ class PlotData:
     layout: Layout
     cube_or_none: Cube | None
     is_new: bool = False
+    labelled: LabelChoice = False
 
     @classmethod
-    def of(cls, model: ModelView, data: Data | None = None) -> PlotData:
+    def of(
+        cls, model: ModelView, data: Data | None = None, labelled: LabelChoice = False
+    ) -> PlotData:
         if data is None:
-            return cls(model, model.layout, model.cube)
+            return cls(model, model.layout, model.cube, labelled=labelled)
         new_data = read_like(data, model.layout, model.modes.portable)
         layout = replace(model.layout, axes=new_data.cube.axes, labels=new_data.labels)
-        return cls(model, layout, new_data.cube, is_new=True)
+        return cls(model, layout, new_data.cube, is_new=True, labelled=labelled)
 
     @property
     def labels(self) -> Labels:
@@ -90,7 +94,7 @@ class PlotData:
 
     @cached_property
     def map(self) -> Map:
-        return Map(self.layout.axes.space, self.layout.axes.inside, self.labels)
+        return Map(self.layout.axes.space, self.layout.axes.inside, self.labels, self.labelled)
 
     @property
     def cube(self) -> Cube:
@@ -290,12 +294,12 @@ class PlotData:
         return np.arange(n_scores)
 
     def place_index(self, place: Any) -> int:
-        """The position of a station's label, or of the place in the domain nearest to (x, y)."""
+        """The position of a station's code or name, or of the place in the domain nearest to (x, y)."""
         if isinstance(place, tuple | list) and len(place) == 2 and not self.map.is_line:
             return self._nearest_place(place)
         if self.map.is_grid:
             raise ValueError(f"On a grid, give the place as (x, y) or (lon, lat), not {place!r}.")
-        station = _position(place, self._station_names, "station")
+        station = Stations(self.labels).index(place)
         if not self.layout.axes.inside[station]:
             raise ValueError(f"Station {place!r} is outside the model's domain. Choose another.")
         return station
@@ -314,16 +318,13 @@ class PlotData:
         distances = np.linalg.norm(space.points(inside) - point, axis=1)
         return int(inside[distances.argmin()])
 
-    @cached_property
-    def _station_names(self) -> list[str]:
-        names = self.labels_along(self.labels.roles.space[0])
-        return [date_text(name.decode() if isinstance(name, bytes) else name) for name in names]
-
     def place_title(self, place: int) -> str:
         space = self.layout.axes.space
         texts = []
         if not self.map.is_grid:
-            texts.append(literal(f"{self.labels.roles.space[0]} {self._station_names[place]}"))
+            texts.append(
+                literal(f"{self.labels.roles.space[0]} {Stations(self.labels).title(place)}", 60)
+            )
         if not self.map.is_line:
             x, y = space.xy(np.array([place]))[0]
             degrees = f"{north_text(round(y, 2))}, {east_text(round(x, 2))}"

@@ -18,6 +18,7 @@ from xstpca.geometry.meshing import extrapolate_positions
 from xstpca.geometry.space import Space, on_sphere, unwrap_longitude
 from xstpca.layout.labels import Labels
 from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
+from xstpca.plot.stations import LabelChoice, Stations, draw_labels
 
 _OUTSIDE_COLOUR = "0.82"
 # A panel has fewer dots than this along a side, so a finer grid is thinned.
@@ -34,6 +35,8 @@ _MOST_VECTOR_STATIONS = 5000
 _WIDE_MAP_DEGREES = 100
 # Coordinates larger than this many metres are labelled in km, to keep the ticks short.
 _KILOMETRES_ABOVE = 1e4
+# A map with labels has this many times the area.
+_ROOM_FOR_LABELS = 2
 _METRES = ("m", "metre", "meter", "metres", "meters")
 
 
@@ -79,7 +82,9 @@ def _edges(centres: np.ndarray, axis: int) -> np.ndarray:
 class Map:
     """Draws arrays of shape (place,). Profiles and unplaced stations are drawn along a line."""
 
-    def __init__(self, space: Space, inside: np.ndarray, labels: Labels) -> None:
+    def __init__(
+        self, space: Space, inside: np.ndarray, labels: Labels, labelled: LabelChoice = False
+    ) -> None:
         self.space = space
         self.inside = inside
         self.labels = labels
@@ -87,6 +92,7 @@ class Map:
         self.is_line = labels.roles.y is None and not self.is_grid
         self.x = without_seam(space.x) if space.geographic else space.x
         self.xy = replace(space, x=self.x).xy()
+        self.station_texts = {} if labelled is False else Stations(labels).chosen_labels(labelled)
 
     @cached_property
     def _drawn_indices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,6 +174,7 @@ class Map:
 
     def size(self, area: float = 7.0) -> tuple[float, float]:
         """Inches for a panel of about ``area``."""
+        area *= _ROOM_FOR_LABELS if self.station_texts else 1
         width, height = np.diff(self.extent, axis=0)[0]
         ratio = 0.7 if self.is_line else float(np.clip(height * self.aspect / width, 0.3, 2.2))
         return (area / ratio) ** 0.5, (area * ratio) ** 0.5
@@ -244,6 +251,9 @@ class Map:
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
             suffix = "" if self.space.located else " (position)"
             ax.set_xlabel(literal(self.labels.roles.space[0]) + suffix if bottom else "")
+            if texts := self.station_texts:
+                names = [literal(text) for text in texts.values()]
+                ax.set_xticks(self.xy[list(texts), 0], names, rotation=90, fontsize="x-small")
             return
         ax.set(xlim=self.extent[:, 0], ylim=self.extent[:, 1], aspect=self.aspect)
         sides = zip((ax.xaxis, ax.yaxis), (east_text, north_text), (bottom, left), strict=True)
@@ -260,6 +270,9 @@ class Map:
                 axis.set_major_formatter(FuncFormatter(lambda at, _, f=factor: f"{at * f:.8g}"))
                 axis.set_label_text(name if labelled else "")
         ax.tick_params(labelleft=left, labelbottom=bottom, labelsize="small")
+        if self.station_texts:
+            shown = np.where(self.inside[:, None], self.xy, np.nan)
+            draw_labels(ax, shown, self.station_texts, self.size())
 
     def _planar_axis(self, k: int) -> tuple[str, float]:
         """The label of x or y, and the factor on its ticks: long distances read best in km."""

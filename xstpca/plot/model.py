@@ -9,10 +9,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xstpca.io.points import At, as_places
 from xstpca.layout.labels import Data
 from xstpca.plot import checks, fills, shares, trends, uncertainty
 from xstpca.plot import modes as mode_plots
 from xstpca.plot.data import PlotData
+from xstpca.plot.stations import LabelChoice
 from xstpca.plot.view import ModelView
 
 Ax = Axes | Sequence[Axes] | None
@@ -25,7 +27,9 @@ class ModelPlots:
 
     ``modes`` count from 1, and ``species`` and ``time`` are labels, as for ``sel``. ``ax`` is one
     Axes for each panel; given a single one, the defaults narrow to what fits in it. ``data`` stands
-    in for the fitted data, which a loaded model of a grid lacks.
+    in for the fitted data, which a loaded model of a grid lacks. On maps of stations,
+    ``labels=True`` writes their names, or else their codes; it also takes the name of a coordinate
+    to write, or a list of the stations to label.
     """
 
     def __init__(self, model: ModelView) -> None:
@@ -40,6 +44,7 @@ class ModelPlots:
         *,
         species: Names = None,
         phases: float | Sequence[float] | None = None,
+        labels: LabelChoice = False,
         ax: Ax = None,
     ) -> Figure:
         """The leading components: maps, curves through the cycle, or loadings by species.
@@ -47,16 +52,26 @@ class ModelPlots:
         Maps that change through a cycle are shown at four ``phases``, which are shares of the
         cycle from 0 to 1.
         """
-        return mode_plots.components(PlotData.of(self._model), modes, species, phases, ax)
+        return mode_plots.components(
+            PlotData.of(self._model, labelled=labels), modes, species, phases, ax
+        )
 
     def scores(
-        self, modes: Numbers = None, *, species: str | None = None, time: Any = None, ax: Ax = None
+        self,
+        modes: Numbers = None,
+        *,
+        species: str | None = None,
+        time: Any = None,
+        labels: LabelChoice = False,
+        ax: Ax = None,
     ) -> Figure:
         """The leading scores: series, maps, or both where they vary by place and time.
 
         With ``time``, a label or a slice, maps alone: the mean over the steps or cycles it selects.
         """
-        return mode_plots.scores(PlotData.of(self._model), modes, species, time, ax)
+        return mode_plots.scores(
+            PlotData.of(self._model, labelled=labels), modes, species, time, ax
+        )
 
     def scree(self, *, species: Names = None, ax: Axes | None = None) -> Figure:
         """The share of the variance that each mode explains, and their running sum."""
@@ -69,6 +84,7 @@ class ModelPlots:
         time: Any = None,
         species: str | None = None,
         sample: Any = None,
+        labels: LabelChoice = False,
         ax: Ax = None,
     ) -> Figure:
         """Maps of the observed values, the filled ones, and their standard deviation.
@@ -77,7 +93,7 @@ class ModelPlots:
         default all, one with about half of its values missing is shown. ``sample`` is a label of
         ``sample_dim``.
         """
-        return fills.fill(PlotData.of(self._model, data), time, species, sample, ax)
+        return fills.fill(PlotData.of(self._model, data, labels), time, species, sample, ax)
 
     def profile(
         self,
@@ -91,8 +107,9 @@ class ModelPlots:
     ) -> Figure:
         """One place through time: observed and filled values, and the 90% band for a new one.
 
-        ``place`` is a station's label, or a position (x, y) or (longitude, latitude). ``time`` is
-        a slice or a label such as "2015"; by default a long record shows its middle 400 steps.
+        ``place`` is a station's code or name, or a position (x, y) or (longitude, latitude).
+        ``time`` is a slice or a label such as "2015"; by default a long record shows its middle 400
+        steps.
         """
         return fills.profile(PlotData.of(self._model, data), place, time, species, sample, ax)
 
@@ -100,7 +117,7 @@ class ModelPlots:
         self,
         data: Data | None = None,
         *,
-        at: Data | None = None,
+        at: At | None = None,
         freq: str | None = None,
         regions: str | xr.DataArray | None = None,
         species: str | None = None,
@@ -110,34 +127,44 @@ class ModelPlots:
 
         ``data``, ``at``, ``freq`` and ``regions`` are as for ``Model.average``.
         """
-        selection = {"data": data, "at": at, "freq": freq, "regions": regions}
+        places = as_places(at, self._model.layout)
+        selection = {"data": data, "at": places, "freq": freq, "regions": regions}
         return uncertainty.average(PlotData.of(self._model, data), selection, species, ax)
 
     def calibration(self, *, ax: Ax = None) -> Figure:
         """What intervals held of the held-out values, and the error by distance from data."""
         return uncertainty.calibration(PlotData.of(self._model), ax)
 
-    def gaps(self, data: Data | None = None, *, ax: Ax = None) -> Figure:
+    def gaps(
+        self, data: Data | None = None, *, labels: LabelChoice = False, ax: Ax = None
+    ) -> Figure:
         """The share of values missing by place, time and species. It reads all the data once."""
-        return fills.gaps(PlotData.of(self._model, data), ax)
+        return fills.gaps(PlotData.of(self._model, data, labels), ax)
 
     def validation(self, *, ax: Ax = None) -> Figure:
         """The held-out error of the settings tried, the error to expect, and convergence."""
         return checks.validation(PlotData.of(self._model), ax)
 
-    def mesh(self, *, ax: Axes | None = None) -> Figure:
+    def mesh(self, *, labels: LabelChoice = False, ax: Axes | None = None) -> Figure:
         """The triangles of an fpca model, over its domain or its stations."""
-        return checks.mesh(PlotData.of(self._model), ax)
+        return checks.mesh(PlotData.of(self._model, labelled=labels), ax)
 
     def trends(
-        self, at: Data | None = None, *, modes: Numbers = None, species: Names = None, ax: Ax = None
+        self,
+        at: At | None = None,
+        *,
+        modes: Numbers = None,
+        species: Names = None,
+        labels: LabelChoice = False,
+        ax: Ax = None,
     ) -> Figure:
         """Maps of the change per cycle of an fts model, or per year of fpca with ``detrend``.
 
         For fts, ``at`` gives other points or a grid, as for ``predict``, and ``modes`` shows the
         slopes of those modes' scores.
         """
-        return trends.trends(PlotData.of(self._model), at, modes, species, ax)
+        places = as_places(at, self._model.layout)
+        return trends.trends(PlotData.of(self._model, labelled=labels), places, modes, species, ax)
 
     def shares(
         self,

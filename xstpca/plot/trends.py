@@ -76,7 +76,7 @@ def _map_of(plot_data: PlotData, at: Data | None) -> tuple[Map, Labels]:
     space_type = Grid if is_grid else Points
     space = space_type(shape, x, y, plot_data.layout.axes.space.geographic)
     is_located = np.isfinite(x + y).ravel()
-    return Map(space, is_located, targets.labels), targets.labels
+    return Map(space, is_located, targets.labels, plot_data.labelled), targets.labels
 
 
 def _linear_trend(plot_data: PlotData, species: Any, ax: Any) -> Figure:

@@ -14,6 +14,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Collection
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -99,11 +100,16 @@ def _read_parquet(source: Source) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _read_workbook(source: Source) -> dict[str, pd.DataFrame]:
+def require_openpyxl() -> ModuleType:
     try:
         import openpyxl
     except ImportError:
         raise ImportError('Excel files need openpyxl: pip install "xstpca[excel]".') from None
+    return openpyxl
+
+
+def _read_workbook(source: Source) -> dict[str, pd.DataFrame]:
+    openpyxl = require_openpyxl()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
         try:

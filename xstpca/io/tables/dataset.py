@@ -58,7 +58,7 @@ def build_dataset(
     _check_spellings(species, log)
     ds = xr.Dataset(coords={dim: (dim, axis.to_numpy(), _ATTRS[dim]) for dim, axis in axes.items()})
     for label, column in one_row_each(sites.frame, stations).items():
-        name = "station_name" if label == "name" else _variable_name(label, [*ds.coords, *species])
+        name = "station_name" if label == "name" else variable_name(label, [*ds.coords, *species])
         attrs = dict(_ATTRS.get(name, {}))
         if units := sites.units.get(label):
             attrs["units"] = units
@@ -75,7 +75,7 @@ def build_dataset(
             check_repeats(repeated, label, plans, options)
             merged = one_value_each(repeated, label, options, log)
             values.reshape(-1)[merged["cell"].to_numpy()] = merged["value"].to_numpy()
-        name = _variable_name(label, ds.variables)
+        name = variable_name(label, ds.variables)
         ds[name] = (tuple(axes), values, {"long_name": label} | attrs)
     ds.attrs = {"Conventions": "CF-1.9", "featureType": "timeSeries" if "time" in axes else "point"}
     if "time" not in axes:
@@ -83,7 +83,7 @@ def build_dataset(
     return ds
 
 
-def _variable_name(label: str, taken: Collection[object]) -> str:
+def variable_name(label: str, taken: Collection[object]) -> str:
     """The label, changed only as far as NetCDF and Zarr demand."""
     name = re.sub(r"^\W|[/\\]", "_", label)
     while name in taken:

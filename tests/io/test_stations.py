@@ -21,19 +21,6 @@ SITES = "site,lat,lon\n007,48.1372,-11.5756\n012,47.25,-10.5\n"
 SEMICOLONS = LONG.replace(",", ";")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, positions=None, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        if positions:
-            options["positions"] = tmp_path / "sites.csv"
-            options["positions"].write_text(positions, encoding="utf-8")
-        return read_stations(path, **options)
-
-    return read
-
-
 def assert_is_the_sample(ds):
     assert ds.station.values.tolist() == ["007", "012"]
     assert ds.time.dt.strftime("%F %R").values.tolist() == ["2021-03-01 00:00", "2021-03-14 00:00"]

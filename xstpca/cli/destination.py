@@ -6,12 +6,10 @@ from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
 
-import dask
 import pandas as pd
 import xarray as xr
 
 from xstpca._runtime import warn
-from xstpca.blocks.schedulers import run
 from xstpca.cli.inputs import files_read
 from xstpca.cli.messages import counted
 from xstpca.cli.output import check_targets, check_writable, write
@@ -80,9 +78,7 @@ class Destination:
             datasets = {self.path: result}
             write(datasets, zarr=self.is_zarr, overwrite=self.overwrite, progress=self.progress)
             return f"Wrote {self.path}"
-        if result.chunks:
-            result = run(dask.delayed(result), "computing", self.progress)
-        rows = ResultRows.of(result, roles, own_columns)
+        rows = ResultRows.of(result.compute(), roles, own_columns)
         check_size(self.path, rows.n_rows, len(rows.labels) + len(rows.values))
         notes = {str(name): _meaning(array) for name, array in rows.values.items()}
         _warn_of_scales(rows.values)

@@ -98,8 +98,15 @@ def predict(args: Namespace) -> None:
         else:
             if len(read_targets(job.at, layout).labels.roles.space) > 1:
                 destination.refuse_table_of_maps()
-            results = predict_from(job.model, job.data, job.at)
+            results = _predict_in_any_size(job, job.at)
         job.finish(results, destination, args)
+
+
+def _predict_in_any_size(job: _Job, at: xr.Dataset) -> tuple[Any, Any]:
+    try:
+        return predict_from(job.model, job.data, at)
+    except MemoryError:  # it is refused before it is begun; from lazy data it is written in pieces
+        return predict_from(job.model, job.source.chunk(), at)
 
 
 def average(args: Namespace) -> None:

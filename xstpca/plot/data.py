@@ -294,7 +294,7 @@ class PlotData:
         return np.arange(n_scores)
 
     def place_index(self, place: Any) -> int:
-        """The position of a station's code or name, or of the place in the domain nearest to (x, y)."""
+        """Of a station by its code or name, or of the place in the domain nearest to (x, y)."""
         if isinstance(place, tuple | list) and len(place) == 2 and not self.map.is_line:
             return self._nearest_place(place)
         if self.map.is_grid:

@@ -19,7 +19,7 @@ _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
 def find_companions(table: Table, taken: Collection[str]) -> dict[str, Companion]:
     """The columns of flags and of units, among those that are not `taken`."""
-    keys = set(map(bare_key, table.headings))
+    keys = {"", *map(bare_key, table.headings)}
     companions = {}
     for before, heading in zip(["", *table.headings], table.headings, strict=False):
         found = None if heading in taken else _twin(heading, before) or companion(heading)
@@ -57,19 +57,24 @@ def owners(
             neighbour = heading
 
     def owner(heading: str, found: Companion) -> str | None:
-        if found.subject and found.subject in by_key:
-            named = by_key[found.subject]
-            return named if named in labels or len(labels) > 1 or is_common_species(named) else None
+        named = by_key.get(found.subject) if found.subject else None
+        if named is not None and (named in labels or table.is_plain_number(named).any()):
+            return named
         neighbour = neighbours[heading]
         peers = [other for other in companions if companions[other].kind == found.kind]
+        namesakes = [peer for peer in peers if _stem(peer) == _stem(heading)]
         alternates = len({neighbours[peer] for peer in peers} & set(labels)) > 1
-        repeats = sum(bare_key(peer) == bare_key(heading) for peer in peers) > 1
+        repeats = len({neighbours[peer] for peer in namesakes}) > 1
         is_specific = found.subject and (
             found.subject in key(neighbour) or is_common_species(found.subject)
         )
         return neighbour if alternates or repeats or is_specific else None
 
     return {heading: owner(heading, found) for heading, found in companions.items()}
+
+
+def _stem(heading: str) -> str:
+    return bare_key(heading).rstrip("0123456789")
 
 
 def flag_columns(

@@ -42,7 +42,9 @@ def build_dataset(
     The records' ``table`` is their place in `plans`.
     """
     codes, code_numbers = distinct(records["station"])
-    part_patterns = sorted({plan.recognised.producer.code_within for plan in plans} - {""})
+    part_patterns = sorted(
+        {part for plan in plans for part in plan.recognised.producer.code_within}
+    )
     matches = match_sites(codes, sites, part_patterns, log)
     stations = sorted(set(matches.values()), key=natural_order)
     axes = {"station": pd.Index(stations, dtype=object)}

@@ -71,7 +71,7 @@ _COMPANION_WORDS = {
     "flag": """flag flags qflag mflag sflag qcflag qaflag statusflag qualityflag qc qa qaqc status
         statut quality qualite calidad qualita qualitat qualifier qualifiers""",
     "units": "unit units einheit unite unidad",
-    "suffix": "cd attributes",  # only after another column's heading
+    "suffix": "cd attributes",  # alone, or after another column's heading
 }
 _KIND_OF_WORD = {word: kind for kind, words in _COMPANION_WORDS.items() for word in words.split()}
 _FILLER_WORDS = ("code", "codigo", "name", "level", "control", "data", "is", "de", "of", "id")

@@ -37,7 +37,7 @@ class Producer:
     code_widths
         The digits in each part of the station code. The parts are joined without hyphens.
     code_within
-        A pattern for the parts of a station code that a table of positions may go by.
+        Patterns for the parts of a station code that a table of positions may go by.
     species_names
         The name for a code, or for another spelling in capitals.
     units
@@ -64,7 +64,7 @@ class Producer:
     date_order: str = ""
     in_utc: bool = False
     code_widths: Sequence[int] = ()
-    code_within: str = ""
+    code_within: Sequence[str] = ()
     species_names: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, tuple[int, str]] = field(default_factory=dict)
     elevation_units: str = ""
@@ -170,7 +170,7 @@ PRODUCERS = (
         _EEA,
         signature="samplingpoint pollutant start value validity",
         columns={"station": "samplingpoint", "time": "start", "value": "value"},
-        code_within=r"(?<=/).+|(?<![A-Z0-9])[A-Z]{2}[A-Z0-9]{5}(?![A-Z0-9])",
+        code_within=("(?<=/).+", "(?<![A-Z0-9])[A-Z]{2}[A-Z0-9]{5}(?![A-Z0-9])"),
         note="Times are the starts of the periods, on the file's own clock.",
     ),
     Producer(

@@ -111,7 +111,7 @@ def is_unit(text: str) -> bool:
 
 def may_be_unit(text: str) -> bool:
     """Whether the text in square brackets could be a unit, unlike "tau_a", "max" or "500nm"."""
-    if re.search(r"[_\[]|^\d+ ?[a-z]+$", text):
+    if re.search(r"[_\[]|^(\d+ ?[a-z]+|min)$", text):
         return False
     has_notation = re.search(r"[/%‰°#^]|-\d|^[-1]$", text)
     return bool(has_notation) or any(map(_OTHER_UNITS.fullmatch, re.split("[ .·]", text)))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from xstpca.io.stations import read_stations
-from xstpca.io.tables import delimited
+from xstpca.io.tables import delimited, splitter
 from xstpca.io.tables.units import parse_unit
 
 nan = np.nan
@@ -247,8 +247,8 @@ def test_batches_and_late_surprises_do_not_change_the_reading(read, monkeypatch)
     rows = [f"{k % 3:03},2020-01-{k // 3 + 1:02},{k}.5,x" for k in range(30)]
     table = "\n".join(["site,date,pm,note", *rows]) + "é"
     expected = read(table)
-    monkeypatch.setattr(delimited, "_BATCH_CELLS", 16)
-    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 7)
+    monkeypatch.setattr(splitter, "_BATCH_CELLS", 16)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 7)
     monkeypatch.setattr(delimited, "HEADER_SEARCH_LINES", 3)
     assert read(table.replace("\n", "\r\n").encode("cp1252")).identical(expected)
     for row in (rows[14], rows[15]):

@@ -123,7 +123,7 @@ def read_logged(
                 sites.append(known_sites)
             plan = plan_columns(recognised, file, known_sites, options, log)
             own_records = read_records(plan, options, log)
-            own_records["table"] = np.uint32(len(plans))
+            own_records["table"] = np.min_scalar_type(len(plans)).type(len(plans))
             described = None
             if known_sites is None:
                 own_sites, described = _sites_in_table(plan, options)

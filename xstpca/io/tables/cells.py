@@ -19,7 +19,14 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import categorical, concatenated, constant, count_filled, recode
+from xstpca.io.tables.columns import (
+    categorical,
+    concatenated,
+    constant,
+    count_filled,
+    is_filled,
+    recode,
+)
 from xstpca.io.tables.delimited import CODE_FENCE, read_delimited
 from xstpca.io.tables.sources import ZIP_MAGIC, Source
 
@@ -147,10 +154,10 @@ def _cell_text(cell: object) -> str:
 def tidy(cells: pd.DataFrame) -> pd.DataFrame:
     """Clean texts, without empty rows or columns."""
     columns = {i: cleaned(column) for i, column in cells.items()}
-    columns = {i: column for i, column in columns.items() if (column != "").any()}
+    columns = {i: column for i, column in columns.items() if is_filled(column).any()}
     cells = pd.DataFrame(columns, copy=False)
-    is_filled = count_filled(cells) > 0
-    return cells if is_filled.all() else cells[is_filled]
+    has_text = count_filled(cells) > 0
+    return cells if has_text.all() else cells[has_text]
 
 
 def cleaned(column: pd.Series) -> pd.Series:

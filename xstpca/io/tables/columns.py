@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+
+# Long columns are worked through in parts that stay in the processor's cache.
+_PART_LENGTH = 2**16
 
 
 def categorical(codes: np.ndarray, labels: Sequence[object] | np.ndarray) -> pd.Categorical:
@@ -13,8 +16,39 @@ def categorical(codes: np.ndarray, labels: Sequence[object] | np.ndarray) -> pd.
     array = labels if isinstance(labels, np.ndarray) else np.array(labels, dtype=object)
     numbers, categories = pd.factorize(array, use_na_sentinel=False)
     if len(categories) < len(array):
-        codes = narrowed(numbers, len(categories))[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(categories, dtype=array.dtype), validate=False)
+        codes = looked_up(narrowed(numbers, len(categories)), codes)
+    return of_distinct(codes, categories)
+
+
+def of_distinct(codes: np.ndarray, labels: np.ndarray) -> pd.Categorical:
+    """The same, for labels that do not repeat."""
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=labels.dtype), validate=False)
+
+
+def looked_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """``values[codes]``, without widening all the codes at once as NumPy would."""
+    if len(values) and values.dtype.kind in "bi" and (values == values[0]).all():
+        return np.full(len(codes), values[0])
+    result = np.empty(len(codes), values.dtype)
+    for part in _parts(len(codes)):
+        values.take(codes[part], out=result[part], mode="wrap")
+    return result
+
+
+def tally(codes: np.ndarray, n_labels: int) -> np.ndarray:
+    """How often each code occurs."""
+    counts = np.zeros(n_labels, np.int64)
+    for part in _parts(len(codes), max(_PART_LENGTH, n_labels)):
+        own = codes[part]
+        if own.min() == own.max():  # as it mostly is, and much quicker
+            counts[own[0]] += len(own)
+        else:
+            counts += np.bincount(own, minlength=n_labels)
+    return counts
+
+
+def _parts(length: int, step: int = _PART_LENGTH) -> Iterator[slice]:
+    return (slice(start, start + step) for start in range(0, length, step))
 
 
 def narrowed(codes: np.ndarray, n_labels: int) -> np.ndarray:
@@ -30,31 +64,37 @@ def distinct(column: pd.Series) -> tuple[list, np.ndarray]:
     """The labels that occur, and each row's index into them."""
     labels = column.cat.categories
     codes = column.array.codes
-    occurs = np.zeros(len(labels), bool)
-    occurs[codes] = True
-    if occurs.all():
+    occurs = tally(codes, len(labels)) > 0
+    used = np.flatnonzero(occurs)
+    if len(used) == len(labels):
         return labels.tolist(), codes
-    return labels[occurs].tolist(), (np.cumsum(occurs) - 1).astype(codes.dtype)[codes]
+    if len(used) and used[-1] - used[0] == len(used) - 1:  # all but the heading, typically
+        return labels[occurs].tolist(), codes - codes.dtype.type(used[0])
+    return labels[occurs].tolist(), looked_up((np.cumsum(occurs) - 1).astype(codes.dtype), codes)
 
 
 def recode(column: pd.Series, change: Callable[[str], str]) -> pd.Series:
     """A column with `change` applied to each distinct text."""
     texts, codes = distinct(column)
     changed = categorical(codes, [change(text) for text in texts])
-    return pd.Series(changed, index=column.index, name=column.name)
+    return pd.Series(changed, index=column.index, name=column.name, copy=False)
 
 
 def cells_where(column: pd.Series, test: Callable[[str], object]) -> np.ndarray:
     """Whether each cell passes the test."""
-    passes = np.array([bool(test(text)) for text in column.cat.categories.tolist()], bool)
-    return np.asarray(passes[column.array.codes])
+    passes = np.fromiter(map(bool, map(test, column.cat.categories.tolist())), bool)
+    return looked_up(passes, column.array.codes)
+
+
+def is_filled(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.array != "")
 
 
 def count_filled(cells: pd.DataFrame) -> np.ndarray:
     """The number of cells in each row that are not empty."""
     counts = np.zeros(len(cells), np.min_scalar_type(-cells.shape[1] - 1))
     for _, column in cells.items():
-        counts += (column != "").to_numpy()
+        counts += is_filled(column)
     return counts
 
 
@@ -64,10 +104,26 @@ def combined(columns: Sequence[pd.Series], join: Callable[[Sequence[str]], str])
     rows = [(text,) for text in texts]
     for column in columns[1:]:
         texts, next_codes = distinct(column)
-        codes, pairs = pd.factorize(codes.astype(np.int64) * len(texts) + next_codes)
+        codes, pairs = _pair_numbers(codes, len(rows), next_codes, len(texts))
         earlier, added = np.divmod(pairs, len(texts))
         rows = [(*rows[i], texts[j]) for i, j in zip(earlier.tolist(), added.tolist(), strict=True)]
-    return pd.Series(categorical(codes, [join(row) for row in rows]), index=columns[0].index)
+    return pd.Series(
+        categorical(codes, [join(row) for row in rows]), index=columns[0].index, copy=False
+    )
+
+
+def _pair_numbers(
+    first: np.ndarray, n_first: int, second: np.ndarray, n_second: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's number, and the pairs ``first * n_second + second`` that those stand for."""
+    n_possible = n_first * n_second
+    if min(n_first, n_second) == 1:
+        return first if n_second == 1 else second, np.arange(n_possible)
+    joined = narrowed(first, n_possible) * n_second + second
+    if n_possible > len(joined):
+        return pd.factorize(joined)
+    occurs = tally(joined, n_possible) > 0
+    return looked_up(narrowed(np.cumsum(occurs) - 1, occurs.sum()), joined), np.flatnonzero(occurs)
 
 
 def concatenated(parts: Sequence[pd.Categorical]) -> pd.Categorical:
@@ -77,8 +133,10 @@ def concatenated(parts: Sequence[pd.Categorical]) -> pd.Categorical:
     numbers, labels = pd.factorize(np.concatenate([part.categories.to_numpy() for part in parts]))
     ends = np.cumsum([len(part.categories) for part in parts])
     by_part = np.split(narrowed(numbers, len(labels)), ends[:-1])
-    codes = [renumbered[part.codes] for renumbered, part in zip(by_part, parts, strict=True)]
-    return categorical(np.concatenate(codes), labels)
+    codes = [
+        looked_up(renumbered, part.codes) for renumbered, part in zip(by_part, parts, strict=True)
+    ]
+    return of_distinct(np.concatenate(codes), labels)
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

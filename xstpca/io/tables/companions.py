@@ -19,7 +19,7 @@ _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
 def find_companions(table: Table, taken: Collection[str]) -> dict[str, Companion]:
     """The columns of flags and of units, among those that are not `taken`."""
-    keys = {"", *map(bare_key, table.headings)}
+    keys = set(map(bare_key, table.headings))
     companions = {}
     for before, heading in zip(["", *table.headings], table.headings, strict=False):
         found = None if heading in taken else _twin(heading, before) or companion(heading)

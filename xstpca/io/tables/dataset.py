@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Sequence
 
@@ -10,13 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from xstpca._machine import require_memory
-from xstpca.io.tables.columns import distinct
+from xstpca.io.tables.columns import distinct, looked_up, narrowed
 from xstpca.io.tables.names import listing
+from xstpca.io.tables.numbers import NumericColumn
 from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.plan import ColumnPlan
 from xstpca.io.tables.repeats import check_repeats
 from xstpca.io.tables.sites import Sites, match_sites, natural_order, one_row_each
-from xstpca.io.tables.values import clean_records, one_value_each
+from xstpca.io.tables.values import comparable_values, one_value_each
 
 _ATTRS = {
     "station": {"long_name": "station code", "cf_role": "timeseries_id"},
@@ -48,14 +50,9 @@ def build_dataset(
     matches = match_sites(codes, sites, part_patterns, log)
     stations = sorted(set(matches.values()), key=natural_order)
     axes = {"station": pd.Index(stations, dtype=object)}
-    cells = axes["station"].get_indexer([matches[code] for code in codes])[code_numbers]
     if "time" in records:
-        times = records["time"].array
-        axes["time"] = times.categories.sort_values()
-        cells *= len(axes["time"])
-        cells += axes["time"].get_indexer(times.categories)[times.codes]
-    records = records.assign(cell=cells)
-    species = records["species"].unique().tolist()
+        axes["time"] = records["time"].cat.categories.sort_values()
+    species = records["species"].cat.categories[pd.unique(records["species"].array.codes)].tolist()
     _check_size(axes, len(species))
     _check_spellings(species, log)
     ds = xr.Dataset(coords={dim: (dim, axis.to_numpy(), _ATTRS[dim]) for dim, axis in axes.items()})
@@ -67,22 +64,61 @@ def build_dataset(
         values = column.to_numpy() if column.dtype.kind == "f" else column.fillna("").to_numpy(str)
         ds.coords[name] = ("station", values, attrs)
     shape = [len(axis) for axis in axes.values()]
+    # Each record's place in a flat array of that shape.
+    station_starts = axes["station"].get_indexer([matches[code] for code in codes]) * math.prod(
+        shape[1:]
+    )
+    cells = looked_up(narrowed(station_starts, math.prod(shape)), code_numbers)
+    if "time" in records:
+        times = records["time"].array
+        cells += looked_up(
+            axes["time"].get_indexer(times.categories).astype(cells.dtype), times.codes
+        )
     for label in species:
-        group = records if len(species) == 1 else records[records["species"] == label]
-        group, attrs = clean_records(group, label, options, log)
         values = np.full(shape, np.nan)
-        values.reshape(-1)[group["cell"].to_numpy()] = group["value"].to_numpy()
-        if np.count_nonzero(~np.isnan(values)) < len(group):
-            repeated = group[np.bincount(group["cell"])[group["cell"]] > 1]
-            check_repeats(repeated, label, plans, options)
-            merged = one_value_each(repeated, label, options, log)
-            values.reshape(-1)[merged["cell"].to_numpy()] = merged["value"].to_numpy()
+        attrs = _fill_species(values.reshape(-1), label, records, cells, plans, options, log)
         name = variable_name(label, ds.variables)
         ds[name] = (tuple(axes), values, {"long_name": label} | attrs)
     ds.attrs = {"Conventions": "CF-1.9", "featureType": "timeSeries" if "time" in axes else "point"}
     if "time" not in axes:
         del ds["station"].attrs["cf_role"]
     return ds
+
+
+def _fill_species(
+    values: np.ndarray,
+    species: str,
+    records: pd.DataFrame,
+    cells: np.ndarray,
+    plans: Sequence[ColumnPlan],
+    options: TableOptions,
+    log: ChangeLog,
+) -> dict[str, str]:
+    """Put the species' records in their `cells` of `values`, and return its attributes."""
+    is_own = np.asarray(records["species"].array == species)
+    column = NumericColumn(
+        records["value"].to_numpy()[is_own],
+        records["below"].to_numpy()[is_own],
+        records["units"].array[is_own],
+    )
+    own_values, attrs = comparable_values(column, species, options, log)
+    own_cells = cells[is_own]
+    is_valid = ~np.isnan(own_values)
+    values[own_cells] = own_values
+    if np.count_nonzero(~np.isnan(values)) == np.count_nonzero(is_valid):
+        return attrs
+    # Some cell was written twice, perhaps last with a gap.
+    values[own_cells[is_valid]] = own_values[is_valid]
+    is_repeated = (
+        is_valid & (np.bincount(own_cells[is_valid], minlength=len(values)) > 1)[own_cells]
+    )
+    if is_repeated.any():
+        repeated = records.iloc[np.flatnonzero(is_own)[is_repeated]]
+        repeated = repeated.assign(cell=own_cells[is_repeated], value=own_values[is_repeated])
+        check_repeats(repeated, species, plans, options)
+        merged = one_value_each(repeated, species, options, log)
+        values[merged["cell"].to_numpy()] = merged["value"].to_numpy()
+    return attrs
 
 
 def variable_name(label: str, taken: Collection[object]) -> str:

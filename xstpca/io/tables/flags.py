@@ -9,6 +9,7 @@ from enum import Enum
 
 import numpy as np
 
+from xstpca.io.tables.columns import looked_up, tally
 from xstpca.io.tables.names import key, listing
 from xstpca.io.tables.numbers import is_blank
 from xstpca.io.tables.options import ChangeLog
@@ -119,7 +120,7 @@ def apply_flags(
     texts, text_numbers = table.distinct(value_heading)
     is_filled = table.is_plain_number(value_heading).copy()
     is_filled[~is_filled] = [not is_blank(texts[i]) for i in np.flatnonzero(~is_filled)]
-    had_value = is_filled[text_numbers]
+    had_value = looked_up(is_filled, text_numbers)
     has_value = had_value.copy()
     # A code of unknown meaning matters only on the values that no other flag removes.
     for verdict in (Verdict.INVALID, Verdict.UNKNOWN, Verdict.VALID):
@@ -129,8 +130,8 @@ def apply_flags(
             applies = np.array([v is verdict for v in _verdicts(flag, codes, legend)])
             if not applies.any():
                 continue
-            is_hit = has_value & applies[flag_numbers]
-            counts = np.bincount(flag_numbers[is_hit], minlength=len(codes))
+            is_hit = has_value & looked_up(applies, flag_numbers)
+            counts = tally(flag_numbers[is_hit], len(codes))
             for i in np.flatnonzero(counts):
                 log.flag_counts[flag.heading][verdict.value, codes[i]] += int(counts[i])
             if verdict is Verdict.INVALID:

@@ -69,9 +69,8 @@ _COMPANION_WORDS = {
         gultig gultigkeit""",
     "invalidity": "invalid rejected",
     "flag": """flag flags qflag mflag sflag qcflag qaflag statusflag qualityflag qc qa qaqc status
-        statut quality qualite calidad qualita qualitat qualifier qualifiers""",
+        statut quality qualite calidad qualita qualitat qualifier qualifiers attributes""",
     "units": "unit units einheit unite unidad",
-    "suffix": "cd attributes",  # alone, or after another column's heading
 }
 _KIND_OF_WORD = {word: kind for kind, words in _COMPANION_WORDS.items() for word in words.split()}
 _FILLER_WORDS = ("code", "codigo", "name", "level", "control", "data", "is", "de", "of", "id")
@@ -114,6 +113,8 @@ def bare_key(heading: str) -> str:
 
 def companion(heading: str) -> Companion | None:
     """What a heading such as "O3 flag" or "unit" promises."""
+    if heading.endswith("_cd"):  # a code, but a flag only after another column's heading
+        return Companion("suffix", key(heading.removesuffix("_cd")))
     parts = [word for word in words(split_brackets(heading)[0]) if word not in _FILLER_WORDS]
     if len(parts) > 1 and parts[-1].isdigit() and parts[-2] in _KIND_OF_WORD:
         parts.pop()

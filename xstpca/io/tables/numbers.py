@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import categorical
+from xstpca.io.tables.columns import categorical, constant, looked_up, tally
 from xstpca.io.tables.options import TableOptions
 from xstpca.io.tables.table import Table
 from xstpca.io.tables.units import is_unit
@@ -64,7 +64,7 @@ def is_numeric(table: Table, heading: str, options: TableOptions, share: float =
         is_number[i] = bool(_match_number(texts[i]) or _UNDETECTED.fullmatch(texts[i]))
     if not is_number.any():
         return False
-    counts = np.bincount(codes)
+    counts = tally(codes, len(texts))
     return bool(0 < share * counts[is_filled].sum() <= counts[is_number].sum())
 
 
@@ -105,9 +105,16 @@ def _plain_values(table: Table, heading: str, mark: str) -> np.ndarray:
 
 
 def read_numbers(
-    table: Table, heading: str, options: TableOptions, marks: set[str]
+    table: Table,
+    heading: str,
+    options: TableOptions,
+    marks: set[str],
+    is_gap: np.ndarray | None = None,
 ) -> NumericColumn:
-    """Parse a column. `marks` are the table's decimal marks, for a column that proves none."""
+    """Parse a column. `marks` are the table's decimal marks, for a column that proves none.
+
+    The rows that `is_gap` marks may hold any text.
+    """
     texts, codes = table.distinct(heading)
     marks = {options.decimal} if options.decimal else (decimal_marks(table, [heading]) or marks)
     missing = options.missing or ()
@@ -116,7 +123,10 @@ def read_numbers(
         values[:] = np.nan
     below = np.zeros(len(texts), dtype=bool)
     units = np.full(len(texts), "", dtype=object)
-    for i in np.flatnonzero(np.isnan(values)):
+    is_unread = np.isnan(values)
+    if is_gap is not None and is_unread.any():
+        is_unread &= tally(codes[~is_gap], len(texts)) > 0
+    for i in np.flatnonzero(is_unread):
         text = texts[i]
         if text in missing:
             continue
@@ -134,7 +144,12 @@ def read_numbers(
     values[np.isin(values, _numbers_among(missing))] = np.nan
     if marks_as_text := {entry for entry in missing if isinstance(entry, str)}:
         values[[text in marks_as_text for text in texts]] = np.nan
-    return NumericColumn(values[codes], below[codes], categorical(codes, units))
+    row_units = categorical(codes, units) if any(units) else constant("", len(codes))
+    column = NumericColumn(looked_up(values, codes), looked_up(below, codes), row_units)
+    if is_gap is not None:
+        column.values[is_gap] = np.nan
+        column.below[is_gap] = False
+    return column
 
 
 def _numbers_among(entries: Sequence[str | float]) -> list[float]:

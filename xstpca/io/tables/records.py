@@ -95,16 +95,11 @@ def _times_in_headings(plan: ColumnPlan, options: TableOptions, log: ChangeLog) 
 def _valid_numbers(
     plan: ColumnPlan, heading: str, options: TableOptions, marks: set[str], log: ChangeLog
 ) -> NumericColumn:
-    """Flagged cells are emptied first, since they need not hold numbers."""
     table = plan.table
     is_flagged = apply_flags(table, heading, plan.flags, plan.recognised.legend, log)
-    if is_flagged is not None:
-        texts, codes = table.distinct(heading)
-        emptied = categorical(np.where(is_flagged, np.int32(len(texts)), codes), [*texts, ""])
-        table = Table.of_column(table.source, heading, pd.Series(emptied, table.rows.index))
     if own_marks := plan.recognised.producer.missing:
         options = replace(options, missing=[*own_marks, *(options.missing or ())])
-    return read_numbers(table, heading, options, marks)
+    return read_numbers(table, heading, options, marks, is_flagged)
 
 
 def _at_step(times: pd.Categorical, step: str, number: int) -> pd.Categorical:
@@ -132,7 +127,7 @@ def _units(
     """A unit in the cell outranks one in the row, that one the heading's, and that a listed one."""
     table = plan.table
     listed = plan.recognised.species_units
-    sources = [pd.Series(numbers.units)]
+    sources = [pd.Series(numbers.units, copy=False)]
     if unit_heading := plan.unit_columns.get(heading):
         column = table.labels(unit_heading).reset_index(drop=True)
         if any(split_unit(text)[1] for text in table.distinct(unit_heading)[0]):

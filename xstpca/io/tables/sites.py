@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import cells_where, combined, distinct, recode
+from xstpca.io.tables.columns import combined, distinct, is_filled, looked_up, recode
 from xstpca.io.tables.names import describes_values, listing, split_brackets
 from xstpca.io.tables.numbers import decimal_marks, is_blank, is_numeric, read_degrees, read_numbers
 from xstpca.io.tables.options import ChangeLog, TableOptions
@@ -76,7 +76,7 @@ def read_codes(table: Table, roles: ColumnRoles, widths: Sequence[int] = ()) -> 
                 table.reject(heading, text, "is a code that a spreadsheet has rounded.")
         columns.append(recode(table.labels(heading), partial(_restored, width=width)))
     separator = "" if widths else "-" if "station" in roles else " "
-    return combined(columns, separator.join)
+    return combined(columns, separator.join) if len(columns) > 1 else columns[0]
 
 
 def _restored(code: str, width: int) -> str:
@@ -94,24 +94,31 @@ def descriptions(table: Table, codes: pd.Series, headings: Sequence[str]) -> lis
         texts, numbers = table.distinct(heading)
         if len(texts) > len(codes.cat.categories) + 1 or all(map(is_blank, texts)):
             continue
-        is_filled = cells_where(table.rows[heading], bool)
+        has_text = is_filled(table.rows[heading])
         of_station = np.zeros(len(codes.cat.categories), numbers.dtype)
-        of_station[stations[is_filled]] = numbers[is_filled]
-        if (of_station[stations] == numbers)[is_filled].all():
+        of_station[stations[has_text]] = numbers[has_text]
+        if (looked_up(of_station, stations) == numbers)[has_text].all():
             constant.append(heading)
     return constant
+
+
+def _first_rows(codes: np.ndarray, n_labels: int) -> np.ndarray:
+    """Where each code first occurs, which can only be where the code changes."""
+    changes = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1][::-1]
+    first_rows = np.zeros(n_labels, np.intp)
+    first_rows[codes[changes]] = changes
+    return first_rows
 
 
 def _is_new_combination(table: Table, codes: pd.Series, headings: Sequence[str]) -> np.ndarray:
     """Each station's first row, and any that says something else of it."""
     labels, stations = distinct(codes)
-    first_rows = np.zeros(len(labels), np.intp)
-    first_rows[stations[::-1]] = np.arange(len(stations))[::-1]
+    first_rows = _first_rows(stations, len(labels))
     is_new = np.zeros(len(stations), bool)
     is_new[first_rows] = True
     columns = [table.rows[heading].array.codes for heading in headings]
     for numbers in columns:
-        is_new |= numbers != numbers[first_rows][stations]
+        is_new |= numbers != looked_up(numbers[first_rows], stations)
     candidates = pd.DataFrame(
         {i: numbers[is_new] for i, numbers in enumerate([stations, *columns])}
     )

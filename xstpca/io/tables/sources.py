@@ -26,8 +26,6 @@ TABLE_SUFFIXES = (
 _GZIP_MAGIC = b"\x1f\x8b"
 # The bytes in which UTF-16 without a byte order mark is recognised by its zeros.
 _SNIFFED_BYTES = 400
-# A file that is not UTF-8 is surveyed in blocks of about this size, to bound the memory.
-_BLOCK_BYTES = 2**22
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -123,29 +121,17 @@ def marked_encoding(head: bytes) -> str | None:
 
 def is_unicode(source: Source) -> bool:
     """Whether a file is marked as Unicode, or is faultless UTF-8."""
-    if marked_encoding(source.head()):
-        return True
-    return all(UNDECODED not in block.decode(errors="replace") for block in _blocks(source))
+    return bool(marked_encoding(source.head())) or UNDECODED not in source.read().decode(
+        errors="replace"
+    )
 
 
-def likeliest_encoding(source: Source) -> str:
-    """For unmarked text that is not faultless UTF-8. "ascii" stands for an unknown code page."""
-    n_decoded = 0
-    n_undecoded = 0
-    is_western = True
-    for block in _blocks(source):
-        text = block.decode(errors="replace")
-        n_beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-        n_undecoded += text.count(UNDECODED)
-        n_decoded += n_beyond_ascii - text.count(UNDECODED)
-        # Western text has lone accents among ASCII letters; other scripts come in runs of them.
-        is_western = is_western and not re.search(b"[\x80-\xff]{3}", block)
-    if n_decoded > 2 * n_undecoded:
-        return "utf-8"  # with a stray byte
-    return "cp1252" if is_western else "ascii"
-
-
-def _blocks(source: Source) -> Iterator[bytes]:
-    with source.open() as stream:
-        while block := stream.read(_BLOCK_BYTES):
-            yield block + stream.readline()
+def decoded(raw: bytes) -> str:
+    """Unmarked text. Bytes of an unknown code page become UNDECODED."""
+    text = raw.decode(errors="replace")
+    n_undecoded = text.count(UNDECODED)
+    if not n_undecoded or len(re.findall(f"[^\x00-\x7f{UNDECODED}]", text)) > 2 * n_undecoded:
+        return text  # UTF-8, perhaps with a stray byte
+    # Western text has lone accents among ASCII letters; other scripts come out as runs of them.
+    is_western = not re.search(b"[\x80-\xff]{3}", raw)
+    return raw.decode("cp1252" if is_western else "ascii", errors="replace")

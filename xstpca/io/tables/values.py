@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import distinct
+from xstpca.io.tables.columns import tally
 from xstpca.io.tables.names import listing
+from xstpca.io.tables.numbers import NumericColumn
 from xstpca.io.tables.options import DETECTION_SHARES, ChangeLog, TableOptions
 from xstpca.io.tables.sites import natural_order
 from xstpca.io.tables.units import parse_unit
@@ -15,32 +16,33 @@ from xstpca.io.tables.units import parse_unit
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 # These may be real values, so they are kept, with a warning if no others come near them.
 _SUSPECTS = (-99.0, -99.9, -99.99, -200.0, -888.0, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0)
+_MILDEST_NEGATIVE = max(number for number in _SUSPECTS if number < 0)
+_MILDEST_POSITIVE = min(number for number in _SUSPECTS if number > 0)
 # Judgements of "near": beyond this share of a sentinel, or of a suspect.
 _NEAR_SENTINEL = 0.5
 _NEAR_SUSPECT = 0.3
 _DETECTION_WORDS = {"half": "half the limit", "limit": "the limit", "zero": "zero"}
 
 
-def clean_records(
-    records: pd.DataFrame, species: str, options: TableOptions, log: ChangeLog
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The species' valid records in one unit, and its attributes."""
-    values = records["value"].to_numpy(copy=True)
+def comparable_values(
+    column: NumericColumn, species: str, options: TableOptions, log: ChangeLog
+) -> tuple[np.ndarray, dict[str, str]]:
+    """One species' values, changed in place to one unit and NaN for gaps; and its attributes."""
+    values = column.values
     if options.missing is None:
         _drop_sentinels(values, species, log)
-    _replace_undetected(values, records["below"].to_numpy(), species, options, log)
-    valid = ~np.isnan(values)
-    stated_units = records["units"][valid] if valid.any() else records["units"].iloc[:1]
-    records = records.assign(value=values)
-    return _in_one_unit(records if valid.all() else records[valid], stated_units, species, log)
+    if column.below.any():
+        _replace_undetected(values, column.below, species, options, log)
+    return values, _put_in_one_unit(values, column.units, species, log)
 
 
 def _drop_sentinels(values: np.ndarray, species: str, log: ChangeLog) -> None:
-    is_special = np.isin(values, _SENTINELS + _SUSPECTS)
-    if not is_special.any():
+    extreme = values[(values <= _MILDEST_NEGATIVE) | (values >= _MILDEST_POSITIVE)]
+    special = np.intersect1d(extreme, _SENTINELS + _SUSPECTS)
+    if not special.size:
         return
-    ordinary = values[~is_special & ~np.isnan(values)]
-    for number in np.unique(values[is_special]):
+    ordinary = values[~np.isin(values, special) & ~np.isnan(values)]
+    for number in special:
         hits = values == number
         if number in _SENTINELS and not (ordinary < _NEAR_SENTINEL * number).any():
             values[hits] = np.nan
@@ -72,13 +74,17 @@ def _replace_undetected(
             log.add(f'"{species}": {affected.sum()} values below detection {outcome}.', advice)
 
 
-def _in_one_unit(
-    records: pd.DataFrame, stated_units: pd.Series, species: str, log: ChangeLog
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    texts, codes = distinct(stated_units)
-    counts = pd.Series(np.bincount(codes), texts).drop("", errors="ignore").sort_index()
+def _put_in_one_unit(
+    values: np.ndarray, stated_units: pd.Categorical, species: str, log: ChangeLog
+) -> dict[str, str]:
+    """Convert `values` in place, and return their attributes."""
+    is_valid = ~np.isnan(values)
+    codes = stated_units.codes[is_valid] if is_valid.any() else stated_units.codes[:1]
+    counts = pd.Series(tally(codes, len(stated_units.categories)), stated_units.categories)
+    texts = counts.index[counts > 0].tolist()
+    counts = counts[texts].drop("", errors="ignore").sort_index()
     if counts.empty:
-        return records, {}
+        return {}
     units = {text: parse_unit(text) for text in counts.index}
     counts_by_name = counts.groupby([unit.name for unit in units.values()]).sum()
     target = next(unit for unit in units.values() if unit.name == counts_by_name.idxmax())
@@ -90,17 +96,16 @@ def _in_one_unit(
             f"{listing(sorted(texts))}. "
             "Convert them, or give them different species names."
         )
-    values = records["value"].to_numpy(copy=True)
     for text, unit in units.items():
         if unit.name != target.name:
-            rows = (records["units"] == text).to_numpy()
+            rows = is_valid & (stated_units == text)
             shift = (unit.offset - target.offset) / target.scale
             values[rows] = values[rows] * (unit.scale / target.scale) + shift
             log.add(f'"{species}": {rows.sum()} values in {text} were put in {target.name}.')
     attrs = {"units": target.name}
     if list(units) != [target.name]:
         attrs["original_units"] = ", ".join(units)
-    return records.assign(value=values), attrs
+    return attrs
 
 
 def one_value_each(

@@ -1,5 +1,7 @@
 """Flags, repeated rows, one-site files and other shapes, from producers that are not known."""
 
+import csv
+import io
 from datetime import date
 
 import numpy as np
@@ -251,6 +253,26 @@ def test_batches_and_late_surprises_do_not_change_the_reading(read, monkeypatch)
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 7)
     monkeypatch.setattr(delimited, "HEADER_SEARCH_LINES", 3)
     assert read(table.replace("\n", "\r\n").encode("cp1252")).identical(expected)
+    monkeypatch.setattr(delimited, "_PART_BYTES", 100)
+    monkeypatch.setattr(delimited, "core_count", lambda: 3)
+    assert read(table.encode("cp1252")).identical(expected)
+    assert read(table.replace(",x", ',"' + "a\n" * 40 + '"', 1)).pm.identical(expected.pm)
     for row in (rows[14], rows[15]):
         with pytest.raises(ValueError, match="no heading above it"):
             read(table.replace(row, row + ",1,2,3"))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cells_are_split_as_the_csv_module_splits_them(seed):
+    rng = np.random.default_rng(seed)
+    pieces = ["a", "bc", "é", "1", " ", ",", ",", ",", '"', '""', "\n", "\r\n", "\r"]
+    text = "".join(rng.choice(pieces, 2000)) + 'a"\n'
+    expected = list(csv.reader(io.StringIO(text, newline=""), skipinitialspace=True))
+    raw = text.encode()
+    reader = splitter.Splitter(",", 1)
+    reader.read(raw[k : k + 11] for k in range(0, len(raw), 11))
+    columns = reader.cells("utf-8")
+    assert reader.n_rows == len(expected)
+    for number, row in enumerate(expected):
+        cells = {place: column[number] for place, column in columns.items() if column[number]}
+        assert cells == {place: cell for place, cell in enumerate(row) if cell}

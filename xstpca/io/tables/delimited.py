@@ -6,15 +6,22 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate, islice, pairwise
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from xstpca._machine import core_count
+from xstpca._runtime import in_parallel
+from xstpca.io.tables.columns import concatenated, constant
 from xstpca.io.tables.names import bare_key
 from xstpca.io.tables.producers import PRODUCERS
-from xstpca.io.tables.sources import Source, decoded, marked_encoding
+from xstpca.io.tables.sources import Source, likeliest_encoding, marked_encoding
+
+if TYPE_CHECKING:
+    from xstpca.io.tables.splitter import Splitter
 
 # The header is sought in this many lines: room for long notes above it, at a bounded cost.
 HEADER_SEARCH_LINES = 2000
@@ -22,6 +29,10 @@ HEADER_SEARCH_LINES = 2000
 _SEARCH_CHARACTERS = 50_000
 _SEARCH_CELLS = 50
 _BLOCK_BYTES = 2**21
+# A judgement: a part of a file this large is worth a thread of its own.
+_PART_BYTES = 2**24
+# Each part keeps its own copy of the distinct texts.
+_MOST_PARTS = 4
 # A judgement: a cell of several lines with this many separators holds rows, and not a remark.
 _ROW_SEPARATORS = 3
 CODE_FENCE = re.compile(r"```\w*")  # of Markdown
@@ -45,8 +56,6 @@ def read_delimited(
 def _split(
     source: Source, encoding: str | None, errors: str, heading_keys: Collection[str]
 ) -> pd.DataFrame:
-    from xstpca.io.tables.splitter import Splitter  # with numba, which is slow to import
-
     with source.open_text(encoding or "utf-8", errors) as text:
         head = [
             line.replace("\0", "").strip("\ufeff\n") for line in islice(text, HEADER_SEARCH_LINES)
@@ -56,18 +65,61 @@ def _split(
         raise ValueError(f"{source} is empty.")
     widths = _fixed_widths(lines[0])
     separator = "\t" if widths else _separator(lines, heading_keys)
-    splitter = Splitter(separator, 1 + lines[-1].count(separator))
-    is_whole = splitter.read(_blocks(source, encoding, errors, widths))
-    raw = splitter.text_bytes()
-    cells = splitter.cells(raw.decode() if encoding or widths else decoded(raw))
-    if not is_whole:
-        raise ValueError(
-            f"{source}, line {splitter.n_rows + 1}: a quote opens a cell that swallows the next "
-            "rows. Close or remove it."
-        )
+    width = 1 + lines[-1].count(separator)
+    is_transcoded = bool(encoding or widths)
+    splitters = [] if is_transcoded else _read_in_parts(source, separator, width)
+    if not splitters:
+        splitters = [_read(_blocks(source, encoding, errors, widths), separator, width)]
+        if not splitters[0].is_complete:
+            raise ValueError(_swallowed_rows(source, splitters[0].n_rows + 1))
+    raw = b"".join(splitter.text_bytes() for splitter in splitters)
+    cells = _joined(splitters, "utf-8" if is_transcoded else likeliest_encoding(raw))
     if b"\n" in raw or b"\r" in raw:
         _check_quotes(cells, separator, source)
     return cells
+
+
+def _read(blocks: Iterable[bytes], separator: str, width: int) -> Splitter:
+    from xstpca.io.tables.splitter import Splitter  # with numba, which is slow to import
+
+    splitter = Splitter(separator, width)
+    splitter.read(blocks)
+    return splitter
+
+
+def _read_in_parts(source: Source, separator: str, width: int) -> list[Splitter]:
+    """Side by side. Nothing if the file is small or packed, or a part ends within quotes."""
+    size = source.path.stat().st_size
+    n_parts = min(core_count(), size // _PART_BYTES, _MOST_PARTS)
+    if n_parts < 2 or source.is_packed():
+        return []
+    edges = [0]
+    with source.open() as stream:
+        for part in range(1, n_parts):
+            edges.append(stream.seek(size * part // n_parts) + len(stream.readline()))
+
+    def blocks(start: int, stop: int) -> Iterator[bytes]:
+        with source.open() as stream:
+            stream.seek(start)
+            for position in range(start, stop, _BLOCK_BYTES):
+                yield stream.read(min(_BLOCK_BYTES, stop - position))
+
+    spans = list(pairwise([*edges, size]))
+    splitters = in_parallel(lambda span: _read(blocks(*span), separator, width), spans)
+    return splitters if all(splitter.is_complete for splitter in splitters) else []
+
+
+def _joined(splitters: list[Splitter], encoding: str) -> pd.DataFrame:
+    parts = [(splitter.cells(encoding), splitter.n_rows) for splitter in splitters]
+    columns = {}
+    for place in sorted({place for cells, _ in parts for place in cells}):
+        columns[place] = concatenated(
+            [
+                cells.pop(place) if place in cells else constant("", n_rows)
+                for cells, n_rows in parts
+            ]
+        )
+    return pd.DataFrame(columns, copy=False)
 
 
 def _fixed_widths(first_line: str) -> Sequence[int]:
@@ -126,7 +178,11 @@ def _check_quotes(cells: pd.DataFrame, separator: str, source: Source) -> None:
     for _, column in cells.items():
         for text in column.cat.categories.tolist():
             if text.count(separator) >= _ROW_SEPARATORS and re.search(r"[\r\n].*\d", text):
-                raise ValueError(
-                    f"{source}, line {(column == text).argmax() + 1}: a quote opens a cell that "
-                    "swallows the next rows. Close or remove it."
-                )
+                raise ValueError(_swallowed_rows(source, (column == text).argmax() + 1))
+
+
+def _swallowed_rows(source: Source, line: int) -> str:
+    return (
+        f"{source}, line {line}: a quote opens a cell that swallows the next rows. Close or "
+        "remove it."
+    )

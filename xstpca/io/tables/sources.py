@@ -66,6 +66,10 @@ class Source:
                 stream = stack.enter_context(gzip.open(stream))
             yield stream
 
+    def is_packed(self) -> bool:
+        with self.path.open("rb") as stream:
+            return self.member is not None or stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+
     def head(self) -> bytes:
         with self.open() as stream:
             return stream.read(_SNIFFED_BYTES)
@@ -126,12 +130,11 @@ def is_unicode(source: Source) -> bool:
     )
 
 
-def decoded(raw: bytes) -> str:
-    """Unmarked text. Bytes of an unknown code page become UNDECODED."""
+def likeliest_encoding(raw: bytes) -> str:
+    """Of unmarked text. "ascii" stands for an unknown code page."""
     text = raw.decode(errors="replace")
     n_undecoded = text.count(UNDECODED)
     if not n_undecoded or len(re.findall(f"[^\x00-\x7f{UNDECODED}]", text)) > 2 * n_undecoded:
-        return text  # UTF-8, perhaps with a stray byte
+        return "utf-8"  # perhaps with a stray byte
     # Western text has lone accents among ASCII letters; other scripts come out as runs of them.
-    is_western = not re.search(b"[\x80-\xff]{3}", raw)
-    return raw.decode("cp1252" if is_western else "ascii", errors="replace")
+    return "ascii" if re.search(b"[\x80-\xff]{3}", raw) else "cp1252"

@@ -22,36 +22,40 @@ _HASH_FACTOR = np.uint64(0x100000001B3)
 _HALF_WORD = np.uint64(32)
 
 
+# The fields of an entry, side by side so that one read from memory brings them all.
+START, COLUMN, _NUMBER, _HASH = range(4)
+N_FIELDS = 4
+# Why `split_rows` returned.
+WANTS_DATA, WANTS_ROWS, WANTS_COLUMNS, WANTS_ENTRIES = range(4)
+
+
 class Texts(NamedTuple):
-    """The distinct texts so far. The caller makes room before each call.
+    """The distinct texts so far.
 
     Attributes
     ----------
-    pool, starts
-        The bytes of text k begin at ``starts[k]``, and end with a zero.
-    columns, numbers, hashes
-        Each text's column, its number there (0 is the empty text, which is not kept), and its hash.
+    pool
+        Their bytes, each text ending with a zero.
+    entries : (text, field)
+        Where each starts in the pool, its column, its number there, and its hash. Number 0 is the
+        empty text, which is not kept. The entry after the last has the next start.
     slots
-        A hash table of k + 1, with 0 where it is free. Its length is a power of two.
-    total, column_counts
-        The number of texts, as an array of one; and the same by column.
+        A hash table of entries, counted from 1. Its length is a power of two.
+    counts
+        The number of texts in each column.
     """
 
     pool: np.ndarray
-    starts: np.ndarray
-    columns: np.ndarray
-    numbers: np.ndarray
-    hashes: np.ndarray
+    entries: np.ndarray
     slots: np.ndarray
-    total: np.ndarray
-    column_counts: np.ndarray
+    counts: np.ndarray
 
 
 @compiled()
-def fill_slots(slots: np.ndarray, hashes: np.ndarray) -> None:
+def fill_slots(slots: np.ndarray, entries: np.ndarray) -> None:
     mask = len(slots) - 1
-    for k in range(len(hashes)):
-        slot = hashes[k] & mask
+    for k in range(len(entries)):
+        slot = entries[k, _HASH] & mask
         while slots[slot]:
             slot = (slot + 1) & mask
         slots[slot] = k + 1
@@ -90,67 +94,73 @@ def _copy_cell(
 
 
 @compiled()
+def _number_of(texts: Texts, n_texts: int, column: int, end: int) -> int:
+    """Of the text that was copied to the pool up to `end`. If it is new, it is kept there."""
+    pool, entries, slots, counts = texts
+    start = entries[n_texts, START]
+    pool[end] = _NUL
+    mixed = _HASH_START + np.uint64(column)
+    for i in range(start, end):
+        mixed = (mixed ^ pool[np.uint64(i)]) * _HASH_FACTOR
+    text_hash = np.int64(mixed ^ (mixed >> _HALF_WORD))
+    mask = len(slots) - 1
+    slot = text_hash & mask
+    while slots[slot]:
+        k = slots[slot] - 1
+        is_alike = entries[k, _HASH] == text_hash and entries[k, COLUMN] == column
+        if is_alike and _are_equal(pool, entries[k, START], start, end + 1 - start):
+            return entries[k, _NUMBER]
+        slot = (slot + 1) & mask
+    counts[column] += 1
+    slots[slot] = n_texts + 1
+    entries[n_texts, COLUMN] = column
+    entries[n_texts, _NUMBER] = counts[column]
+    entries[n_texts, _HASH] = text_hash
+    entries[n_texts + 1, START] = end + 1
+    return counts[column]
+
+
+@compiled()
 def split_rows(
     data: np.ndarray, separator: int, codes: np.ndarray, texts: Texts
-) -> tuple[int, int, bool]:
+) -> tuple[int, int, int]:
     """Fill `codes` (column, row), which holds zeros, with as many whole rows as there is room for.
 
-    Returns their number, the bytes that they took, and whether the next has too many cells.
+    The pool must have room for all the `data`. Returns the number of rows, the bytes that they
+    took, and what it takes to go on.
     """
-    pool, starts, columns, numbers, hashes, slots, total, column_counts = texts
+    pool, entries, _, counts = texts
     width, most_rows = codes.shape
-    mask = len(slots) - 1
+    n_texts = counts.sum()
     # A cell mostly repeats the one above it: where that began, its length with its end, its number.
     above = np.zeros((width, 3), np.int64)
     row_start = 0
     for row in range(most_rows):
+        if n_texts + width >= len(entries):
+            return row, row_start, WANTS_ENTRIES
         i = row_start
         for column in range(width + 1):
             if column == width:
-                return row, row_start, True
+                return row, row_start, WANTS_COLUMNS
             length = above[column, 1]
-            if 0 < length <= len(data) - i and _are_equal(data, i, above[column, 0], length):
-                i += length
-            else:
-                start = starts[total[0]]
+            if not (0 < length <= len(data) - i and _are_equal(data, i, above[column, 0], length)):
+                start = entries[n_texts, START]
                 stop, end = _copy_cell(data, i, separator, pool, start)
                 if stop >= len(data):
-                    return row, row_start, False
-                pool[end] = _NUL
-                code = 0
-                if end > start:
-                    mixed = _HASH_START + np.uint64(column)
-                    for k in range(start, end):
-                        mixed = (mixed ^ pool[np.uint64(k)]) * _HASH_FACTOR
-                    text_hash = np.uint32(mixed ^ (mixed >> _HALF_WORD))
-                    slot = text_hash & mask
-                    while slots[slot]:
-                        k = slots[slot] - 1
-                        is_alike = hashes[k] == text_hash and columns[k] == column
-                        if is_alike and _are_equal(pool, starts[k], start, end + 1 - start):
-                            code = numbers[k]
-                            break
-                        slot = (slot + 1) & mask
-                    if not code:
-                        k = total[0]
-                        column_counts[column] += 1
-                        code = column_counts[column]
-                        starts[k + 1] = end + 1
-                        columns[k] = column
-                        numbers[k] = code
-                        hashes[k] = text_hash
-                        slots[slot] = k + 1
-                        total[0] = k + 1
+                    return row, row_start, WANTS_DATA
+                n_known = counts[column]
+                length = stop + 1 - i
                 above[column, 0] = i
-                above[column, 1] = stop + 1 - i
-                above[column, 2] = code
-                i = stop + 1
+                above[column, 1] = length
+                above[column, 2] = _number_of(texts, n_texts, column, end) if end > start else 0
+                n_texts += counts[column] - n_known
             codes[column, row] = above[column, 2]
+            i += length
             if data[i - 1] != separator:
                 break
         if data[i - 1] == _CARRIAGE_RETURN:
             if i == len(data):  # a line feed may follow in the next block
-                return row, row_start, False
+                return row, row_start, WANTS_DATA
             i += data[i] == _LINE_FEED
         row_start = i
-    return most_rows, row_start, False
+    return most_rows, row_start, WANTS_ROWS

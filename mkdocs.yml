@@ -10,6 +10,7 @@ markdown_extensions:
   - tables
 nav:
   - Getting started: index.md
+  - From a download to exposures: exposures.md
   - Choosing a method: choosing.md
   - Methods:
       - Functional PCA: fpca.md

@@ -159,7 +159,9 @@ def test_info(folder, command, lake):
         assert fact in text
 
 
-@pytest.mark.parametrize("name", ["", "demo", "info", "fit", "fill"])
+@pytest.mark.parametrize(
+    "name", ["", "demo", "info", "fit", "fill", "predict", "average", "validate"]
+)
 def test_help(command, name):
     status, text, _ = command(f"{name} --help")
     assert (status, text[:13]) == (0, "usage: xstpca")

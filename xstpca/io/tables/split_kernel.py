@@ -20,6 +20,8 @@ _QUOTE = 34
 _HASH_START = np.uint64(0xCBF29CE484222325)
 _HASH_FACTOR = np.uint64(0x100000001B3)
 _HALF_WORD = np.uint64(32)
+# Calling such a function, and counting references to its arrays, would take a third of the time.
+_for_each_cell = compiled(_nrt=False, forceinline=True)
 
 
 # The fields of an entry, side by side so that one read from memory brings them all.
@@ -61,7 +63,7 @@ def fill_slots(slots: np.ndarray, entries: np.ndarray) -> None:
         slots[slot] = k + 1
 
 
-@compiled()
+@_for_each_cell
 def _are_equal(data: np.ndarray, first: int, second: int, length: int) -> bool:
     for k in range(length):  # noqa: SIM110  (numba has no generators)
         if data[np.uint64(first + k)] != data[np.uint64(second + k)]:
@@ -69,7 +71,7 @@ def _are_equal(data: np.ndarray, first: int, second: int, length: int) -> bool:
     return True
 
 
-@compiled()
+@_for_each_cell
 def _copy_cell(
     data: np.ndarray, i: int, separator: int, pool: np.ndarray, end: int
 ) -> tuple[int, int]:
@@ -93,7 +95,7 @@ def _copy_cell(
     return i, end
 
 
-@compiled()
+@_for_each_cell
 def _number_of(texts: Texts, n_texts: int, column: int, end: int) -> int:
     """Of the text that was copied to the pool up to `end`. If it is new, it is kept there."""
     pool, entries, slots, counts = texts

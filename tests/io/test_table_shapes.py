@@ -28,6 +28,7 @@ def times(ds):
     ("heading", "valid", "invalid"),
     [
         ("Validity", "1", "-1"),
+        ("Validity", "1", "(1)"),
         ("is_valid", "True", "False"),
         ("valid", "1.0", "0.0"),
         ("Gültig", "ja", "nein"),
@@ -126,6 +127,27 @@ def test_rows_that_a_column_tells_apart_are_never_merged(read, labels, values, d
     assert_array_equal(ds[values], [[3.5, 6.5]])
 
 
+@pytest.mark.parametrize(("heading", "labels"), [("klo", (1, 2, 3)), ("depth (m)", (5, 20, 70))])
+def test_numbers_that_label_the_rows_of_one_day_are_no_species(read, heading, labels):
+    rows = [f"A,2020-01-01,{label},{value}" for label, value in zip(labels, (4, 9, 7), strict=True)]
+    with pytest.raises(ValueError, match="tells apart"):
+        read("\n".join([f"site,date,{heading},O2", *rows]))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "STATIONS_ID;MESS_DATUM;pm\n7;2020011405;3\n",
+        "site\tdatetime\tpm\n15s\t20d\t14n\n7\t2020-01-14 05:00\t3\n",
+        "site,Date(dd:mm:yyyy),Time(hh:mm:ss),pm\n7,14:01:2020,05:00:00,3\n",
+        "Site//Lieu,Network ID,Date//Date,Time//Heure,pm\n7,12,2020-01-14,'05:00',3\n",
+    ],
+)
+def test_habits_of_other_agencies(read, table):
+    ds = read(table)
+    assert (ds.station.item(), times(ds), list(ds)) == ("7", ["2020-01-14 05"], ["pm"])
+
+
 def test_a_column_that_tells_files_apart_is_found(tmp_path):
     for value, name in enumerate(["lead", "zinc"]):
         (tmp_path / f"{name}.csv").write_text(f"site,date,kind,value\nA,2020-01-01,{name},{value}")
@@ -169,6 +191,20 @@ def test_files_are_named_after_their_sites_and_joined(tmp_path):
     assert ds.lat.to_series().to_dict() == {"2001": 3, "M1": 1}
 
 
+@pytest.mark.parametrize(
+    ("heading", "positions"),
+    [("Monitoring Site", None), ("sensor_id", None), ("Ort", "site,lat,lon\nA,1,2\nB,3,4\n")],
+)
+def test_a_table_of_several_sites_does_not_pass_for_one(read, heading, positions):
+    ds = read(f"{heading},date,NO2\nA,2020-01-01,1\nB,2020-01-02,2\n", positions)
+    assert ds.station.values.tolist() == ["A", "B"]
+
+
+def test_a_first_row_of_data_does_not_pass_for_a_header(read):
+    with pytest.raises(ValueError, match="has no header"):
+        read("2020-01-01,4\n2020-01-02,5\n")
+
+
 def test_station_is_refused_for_a_table_of_several(read):
     with pytest.raises(ValueError, match=r'one-site file, but .* has "A", "B"'):
         read("site,date,NO2\nA,2020-01-01,1\nB,2020-01-01,2\n", station="C")
@@ -206,6 +242,7 @@ def test_a_column_for_each_day_ends_with_the_month(read):
         ("date,time", "2020-12-31,2400", {}),
         ("datetime,datetime_utc", "2020-12-31 19:00,2021-01-01 00:00", {}),
         ("Date (local),Time (local),Date (UTC),Time (UTC)", "2020-12-31,19:00,2021-01-01,0:00", {}),
+        ("Date de fin,Date de début", "2021-01-02,2021-01-01", {}),
         ("Date,Time,Time GMT", "2021-01-01,00:00,23:00", {}),
     ],
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from xstpca._runtime import warn
 from xstpca.io.paths import PathLike, expand_paths
 from xstpca.io.tables.columns import stacked
 from xstpca.io.tables.dataset import build_dataset
+from xstpca.io.tables.exports import RecognisedTable
 from xstpca.io.tables.flags import report_flags
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.numbers import is_numeric
@@ -21,8 +23,21 @@ from xstpca.io.tables.plan import ColumnPlan, plan_columns
 from xstpca.io.tables.records import read_records
 from xstpca.io.tables.sheets import open_measurements, read_positions, sites_from
 from xstpca.io.tables.sites import Sites, descriptions, join_sites, read_sites
-from xstpca.io.tables.sources import sources_in
+from xstpca.io.tables.sources import Source, sources_in
 from xstpca.io.tables.uses import column_uses
+
+
+@dataclass(frozen=True)
+class _TableReading:
+    plan: ColumnPlan
+    records: pd.DataFrame
+    sites: Sites
+
+    def numbered(self, number: int) -> pd.DataFrame:
+        """The records, with that number for their ``table``."""
+        records = self.records.copy(deep=False)
+        records["table"] = np.full(len(records), number, np.min_scalar_type(number))
+        return records
 
 
 def read_stations(
@@ -112,30 +127,19 @@ def read_logged(
     """`read_stations`, for a caller who wants the `log` too, even if the reading fails."""
     paths = expand_paths(path)
     listed_sites = None if positions is None else read_positions(positions, options)
-    plans: list[ColumnPlan] = []
-    records = []
-    sites = [] if listed_sites is None else [listed_sites]
-    for file in [source for path in paths for source in sources_in(path)]:
-        for recognised in open_measurements(file, options):
-            known_sites = listed_sites
-            if known_sites is None and recognised.sites is not None:
-                known_sites = sites_from(recognised.sites, recognised.producer, options)
-                sites.append(known_sites)
-            plan = plan_columns(recognised, file, known_sites, options, log)
-            own_records = read_records(plan, options, log)
-            own_records["table"] = np.min_scalar_type(len(plans)).type(len(plans))
-            described = None
-            if known_sites is None:
-                own_sites, described = _sites_in_table(plan, options)
-                sites.append(own_sites)
-            log.column_uses.append((plan.table.source, column_uses(plan, described)))
-            plans.append(plan)
-            records.append(own_records)
-    _check_together(plans, records, options, log)
+    files = [source for path in paths for source in sources_in(path)]
+    readings = [
+        _read_table(recognised, file, listed_sites, options, log)
+        for file in files
+        for recognised in open_measurements(file, options)
+    ]
+    plans = [reading.plan for reading in readings]
+    _check_together(readings, options, log)
     report_flags(options.flags or (), log)
-    joined = stacked(records)
-    del records, own_records
-    ds = build_dataset(joined, join_sites(sites), plans, options, log)
+    sites = listed_sites or join_sites([reading.sites for reading in readings])
+    records = stacked([reading.numbered(k) for k, reading in enumerate(readings)])
+    del readings  # which would hold a second copy of the records
+    ds = build_dataset(records, sites, plans, options, log)
     if producers := sorted({plan.recognised.producer.name for plan in plans} - {""}):
         ds.attrs["source"] = ", ".join(producers)
     origin = f"Read by xstpca from {listing([file.name for file in paths], most=3)}."
@@ -143,6 +147,23 @@ def read_logged(
     for message in log.warnings:
         warn(message)
     return ds
+
+
+def _read_table(
+    recognised: RecognisedTable,
+    file: Source,
+    sites: Sites | None,
+    options: TableOptions,
+    log: ChangeLog,
+) -> _TableReading:
+    if sites is None and recognised.sites is not None:
+        sites = sites_from(recognised.sites, recognised.producer, options)
+    plan = plan_columns(recognised, file, sites, options, log)
+    described = None
+    if sites is None:
+        sites, described = _sites_in_table(plan, options)
+    log.column_uses.append((plan.table.source, column_uses(plan, described)))
+    return _TableReading(plan, read_records(plan, options, log), sites)
 
 
 def _sites_in_table(plan: ColumnPlan, options: TableOptions) -> tuple[Sites, list[str]]:
@@ -157,11 +178,10 @@ def _sites_in_table(plan: ColumnPlan, options: TableOptions) -> tuple[Sites, lis
     return sites.with_elevation_in(producer.elevation_units), described
 
 
-def _check_together(
-    plans: list[ColumnPlan], records: list[pd.DataFrame], options: TableOptions, log: ChangeLog
-) -> None:
+def _check_together(readings: list[_TableReading], options: TableOptions, log: ChangeLog) -> None:
     """What shows only once all tables are read."""
-    if len({"time" in table for table in records}) > 1:
+    plans = [reading.plan for reading in readings]
+    if len({"time" in reading.records for reading in readings}) > 1:
         raise ValueError("Some of the tables have times and some have none. Read them apart.")
     for name in options.flags or ():
         if not any(plan.table.named(name) for plan in plans):

@@ -11,9 +11,8 @@ from xstpca.io.tables.options import TableOptions
 from xstpca.io.tables.producers import Producer
 from xstpca.io.tables.table import Table
 
-# V01 after H01 says whether that hour's value is valid.
+# V01 beside H01 or D01 says whether that hour's or day's value is valid.
 _TWIN = re.compile(r"([vfq])(\d\d?)")
-_NUMBERED = re.compile(r"[a-z]+(\d\d?)")
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
 
@@ -21,8 +20,8 @@ def find_companions(table: Table, taken: Collection[str]) -> dict[str, Companion
     """The columns of flags and of units, among those that are not `taken`."""
     keys = set(map(bare_key, table.headings))
     companions = {}
-    for before, heading in zip(["", *table.headings], table.headings, strict=False):
-        found = None if heading in taken else _twin(heading, before) or companion(heading)
+    for heading in table.headings:
+        found = None if heading in taken else _twin(heading, keys) or companion(heading)
         if found is None or (found.kind == "suffix" and found.subject not in keys):
             continue
         if not any(map(_FRACTION.fullmatch, table.distinct(heading)[0])):  # else a measurement
@@ -30,11 +29,11 @@ def find_companions(table: Table, taken: Collection[str]) -> dict[str, Companion
     return companions
 
 
-def _twin(heading: str, before: str) -> Companion | None:
+def _twin(heading: str, keys: Collection[str]) -> Companion | None:
     twin = _TWIN.fullmatch(key(heading))
-    numbered = _NUMBERED.fullmatch(key(before))
-    if twin and numbered and twin[2] == numbered[1] and key(before)[0] in "hd":
-        return Companion("validity" if twin[1] == "v" else "flag", key(before))
+    for subject in (f"h{twin[2]}", f"d{twin[2]}") if twin else ():
+        if subject in keys:
+            return Companion("validity" if heading[0] in "vV" else "flag", subject)
     return None
 
 

@@ -117,7 +117,7 @@ def _from_parts(parts: Sequence[str]) -> str:
 
 def _with_time_of_day(parts: Sequence[str]) -> str:
     date = parts[0].removesuffix(" 00:00:00")
-    time = parts[1].removesuffix(".0")
+    time = parts[1].removesuffix(".0").strip("'")
     if period := re.fullmatch(r"(\d\d?:\d\d) [-–] \d\d?:\d\d", time):
         time = period[1]
     if time.isdigit():  # an hour, or hours and minutes run together

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xstpca.io.tables.columns import cells_where, constant, count_filled, stacked
-from xstpca.io.tables.names import key
+from xstpca.io.tables.names import TIME_KEYS, key
 from xstpca.io.tables.preamble import legend_in, lines_of, site_columns, site_in
 from xstpca.io.tables.producers import PRODUCERS, UNKNOWN_PRODUCER, Producer
 from xstpca.io.tables.roles import ColumnRoles
@@ -20,6 +20,8 @@ from xstpca.io.tables.table import Table, find_header, find_table, table_below
 _SECTION = re.compile("overview|datasets|sites|parameters|.*history|statusflags|methods|data")
 # Only this many one-cell rows are tried as titles, which bounds the cost on a long single column.
 _MAX_TITLES_TRIED = 10_000
+# A file without a header may have gained this many lines above its first row.
+_MOST_TITLE_ROWS = 8
 _SITE_SECTION_HEADINGS = {"code": "station", "site": "name"}
 _SITE_SECTION_HEADINGS |= {name: name for name in ("latitude", "longitude", "elevation")}
 
@@ -62,10 +64,16 @@ def recognise(
     sections = _sections(cells)
     if "data" in sections and "parameters" in sections:
         return [_report(sections, source, heading_keys)]
-    producer = _known_by_first_row(cells)
-    if producer is not None:
-        cells = _with_headings(cells, producer) if producer.headings else cells
-        return [RecognisedTable(table_below(cells, 0, source), producer)]
+    for row in range(min(len(cells), _MOST_TITLE_ROWS + 1)):
+        if producer := _known_by_first_row(cells.iloc[row:]):
+            cells = (
+                _with_headings(cells.iloc[row:], producer)
+                if producer.headings
+                else cells.iloc[row:]
+            )
+            return [RecognisedTable(table_below(cells, 0, source), producer)]
+        if set(map(key, cells.iloc[row])) & TIME_KEYS:  # the file has a header
+            break
     header_row = find_header(cells, source, heading_keys)
     preamble = cells.iloc[:header_row]
     producer = _known_by_headings(cells.iloc[header_row].tolist(), lines_of(preamble))
@@ -89,8 +97,6 @@ def recognise(
 
 
 def _known_by_first_row(cells: pd.DataFrame) -> Producer | None:
-    if cells.empty:
-        return None
     places = range(cells.columns[0], cells.columns[-1] + 1)
     first_row = cells.iloc[0].astype(object).reindex(places, fill_value="").tolist()
     return next((producer for producer in PRODUCERS if producer.begins_with(first_row)), None)

@@ -68,6 +68,7 @@ def split_unit(text: str) -> tuple[str, str]:
 def _spelled(code: object) -> str:
     """Alike for 1, "1" and "1.0", and for True and "TRUE"."""
     text = "" if code is None or code != code else str(code).strip().casefold()
+    text = re.sub(r"^(?:\((\d+)\)|(\d+)-)$", r"-\1\2", text)  # as accountants write -1
     return re.sub(r"^(-?\d+)[.,]0*$", r"\1", text)
 
 

@@ -79,7 +79,7 @@ def is_not_data(rows: pd.DataFrame, header: list[str], keeps_lone_cells: bool) -
     first_column = rows.iloc[:, header.index(first_heading)]
     is_suspect = cells_where(
         first_column,
-        lambda text: text == first_heading or _is_dashes(text) or _SUMMARY.fullmatch(text),
+        lambda text: text == first_heading or _is_rule(text) or _SUMMARY.fullmatch(text),
     )
     is_other = np.zeros(len(rows), bool)
     if is_suspect.any():
@@ -96,8 +96,9 @@ def is_not_data(rows: pd.DataFrame, header: list[str], keeps_lone_cells: bool) -
     return is_other
 
 
-def _is_dashes(text: str) -> bool:
-    return not text.strip("-=_:")
+def _is_rule(text: str) -> bool:
+    """Dashes; or a width and a type such as "15s", which stand below the header of an RDB file."""
+    return not text.strip("-=_:") or bool(re.fullmatch(r"\d\d?[sdn]", text))
 
 
 def _is_decoration(
@@ -122,5 +123,5 @@ def _is_decoration(
     is_comment = cells_where(first_column, lambda text: text.startswith("# "))
     if keeps_lone_cells:  # "# 4" may be a flat
         is_comment &= has_one_cell
-    is_rule = np.all([cells_where(column, _is_dashes) for column in columns], axis=0)
+    is_rule = np.all([cells_where(column, _is_rule) for column in columns], axis=0)
     return np.asarray(repeats_header | is_total | is_comment | is_rule)

@@ -43,7 +43,7 @@ DATE_PARTS = (
     ("year", "ano", "anno", "annee", "jahr", "jaar"),
     ("month", "mes", "mese", "mois", "monat", "maand"),
     ("day", "dia", "giorno", "jour", "tag", "dag"),
-    ("hour", "hora", "ora", "heure", "stunde", "uur"),
+    ("hour", "hr", "hora", "ora", "heure", "stunde", "uur"),
     ("minute", "minuto"),
     ("second",),
 )
@@ -69,7 +69,7 @@ _COMPANION_WORDS = {
         gultig gultigkeit""",
     "invalidity": "invalid rejected",
     "flag": """flag flags qflag mflag sflag qcflag qaflag statusflag qualityflag qc qa qaqc status
-        statut quality qualite calidad qualita qualitat qualifier qualifiers attributes""",
+        statut stato quality qualite calidad qualita qualitat qualifier qualifiers attributes""",
     "units": "unit units einheit unite unidad",
 }
 _KIND_OF_WORD = {word: kind for kind, words in _COMPANION_WORDS.items() for word in words.split()}
@@ -134,6 +134,11 @@ def describes_values(heading: str) -> bool:
 
 def numbers_rows(heading: str) -> bool:
     return key(heading) in _ROW_NUMBER_KEYS
+
+
+def is_identifier(heading: str) -> bool:
+    parts = words(split_brackets(heading)[0])
+    return "id" in parts[:1] + parts[-1:]
 
 
 def is_common_species(text: str) -> bool:

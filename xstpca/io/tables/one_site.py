@@ -5,16 +5,41 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
+from xstpca.io.tables.dates import is_date
 from xstpca.io.tables.exports import RecognisedTable
-from xstpca.io.tables.names import SITE_ROLES, key, listing, numbers_rows, split_brackets
+from xstpca.io.tables.names import SITE_ROLES, key, listing, numbers_rows, split_brackets, words
 from xstpca.io.tables.options import ChangeLog, TableOptions
-from xstpca.io.tables.roles import ColumnRoles, find_roles
-from xstpca.io.tables.sites import position_roles, read_codes
+from xstpca.io.tables.roles import ColumnRoles, find_roles, headings_in
+from xstpca.io.tables.sites import code_key, position_roles, read_codes
 from xstpca.io.tables.sources import Source
 from xstpca.io.tables.table import Table
 
 _DATE_IN_NAME = re.compile(r"(?<![^\W_])((?:19|20)\d\d)(?:[-_]?\d\d){0,2}(?![^\W_])")
+_LIKE_STATION = re.compile(
+    r"(\w+ )*(stations?|site|monitor|sensors?|sampling ?point|well|gauge|sensore|messpunkt"
+    r"|punto muestreo)"
+    r"( (id|no|nr|number|code|name|key))?"
+)
 _SEPARATORS = " _-."
+
+
+def with_likely_station(table: Table, roles: ColumnRoles, listed: Collection[str]) -> ColumnRoles:
+    """Before a table passes for one site: a column of `listed` codes, or headed like stations."""
+    others = {role: headings for role, headings in roles.items() if role != "instrument"}
+    code_keys = set(map(code_key, listed))
+    headings = table.without(headings_in(others)).headings
+    for heading in headings:
+        texts = table.distinct(heading)[0]
+        # Small numbers may well be measurements that happen to be codes too.
+        if not all(map(str.isdigit, texts)) and all(code_key(text) in code_keys for text in texts):
+            return _as_station(heading, roles)
+    like_station = (h for h in headings if _LIKE_STATION.fullmatch(" ".join(words(h))))
+    return next((_as_station(heading, roles) for heading in like_station), roles)
+
+
+def _as_station(heading: str, roles: ColumnRoles) -> ColumnRoles:
+    others = {role: headings for role, headings in roles.items() if headings != [heading]}
+    return others | {"station": [heading]}
 
 
 def with_site(
@@ -41,6 +66,8 @@ def with_site(
                 table = table.with_constant(heading, site.rows[label].iloc[0], site.units[label])
                 roles[role] = [heading]
     if "station" not in roles and not has_places:
+        if "time" in roles and is_date(roles["time"][0]):
+            raise ValueError(f"{table.source} has no header. Add a line that names its columns.")
         if "time" not in roles:
             raise ValueError(
                 f"{table.source} has no column of stations or of times among "

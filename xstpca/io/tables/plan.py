@@ -20,7 +20,7 @@ from xstpca.io.tables.names import (
     listing,
     split_brackets,
 )
-from xstpca.io.tables.one_site import with_site
+from xstpca.io.tables.one_site import with_likely_station, with_site
 from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.roles import (
     ColumnRoles,
@@ -96,6 +96,9 @@ def plan_columns(
         recognised.table, roles, listed
     )
     if not is_by_station:
+        names_site = options.station or recognised.site or "instrument" in options.columns
+        if not (names_site or "station" in roles or position_roles(roles)):
+            roles = with_likely_station(recognised.table, roles, listed)
         table, roles = with_site(recognised, roles, file, listed, options, log)
         recognised = replace(recognised, table=table)
     if recognised.producer.avoided:
@@ -161,7 +164,8 @@ def _with_values(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> Col
         values = list(filter(pattern.fullmatch, free)) or numeric_columns(table, free, options, log)
     if "species" not in roles and len(values) == 1 and not is_common_species(values[0]):
         roles |= _species_by_content(table, [h for h in free if h not in values])
-    across = plan.across or step or _headings_are(table, roles, values, is_named)
+    across = (plan.across or step) if values else ""
+    across = across or _headings_are(table, roles, values, is_named)
     labels = labels_of(plan.recognised, table, values)
     return replace(plan, roles=roles, labels=labels, across=across, steps=steps)
 

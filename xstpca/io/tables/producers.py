@@ -204,7 +204,7 @@ PRODUCERS = (
     ),
     replace(
         _AIRNOW,
-        first_row=rf"{_AIRNOW_DATE}\|\d\d?:\d\d\|\w+\|[^|]*\|-?[\d.]*(\|[^|]*){{3,4}}",
+        first_row=rf"{_AIRNOW_DATE}\|\d\d?:\d\d\|\w+\|[^|]*\|[-+(\d.,)]*(\|[^|]*){{3,4}}",
         headings=(
             *("date", "time", "AQSID", "site name", "GMT offset"),
             *("parameter", "unit", "value", "agency"),
@@ -233,7 +233,7 @@ PRODUCERS = (
     replace(
         _GHCN,
         signature="id date element datavalue qflag",
-        first_row=rf"{_GHCN_STATION}\|\d{{8}}\|{_GHCN_ELEMENT}\|-?\d+(\|.?){{0,3}}(\|\d*)?",
+        first_row=rf"{_GHCN_STATION}\|\d{{8}}\|{_GHCN_ELEMENT}\|[^|]+(\|.?){{0,3}}(\|\d*)?",
         headings=("ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"),
         columns={"time": "date", "species": "element", "value": "datavalue"},
         units=_GHCN_UNITS,

@@ -15,6 +15,7 @@ from xstpca.io.tables.numbers import NumericColumn, decimal_marks, read_numbers
 from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.plan import ColumnPlan
 from xstpca.io.tables.roles import names_utc
+from xstpca.io.tables.sites import restored_code
 from xstpca.io.tables.table import Table
 
 
@@ -76,7 +77,8 @@ def _shared_columns(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> 
         texts, codes = distinct(pd.Series(shared["species"]))
         if "" in texts:
             table.reject(roles["species"][0], "", "names no species.")
-        shared["species"] = categorical(codes, [producer.species_names.get(t, t) for t in texts])
+        names = [producer.species_names.get(name, name) for name in map(restored_code, texts)]
+        shared["species"] = categorical(codes, names)
     return shared
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xstpca.io.tables.measurements import is_bookkeeping
-from xstpca.io.tables.names import KEYS_BY_ROLE, bare_key, listing, words
+from xstpca.io.tables.names import DATE_PART_KEYS, KEYS_BY_ROLE, bare_key, listing, words
 from xstpca.io.tables.options import TableOptions
 from xstpca.io.tables.plan import ColumnPlan
 
@@ -17,6 +17,8 @@ _SERIAL_OF = ("sample", "record", "lab", "filter", "bottle", "result", "observat
 _REMARK_KEYS = ("comment", "comments", "remark", "remarks", "note", "notes", "dateoflastchange")
 # Repeats are examined in this many records at most: a column that parts them does so everywhere.
 _MOST_RECORDS = 200_000
+_AXIS_WORDS = {"date", "datum", "time", "week", "doy", "depth", "layer", "code", *DATE_PART_KEYS}
+_MANY_GROUPS = 10  # a judgement
 
 
 def check_repeats(
@@ -24,40 +26,43 @@ def check_repeats(
 ) -> None:
     """Raise if another column differs among the records of one ``cell``."""
     used = [plans[i] for i in np.unique(repeated["table"])]
+    has_bare_value = any(map(_has_bare_value, used))
     # Where nothing names the species, each sensor may well measure another one.
-    trusts_instruments = "instrument" in options.columns or not any(map(_has_bare_value, used))
-    sample = ["cell", "instrument"] if trusts_instruments else ["cell"]
-    repeated = repeated.sort_values("cell", kind="stable").iloc[:_MOST_RECORDS]
-    repeated = repeated.assign(group=repeated.groupby(sample, observed=True).ngroup())
-    repeated = repeated[repeated.groupby("group")["value"].transform("nunique") > 1]
+    repeated = _conflicts(repeated, "instrument" in options.columns or not has_bare_value)
     if repeated.empty:
         return
     groups = repeated["group"].to_numpy()
-    candidates = dict.fromkeys(h for plan in used for h in _candidates(plan, species))
-    n_labels = {}
-    for heading in candidates:
+    merits = {}
+    for heading in dict.fromkeys(h for plan in used for h in _candidates(plan, species)):
         texts = _texts(repeated, heading, plans)
         n_labels_by_group = texts.groupby(groups).nunique()
-        is_measured = any(heading in plan.labels for plan in used)
-        has_bare_value = any(map(_has_bare_value, used))
-        if is_measured and not has_bare_value and not _recurs_like_labels(texts, groups):
-            continue
-        if n_labels_by_group.max() > 1:
-            n_labels[heading] = n_labels_by_group.sum(), -texts.nunique()
-    if n_labels:
-        heading = max(n_labels, key=n_labels.__getitem__)
+        may_be_measured = not has_bare_value and any(heading in plan.labels for plan in used)
+        if n_labels_by_group.max() > 1 and (
+            not may_be_measured or _holds_labels(heading, texts, groups)
+        ):
+            merits[heading] = n_labels_by_group.sum(), -texts.nunique()
+    if merits:
+        heading = max(merits, key=merits.__getitem__)
         examples = _texts(repeated, heading, plans).dropna().unique().tolist()
         source = next(plan.table.source for plan in used if heading in plan.table.headings)
         raise ValueError(_question(source, species, heading, examples))
+
+
+def _conflicts(repeated: pd.DataFrame, by_instrument: bool) -> pd.DataFrame:
+    """The records whose ``group``, of one cell and perhaps instrument, has different values."""
+    repeated = repeated.sort_values("cell", kind="stable").iloc[:_MOST_RECORDS]
+    sample = ["cell", "instrument"] if by_instrument else ["cell"]
+    repeated = repeated.assign(group=repeated.groupby(sample, observed=True).ngroup())
+    return repeated[repeated.groupby("group")["value"].transform("nunique") > 1]
 
 
 def _question(source: str, species: str, heading: str, examples: list[str]) -> str:
     return (
         f'{source}: "{species}" has several values for one station and time, which column '
         f'"{heading}" tells apart ({listing(examples, most=4)}). Say what it holds: '
-        f'columns={{"species": "{heading}"}}, or add it to the columns of the "time" or the '
-        f'"station". To read one kind of row, pass flags={{"{heading}": ["{examples[0]}"]}}. If '
-        f'the rows are replicates, pass columns={{"instrument": "{heading}"}}.'
+        f'columns={{"species": "{heading}"}}, or make it a part of the "station" or the "time". To '
+        f'read one kind of row, pass flags={{"{heading}": ["{examples[0]}"]}}. If the rows are '
+        f'replicates, pass columns={{"instrument": "{heading}"}}.'
     )
 
 
@@ -98,8 +103,15 @@ def _texts(records: pd.DataFrame, heading: str, plans: Sequence[ColumnPlan]) -> 
     return pd.Series(texts, dtype=object)
 
 
-def _recurs_like_labels(texts: pd.Series, groups: np.ndarray) -> bool:
-    """Hours, depths and codes come back in group after group, and measurements do not."""
+def _holds_labels(heading: str, texts: pd.Series, groups: np.ndarray) -> bool:
+    """Hours, depths and codes come back in group after group or count up; measurements do not."""
     sizes = texts.groupby(groups).size()
-    parts_all = (texts.groupby(groups).nunique() == sizes).all()
-    return bool(len(sizes) > 1 and parts_all and texts.nunique() <= sizes.max())
+    if (texts.groupby(groups).nunique() < sizes).any():
+        return False
+    if _AXIS_WORDS.intersection(words(heading)):
+        return True
+    steps = pd.to_numeric(texts, errors="coerce").groupby(groups).diff().dropna()
+    counts_up = len(steps) > 1 and (steps == 1).all()
+    # Among many groups, none need have all the labels.
+    most_labels = sizes.max() * (2 if len(sizes) >= _MANY_GROUPS else 1)
+    return bool(counts_up or (len(sizes) > 1 and texts.nunique() <= most_labels))

@@ -12,6 +12,7 @@ from xstpca.io.tables.names import (
     bare_key,
     key,
     listing,
+    words,
 )
 from xstpca.io.tables.table import Table
 
@@ -19,7 +20,9 @@ ColumnRoles = dict[str, list[str]]
 
 _UTC = re.compile("^(utc|gmt)|(utc|gmt)$")
 _LOCAL = re.compile("^local|(local|lst|lt)$")
-_LIKE_A_DATE = r"^\d{1,4}([-/.])\w{1,3}\1\d{2,4}(\b|T)"
+# Of a period's two dates, the start is read.
+_END_WORDS = {"end", "to", "stop", "until", "fin", "fine", "ende", "bis", "final"}
+_LIKE_A_DATE = r"^\d{1,4}([-/.])\w{1,3}\1\d{2,4}(\b|T)|^(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}$"
 _LIKE_A_TIME_OF_DAY = r"^\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?$"
 # A judgement: this many rows show whether a column holds dates.
 _DATE_SAMPLE_ROWS = 50
@@ -117,7 +120,8 @@ def _time_columns_among(table: Table, headings: list[str]) -> list[str]:
         # Year, month and day may be followed by one column with the time of day.
         return parts + (dates[:1] if len(parts) == 3 else [])
     if not dates or holds_times_of_day(table, dates[0]):
-        dates = [heading for heading in headings if holds_dates(table, heading)][:1] or dates
+        like_dates = [heading for heading in headings if holds_dates(table, heading)]
+        dates = sorted(like_dates, key=lambda h: bool(_END_WORDS & set(words(h))))[:1] or dates
     if not dates:
         return parts
     times_of_day = [heading for heading in present(TIME_OF_DAY_KEYS) if heading != dates[0]]
@@ -125,6 +129,6 @@ def _time_columns_among(table: Table, headings: list[str]) -> list[str]:
 
 
 def has_time_of_day(table: Table, heading: str) -> bool:
-    if not _mostly_matches(table, heading, r"\d:\d"):
+    if not _mostly_matches(table, heading, r"^(?!\d\d:\d\d:\d{4}$).*\d:\d"):  # 14:03:2021 is a date
         return False
     return not all(text.endswith(" 00:00:00") for text in table.distinct(heading)[0] if text)

@@ -74,12 +74,13 @@ def read_codes(table: Table, roles: ColumnRoles, widths: Sequence[int] = ()) -> 
                 table.reject(heading, text, "names no station. Fill the cell or remove the row.")
             if "station" in roles and re.fullmatch(r"\d[.,]\d+E\+\d+", text):
                 table.reject(heading, text, "is a code that a spreadsheet has rounded.")
-        columns.append(recode(table.labels(heading), partial(_restored, width=width)))
+        columns.append(recode(table.labels(heading), partial(restored_code, width=width)))
     separator = "" if widths else "-" if "station" in roles else " "
     return combined(columns, separator.join) if len(columns) > 1 else columns[0]
 
 
-def _restored(code: str, width: int) -> str:
+def restored_code(code: str, width: int = 0) -> str:
+    """A code as it was before a spreadsheet made a number of it."""
     code = re.sub(r"^(\d+)\.0$", r"\1", code)
     return code.zfill(width) if code.isdigit() else code
 

@@ -20,7 +20,8 @@ from xstpca.io.tables.units import is_unit, may_be_unit
 UNNAMED = "(no heading)"
 ENCODING_ADVICE = 'Name the code page, as in encoding="cp1252" (Western) or encoding="cp1251".'
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(?:[.,][0-9]+)?")
-_MARKUP = re.compile("</?su[bp]>", re.IGNORECASE)
+# What a heading is read without: the markup of a web page, and a translation after two slashes.
+_TRIMMINGS = re.compile(r"</?su[bp]>|(?<=[\w)])//.+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def table_below(
         raise ValueError(
             f"{source} has no rows of data below its header, line {cells.index[header_row]}."
         )
-    kept = _named_columns(rows, [_MARKUP.sub("", text.lstrip("# ")) for text in header], source)
+    kept = _named_columns(rows, [_TRIMMINGS.sub("", text.lstrip("# ")) for text in header], source)
     return Table(
         source,
         pd.DataFrame({name: rows.iloc[:, i] for name, i in kept.items()}, copy=False),

@@ -114,4 +114,4 @@ def may_be_unit(text: str) -> bool:
     if re.search(r"[_\[]|^(\d+ ?[a-z]+|min)$", text):
         return False
     has_notation = re.search(r"[/%‰°#^]|-\d|^[-1]$", text)
-    return bool(has_notation) or any(map(_OTHER_UNITS.fullmatch, re.split("[ .·]", text)))
+    return bool(has_notation) or all(map(_OTHER_UNITS.fullmatch, re.split("[ .·]", text)))

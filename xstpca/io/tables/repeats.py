@@ -111,7 +111,8 @@ def _holds_labels(heading: str, texts: pd.Series, groups: np.ndarray) -> bool:
     if _AXIS_WORDS.intersection(words(heading)):
         return True
     steps = pd.to_numeric(texts, errors="coerce").groupby(groups).diff().dropna()
-    counts_up = len(steps) > 1 and (steps == 1).all()
+    starts_alike = texts.groupby(groups).first().nunique() == 1
+    counts_up = starts_alike and len(steps) > 1 and (steps == 1).all()
     # Among many groups, none need have all the labels.
     most_labels = sizes.max() * (2 if len(sizes) >= _MANY_GROUPS else 1)
     return bool(counts_up or (len(sizes) > 1 and texts.nunique() <= most_labels))

@@ -128,6 +128,23 @@ def test_a_date_that_spans_steps_is_a_period(model, daily):
     assert_allclose(model.predict(month), daily[0][0, :31].mean(), rtol=1e-4)
 
 
+def test_covariates_are_read_and_a_model_without_time_passes_dates_on():
+    air = xstpca.datasets.pollutant_network(15).isel(species=[0, 1, 2])
+    options = {"method": "pca", "n_modes": 1, "local": False}
+    model = air.stpca.fit("concentration", covariates=["traffic", "land_use"], **options)
+    places = air[["traffic", "land_use"]].isel(station=[4, 1])
+    frame = (
+        places.to_dataframe().rename(columns={"land_use": "Land Use"}).assign(start="2020-01-01")
+    )
+    frame.to_excel("t.xlsx")
+    for at in (frame.set_index(["lat", "lon"], append=True), "t.xlsx"):
+        values = model.predict(at)
+        assert_allclose(values, model.predict(places))
+        assert values["station"].values.tolist() == frame.index.tolist()
+    with pytest.raises(ValueError, match='lacks the covariate "traffic"'):
+        model.predict(frame.drop(columns="traffic"))
+
+
 def test_addresses_without_dates_get_every_step(command, model, places, daily):
     places.to_dataframe().to_csv("t.csv", index=False)
     table = written(command, f"predict {JOB} --at t.csv")

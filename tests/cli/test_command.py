@@ -72,7 +72,7 @@ def test_an_interrupted_run_resumes_with_the_same_model(
     stamp = Path("out/00.nc").stat().st_mtime_ns
     Path("out/.02.nc.0123abcd.part").touch()
     with monkeypatch.context() as patch:
-        patch.setattr(sys.modules["xstpca.cli.fill"], "_fitted", None)
+        patch.setattr(sys.modules["xstpca.cli.fill"], "fitted", None)
         assert "Wrote 4 files to out (2 already there)" in command(line)[1]
     assert Path("out/00.nc").stat().st_mtime_ns == stamp
     assert sorted(os.listdir("out")) == sorted(os.listdir("in"))
@@ -94,7 +94,7 @@ def test_an_interrupted_run_resumes_with_the_same_model(
         ("fill in old.nc -o out.nc", "old.nc is truncated.*--skip-bad"),
         ("fill in --var sst -o out.nc", 'No variable "sst"'),
         ("fill in --method eof -o out.nc", "No method 'eof'"),
-        ("fill in --n-modes many -o out.nc", "n_modes must be"),
+        ("fill in --n-modes many -o out.nc", "--n-modes must be"),
         ("fill in --option colour=red -o out.nc", "has no option colour"),
         ("fill in --model in/00.nc -o out.nc", "not an xstpca model"),
         ("fill in --model old.nc --n-modes 2 -o out.nc", "--n-modes would be ignored"),

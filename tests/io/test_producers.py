@@ -58,6 +58,8 @@ def test_daily_and_hourly_means_are_not_averaged(read):
     table = EEA + eea_row(1, 55, 1) + eea_row(1, 70, 1, "day") + eea_row(2, 900, -1)
     with pytest.raises(ValueError, match='"AveragingTime" tells apart'):
         read(table)
+    with pytest.warns(UserWarning, match='means over "day", "hour"'):
+        read(EEA + eea_row(1, 55, 1) + eea_row(2, 70, 1, "day"))
     assert_array_equal(read(table, flags={"AveragingTime": "hour"}).O3, [[55, nan]])
 
 

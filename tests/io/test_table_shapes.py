@@ -110,6 +110,12 @@ def test_a_column_of_known_species_is_used_whatever_its_heading(read, values):
     assert_array_equal([ds.NO2[0], ds["PM2.5"][0]], [[3, 6], [4, 7]])
 
 
+def test_files_of_one_species_each_keep_them_apart(tmp_path):
+    for site, name in (("A", "NO2"), ("B", "O3")):
+        (tmp_path / f"{site}.csv").write_text(f"site,date,Stoff,value\n{site},2020-01-01,{name},1")
+    assert list(read_stations(tmp_path / "*.csv")) == ["NO2", "O3"]
+
+
 def test_a_column_of_clock_times_is_used_where_rows_repeat(read):
     assert times(read(repeated("klo", "06:00", "18:00")))[:2] == ["2020-01-01 06", "2020-01-01 18"]
 

@@ -20,7 +20,8 @@ def test_a_profile_takes_a_code_or_a_name(model, place):
 
 
 @pytest.mark.parametrize(
-    ("place", "message"), [("Quay", 'Give a code: "S002", "S003"'), ("Dock", '"S000 Mill Lane"')]
+    ("place", "message"),
+    [("Quay", 'Give a code: "S002", "S003"'), ("Dock", "from: S000 Mill Lane")],
 )
 def test_a_name_that_fits_none_or_several_lists_the_choices(model, place, message):
     with pytest.raises(ValueError, match=message):

@@ -19,9 +19,10 @@ from xstpca.io.tables.addresses import (
     PERIOD_ENDS,
     AddressOptions,
     AddressTable,
-    address_roles,
     addresses_in_file,
     addresses_in_frame,
+    date_columns,
+    position_columns,
 )
 from xstpca.io.tables.columns import recode
 from xstpca.io.tables.dataset import variable_name
@@ -30,6 +31,7 @@ from xstpca.io.tables.numbers import decimal_marks, read_degrees, read_numbers
 from xstpca.io.tables.roles import ColumnRoles, headings_in
 from xstpca.io.tables.units import parse_unit
 from xstpca.layout.clues import Evidence, evidence
+from xstpca.layout.detect import Roles
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 
@@ -76,41 +78,43 @@ def as_places(at: Any, fitted: Layout, *, with_periods: bool = False) -> Any:
 
 def read_points(at: pd.DataFrame | PathLike, fitted: Layout, options: AddressOptions) -> PointTable:
     """Every row in its order. One without a position gets NaN, and is warned of."""
-    fitted_roles = fitted.labels.roles
-    if fitted_roles.x is None:
+    position_names = _position_names(fitted.labels.roles)
+    if isinstance(at, pd.DataFrame):
+        addresses = addresses_in_frame(at)
+    else:
+        addresses = addresses_in_file(at, options)
+    table = addresses.table
+    roles = position_columns(table, position_names, options)
+    coords = _positions(addresses, roles, position_names, options)
+    used = headings_in(roles)
+    for name, fitted_values in fitted.axes.covariates.items():
+        if name not in coords:
+            coords[name] = _covariate(addresses, name, fitted_values, options)
+            used.add(str(table.named(name)))
+    time = fitted.axes.time
+    if time is not None and time.sample is None:
+        date_roles = date_columns(table.without(used), options)
+        used |= headings_in(date_roles)
+        time_name = str(fitted.labels.roles.time_coordinate or fitted.labels.roles.time)
+        for role, times in read_address_times(addresses, date_roles, time, options).items():
+            coords[time_name if role == "time" else role] = xr.Variable(POINT, times)
+    coords |= _other_columns(addresses, used, [*coords, *_reserved_names(fitted)])
+    index = addresses.columns.index
+    is_default = index.equals(pd.RangeIndex(len(index)))
+    if index.nlevels == 1 and index.dtype.kind in "iuO" and not is_default:
+        coords[POINT] = xr.Variable(POINT, index.to_numpy())
+    return PointTable(addresses.columns, xr.Dataset(coords=coords))
+
+
+def _position_names(fitted: Roles) -> dict[str, str]:
+    """The fitted data's names for the positions, by their roles in a table."""
+    if fitted.x is None:
         raise ValueError(
             "The fitted data had no positions, so there is nowhere to predict at. "
             'Give them positions, as with positions="sites.csv" for a table, and fit again.'
         )
-    is_frame = isinstance(at, pd.DataFrame)
-    addresses = addresses_in_frame(at) if is_frame else addresses_in_file(at, options)
-    table = addresses.table
-    position_names = {"lon" if fitted_roles.geographic else "x": fitted_roles.x}
-    if fitted_roles.y is not None:
-        position_names["lat" if fitted_roles.geographic else "y"] = fitted_roles.y
-    roles = address_roles(table, position_names, fitted.axes.covariates, options)
-    coords = _positions(addresses, roles, position_names, options)
-    for name, fitted_values in fitted.axes.covariates.items():
-        if name not in coords:
-            coords[name] = _covariate(addresses, name, fitted_values, options)
-    time = fitted.axes.time
-    if time is None or time.sample is not None:
-        roles = {role: headings for role, headings in roles.items() if role in position_names}
-    else:
-        time_name = str(fitted_roles.time_coordinate or fitted_roles.time)
-        for role, times in read_address_times(addresses, roles, time, options).items():
-            coords[time_name if role == "time" else role] = xr.Variable(POINT, times)
-    used = headings_in(roles) | {table.named(name) or "" for name in fitted.axes.covariates}
-    coords |= _other_columns(addresses, used, [*coords, *_reserved_names(fitted)])
-    points = xr.Dataset(coords=coords)
-    index = addresses.columns.index
-    if (
-        index.nlevels == 1
-        and index.dtype.kind in "iuO"
-        and not index.equals(pd.RangeIndex(len(index)))
-    ):
-        points.coords[POINT] = index.to_numpy()
-    return PointTable(addresses.columns, points)
+    roles = ("lon", "lat") if fitted.geographic else ("x", "y")
+    return {role: name for role, name in zip(roles, (fitted.x, fitted.y), strict=True) if name}
 
 
 def _positions(

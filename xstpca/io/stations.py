@@ -26,6 +26,8 @@ from xstpca.io.tables.sites import Sites, descriptions, join_sites, read_sites
 from xstpca.io.tables.sources import Source, sources_in
 from xstpca.io.tables.uses import column_uses
 
+_DURATION_KEYS = ("averagingtime", "averagingperiod", "aggtype", "sampleduration")
+
 
 @dataclass(frozen=True)
 class _TableReading:
@@ -170,7 +172,7 @@ def _sites_in_table(plan: ColumnPlan, options: TableOptions) -> tuple[Sites, lis
     """The sites that a table of measurements holds, and the spare columns that describe them."""
     table = plan.table
     producer = plan.recognised.producer
-    others = [] if producer.name else plan.spare
+    others = plan.spare if producer.describes_sites else []
     if plan.across == "species" and "value" not in options.columns:
         others = [heading for heading in others if not is_numeric(table, heading, options)]
     described = descriptions(table, plan.codes, others)
@@ -190,6 +192,7 @@ def _check_together(readings: list[_TableReading], options: TableOptions, log: C
                 f'{table.source} has no column "{name}" for flags=. It has '
                 f"{listing(table.headings, most=30)}."
             )
+    _check_durations(plans, log)
     if len(log.clocks) > 1:
         log.add(
             f"Times are in UTC in {log.clocks[True]}, but {log.clocks[False]} names no zone.",
@@ -199,3 +202,18 @@ def _check_together(readings: list[_TableReading], options: TableOptions, log: C
         log.add("Times are in UTC.")
     for note in filter(None, (plan.recognised.producer.note for plan in plans)):
         log.add(note)
+
+
+def _check_durations(plans: list[ColumnPlan], log: ChangeLog) -> None:
+    """Daily means among hourly ones would pass for the values of single hours."""
+    durations = set()
+    for plan in plans:
+        heading = plan.table.find(*_DURATION_KEYS)
+        if heading in plan.spare and not plan.recognised.producer.avoided:
+            durations.update(filter(None, plan.table.distinct(heading)[0]))
+            example = heading
+    if len(durations) > 1:
+        log.add(
+            f'"{example}" says that the values are means over {listing(sorted(durations))}.',
+            f'Choose one, as in flags={{"{example}": ["{max(durations)}"]}}.',
+        )

@@ -22,7 +22,7 @@ from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, read_like
 from xstpca.layout.text import data_units, date_text, model_units, plain
 from xstpca.plot.maps import Map, east_text, north_text, units_of
-from xstpca.plot.panels import literal, name_ticks, quantity
+from xstpca.plot.panels import literal, name_ticks, no_such, quantity
 from xstpca.plot.stations import LabelChoice, Stations
 from xstpca.plot.time_axes import date_axis
 from xstpca.plot.view import ModelView
@@ -35,8 +35,6 @@ _CHUNK_BYTES = "8MiB"
 _WHOLE_PERCENT_FROM = 0.095
 # A place further from the map than this share of its extent is refused: (lat, lon), most likely.
 _PLACE_MARGIN = 0.5
-# Enough choices for an error message to show what they look like.
-_MOST_LISTED = 12
 
 
 def as_list(value: Any) -> list[Any]:
@@ -60,8 +58,7 @@ def _position(label: Any, names: list[str], noun: str) -> int:
     text = date_text(as_list(label)[0])
     if text in names:
         return names.index(text)
-    choices = ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
-    raise ValueError(f"There is no {noun} {label!r}. Choose from: {choices}.")
+    raise no_such(noun, label, names)
 
 
 @dataclass(frozen=True)

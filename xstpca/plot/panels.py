@@ -31,6 +31,8 @@ _DECADE_TICKS_RATIO = 100
 # Between these, plain decimals are short enough to stand in for powers of ten.
 _PLAIN_TICKS_FROM = 1e-3
 _PLAIN_TICKS_TO = 1e4
+# Enough choices for an error message to show what they look like.
+_MOST_LISTED = 12
 
 
 def literal(text: Any, width: int = 40) -> str:
@@ -39,6 +41,11 @@ def literal(text: Any, width: int = 40) -> str:
     text = text if len(text) <= width else text[: width - 1] + "…"
     # Legends drop labels that start with an underscore.
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def no_such(noun: str, label: Any, names: Sequence[str]) -> ValueError:
+    choices = ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+    return ValueError(f"There is no {noun} {label!r}. Choose from: {choices}.")
 
 
 def quantity(name: str, units: str = "", width: int = 30) -> str:

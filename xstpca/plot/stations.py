@@ -15,7 +15,7 @@ from matplotlib.patheffects import withStroke
 from xstpca.io.tables.names import KEYS_BY_ROLE, key, listing
 from xstpca.layout.labels import Labels
 from xstpca.layout.text import date_text
-from xstpca.plot.panels import literal
+from xstpca.plot.panels import literal, no_such
 
 LabelChoice = bool | str | Sequence[Any]
 
@@ -82,8 +82,7 @@ class Stations:
             codes = listing([self.codes[k] for k in matches])
             raise ValueError(f"Several stations are called {station!r}. Give a code: {codes}.")
         if not matches:
-            choices = listing([self.title(k) for k, _ in pairs])
-            raise ValueError(f"There is no station {station!r}. Choose from: {choices}.")
+            raise no_such("station", station, [self.title(k) for k, _ in pairs])
         return matches[0]
 
     def title(self, index: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -72,6 +72,10 @@ class AddressTable:
 
 
 def addresses_in_frame(frame: pd.DataFrame) -> AddressTable:
+    # The levels of an index count as columns, if they have names of their own.
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels).set_axis(frame.index)
     headings = [clean(str(name)) for name in frame.columns]
     if repeated := [heading for heading in headings if headings.count(heading) > 1]:
         raise ValueError(f'at has two columns headed "{repeated[0]}". Rename one.')
@@ -133,25 +137,27 @@ def _sheet_with_positions(
     return names[0]
 
 
-def address_roles(
+def position_columns(
     table: Table,
     position_names: Mapping[str, str],
-    covariates: Collection[str],
     options: AddressOptions,
 ) -> ColumnRoles:
-    """The columns of the positions, and of any period or time.
-
-    `position_names` are the fitted data's names, by role.
-    """
+    """`position_names` are the fitted data's names, by role."""
     given = given_roles(table, options.columns)
-    roles = {
+    return {
         role: given.get(role) or [_position_heading(table, role, position_names)]
         for role in position_names
     }
+
+
+def date_columns(table: Table, options: AddressOptions) -> ColumnRoles:
+    """Those of a period, or else of a time, or none."""
+    given = given_roles(
+        table, {r: n for r, n in options.columns.items() if r in ("time", *PERIOD_ENDS)}
+    )
     if "time" in given:
-        return roles | {"time": given["time"]}
-    free = table.without(headings_in(roles) | {table.named(name) or "" for name in covariates})
-    return roles | (_period_roles(free, given) or _time_role(free))
+        return {"time": given["time"]}
+    return _period_roles(table, given) or _time_role(table)
 
 
 def _position_heading(table: Table, role: str, position_names: Mapping[str, str]) -> str:

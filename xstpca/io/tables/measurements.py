@@ -32,7 +32,7 @@ _MIXED_SHARE = 0.05
 # A judgement: a column that rises by 1 in more than this share of its rows numbers them.
 _ROW_NUMBER_SHARE = 0.9
 _HOUR_HEADING = re.compile(
-    rf"(?P<prefix>h|{'|'.join(DATE_PARTS[3])})?[ _]?(?P<number>\d\d?)(?P<suffix> ?h|:00(:00)?)?"
+    rf"(?P<prefix>h|hr|{'|'.join(DATE_PARTS[3])})?[ _]?(?P<number>\d\d?)(?P<suffix> ?h|:00(:00)?)?"
 )
 _DAY_HEADING = re.compile(
     rf"(?P<prefix>d|value|{'|'.join(DATE_PARTS[2])})?[ _]?(?P<number>\d\d?)(?P<suffix>)"
@@ -69,7 +69,12 @@ def numeric_columns(
 ) -> list[str]:
     """Those of the columns that hold numbers, and are not there to keep the books."""
     numeric = [heading for heading in headings if is_numeric(table, heading, options)]
-    value_headings = [h for h in numeric if not (is_bookkeeping(table, h) or is_identifier(h))]
+    value_headings = [
+        heading
+        for heading in numeric
+        if not (is_bookkeeping(table, heading) or is_identifier(heading))
+        and key(heading) not in DATE_PART_KEYS
+    ]
     if skipped := [h for h in numeric if h not in value_headings and h != UNNAMED]:
         log.add(f"Not taken for measurements: {listing(skipped)}.")
     text_headings = [h for h in headings if h not in numeric and not describes_values(h)]
@@ -78,7 +83,7 @@ def numeric_columns(
             f"More text than numbers, so not taken for measurements: {listing(mixed)}.",
             'Pass texts that mark gaps as missing=[...], or choose with columns={"value": ...}.',
         )
-    return [heading for heading in value_headings if key(heading) not in DATE_PART_KEYS]
+    return value_headings
 
 
 def is_bookkeeping(table: Table, heading: str) -> bool:

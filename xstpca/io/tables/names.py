@@ -43,7 +43,7 @@ DATE_PARTS = (
     ("year", "ano", "anno", "annee", "jahr", "jaar"),
     ("month", "mes", "mese", "mois", "monat", "maand"),
     ("day", "dia", "giorno", "jour", "tag", "dag"),
-    ("hour", "hr", "hora", "ora", "heure", "stunde", "uur"),
+    ("hour", "hora", "ora", "heure", "stunde", "uur"),
     ("minute", "minuto"),
     ("second",),
 )

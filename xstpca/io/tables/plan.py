@@ -17,6 +17,7 @@ from xstpca.io.tables.names import (
     SITE_ROLES,
     VAGUE_SPECIES_KEYS,
     is_common_species,
+    key,
     listing,
     split_brackets,
 )
@@ -154,7 +155,7 @@ def _with_values(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> Col
         ("", {}) if plan.across else step_columns(named_values if is_named else free, roles)
     )
     if "species" not in roles and (steps or len(named_values) == 1):
-        roles |= _species_by_content(table, [h for h in free if h not in named_values])
+        roles |= _species_by_content(table, [h for h in free if h not in named_values], fewest=1)
     pattern = re.compile(plan.recognised.producer.values, re.IGNORECASE)
     if steps:
         values = list(steps)
@@ -163,25 +164,26 @@ def _with_values(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> Col
     else:
         values = list(filter(pattern.fullmatch, free)) or numeric_columns(table, free, options, log)
     if "species" not in roles and len(values) == 1 and not is_common_species(values[0]):
-        roles |= _species_by_content(table, [h for h in free if h not in values])
+        roles |= _species_by_content(table, [h for h in free if h not in values], fewest=2)
     across = (plan.across or step) if values else ""
     across = across or _headings_are(table, roles, values, is_named)
     labels = labels_of(plan.recognised, table, values)
     return replace(plan, roles=roles, labels=labels, across=across, steps=steps)
 
 
-def _species_by_content(table: Table, headings: list[str]) -> ColumnRoles:
-    """A column that names well-known species, or that has a heading which may mean it."""
+def _species_by_content(table: Table, headings: list[str], fewest: int) -> ColumnRoles:
+    """A column of at least so many well-known species, or with a heading that may mean species."""
     for heading in headings:
         texts = table.distinct(heading)[0]
-        if 1 < len(texts) <= _MOST_SPECIES and "" not in texts:
-            n_species = sum(map(is_common_species, texts))
-            # NO and CO may as well be an answer, a country or a state.
-            is_plain = any(is_common_species(t) and t.upper() not in ("NO", "CO") for t in texts)
-            if is_plain and 2 * n_species >= len(texts):
-                return {"species": [heading]}
-    vague = table.without(set(table.headings) - set(headings)).find(*VAGUE_SPECIES_KEYS)
-    return {"species": [vague]} if vague and "" not in table.distinct(vague)[0] else {}
+        if not fewest <= len(texts) <= _MOST_SPECIES or "" in texts:
+            continue
+        known = list(filter(is_common_species, texts))
+        # NO and CO may as well be an answer, a country or a state.
+        is_plain = any(text.upper() not in ("NO", "CO") for text in known)
+        may_mean_species = key(heading) in VAGUE_SPECIES_KEYS and len(texts) > 1
+        if may_mean_species or (is_plain and 2 * len(known) >= len(texts)):
+            return {"species": [heading]}
+    return {}
 
 
 def _headings_are(table: Table, roles: ColumnRoles, values: list[str], is_named: bool) -> str:

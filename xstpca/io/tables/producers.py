@@ -47,6 +47,8 @@ class Producer:
         weightiest first.
     site_above_values
         Whether the line above the header names each site over its first column.
+    describes_sites
+        Whether the other columns that never vary within a station are worth keeping.
     note
         What goes into the history.
     """
@@ -70,6 +72,7 @@ class Producer:
     elevation_units: str = ""
     avoided: Mapping[str, str] = field(default_factory=dict)
     site_above_values: bool = False
+    describes_sites: bool = True
     note: str = ""
 
     def begins_with(self, cells: Sequence[str]) -> bool:
@@ -87,6 +90,7 @@ _AQS = Producer(
     flags={},  # its qualifiers annotate valid values; an invalid one is left empty
     date_order="mdy",
     code_widths=(2, 3, 4),
+    describes_sites=False,
 )
 _AQS_COLUMNS = {
     "station": "statecode countycode sitenum|sitenumber",
@@ -98,8 +102,11 @@ _EEA = Producer(
     flags={"validity": FlagCodes(invalid=r"-\d+|0", valid="[1-4]")},
     species_names={"1": "SO2", "5": "PM10", "7": "O3", "8": "NO2", "9": "NOX", "10": "CO"}
     | {"20": "C6H6", "38": "NO", "6001": "PM2.5"},
+    describes_sites=False,
 )
-_AIRNOW = Producer("AirNow", flags={}, missing=(-999,), date_order="mdy", code_widths=(9,))
+_AIRNOW = Producer(
+    "AirNow", flags={}, missing=(-999,), date_order="mdy", code_widths=(9,), describes_sites=False
+)
 _AIRNOW_COLUMNS = {"station": "aqsid", "value": "value"}
 _AIRNOW_DATE = r"\d\d?/\d\d?/\d\d(\d\d)?"
 _AIRNOW_API_ROW = r"(-?[\d.]+\|){2}\d{4}-\d\d-\d\dT\d\d:\d\d\|[A-Z][\w.]+\|-?[\d.]+\|[A-Z/3]+"
@@ -156,6 +163,7 @@ PRODUCERS = (
         preamble="(?im)^parameters$",
         columns={"species": "paramcode|parameter"},
         values="(.*):val(?:ue)?|val|value|factvalue",
+        describes_sites=False,
         flags={".*status(flag)?": FlagCodes(r"[IM]\d")},
         missing=(-999,),
         date_order="mdy",
@@ -259,7 +267,9 @@ PRODUCERS = (
         values=_GHCN_ELEMENT,
         units=_GHCN_UNITS,
     ),
-    replace(_GHCN, signature="station date datatype value attributes"),
+    replace(
+        _GHCN, signature="station date datatype value attributes", columns={"species": "datatype"}
+    ),
     replace(
         _GHCN,
         signature="station date prcpattributes|tmaxattributes|tminattributes|tavgattributes",

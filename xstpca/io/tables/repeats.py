@@ -17,7 +17,18 @@ _SERIAL_OF = ("sample", "record", "lab", "filter", "bottle", "result", "observat
 _REMARK_KEYS = ("comment", "comments", "remark", "remarks", "note", "notes", "dateoflastchange")
 # Repeats are examined in this many records at most: a column that parts them does so everywhere.
 _MOST_RECORDS = 200_000
-_AXIS_WORDS = {"date", "datum", "time", "week", "doy", "depth", "layer", "code", *DATE_PART_KEYS}
+_AXIS_WORDS = {
+    "date",
+    "datum",
+    "time",
+    "hr",
+    "doy",
+    "week",
+    "depth",
+    "layer",
+    "code",
+    *DATE_PART_KEYS,
+}
 _MANY_GROUPS = 10  # a judgement
 
 

@@ -37,7 +37,8 @@ class ResultRows:
             labels = {
                 str(h): _label(xr.Variable(POINT, c.to_numpy())) for h, c in own_columns.items()
             }
-        described = [name for name in result.coords if name not in dims]
+        codes = [name for name, array in result.data_vars.items() if "cf_role" in array.attrs]
+        described = [name for name in [*codes, *result.coords] if name not in dims]
         for name in [*dims, *described]:
             variable = result[name].variable
             is_own = own_columns is not None and variable.dims == (POINT,)

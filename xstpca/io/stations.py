@@ -206,7 +206,7 @@ def _check_together(readings: list[_TableReading], options: TableOptions, log: C
 
 def _check_durations(plans: list[ColumnPlan], log: ChangeLog) -> None:
     """Daily means among hourly ones would pass for the values of single hours."""
-    durations = set()
+    durations: set[str] = set()
     for plan in plans:
         heading = plan.table.find(*_DURATION_KEYS)
         if heading in plan.spare and not plan.recognised.producer.avoided:

@@ -146,29 +146,42 @@ def _has_column_per_station(table: Table, roles: ColumnRoles, listed: list[str])
 def _with_values(plan: ColumnPlan, options: TableOptions, log: ChangeLog) -> ColumnPlan:
     table = plan.table
     roles = dict(plan.roles)
-    named_values = roles.pop("value", [])
+    headed_value = roles.pop("value", [])
     is_named = "value" in options.columns or "value" in plan.recognised.producer_roles()
-    taken = headings_in(roles) | set(asked_flags(table, options))
-    companions = find_companions(table, taken | set(named_values))
-    free = [heading for heading in table.headings if heading not in {*taken, *companions}]
-    step, steps = (
-        ("", {}) if plan.across else step_columns(named_values if is_named else free, roles)
-    )
-    if "species" not in roles and (steps or len(named_values) == 1):
-        roles |= _species_by_content(table, [h for h in free if h not in named_values], fewest=1)
-    pattern = re.compile(plan.recognised.producer.values, re.IGNORECASE)
+    free = _free_headings(table, roles, headed_value, options)
+    step, steps = step_columns([] if plan.across else headed_value if is_named else free, roles)
+    if "species" not in roles and (steps or len(headed_value) == 1):
+        roles |= _species_by_content(table, [h for h in free if h not in headed_value], fewest=1)
     if steps:
         values = list(steps)
-    elif named_values and (is_named or "species" in roles):
-        values = named_values
+    elif headed_value and (is_named or "species" in roles):
+        values = headed_value
     else:
+        pattern = re.compile(plan.recognised.producer.values, re.IGNORECASE)
         values = list(filter(pattern.fullmatch, free)) or numeric_columns(table, free, options, log)
     if "species" not in roles and len(values) == 1 and not is_common_species(values[0]):
         roles |= _species_by_content(table, [h for h in free if h not in values], fewest=2)
-    across = (plan.across or step) if values else ""
-    across = across or _headings_are(table, roles, values, is_named)
+    if not values:
+        raise _unclear_values(table)
+    across = plan.across or step or _headings_are(table, roles, values, is_named)
     labels = labels_of(plan.recognised, table, values)
     return replace(plan, roles=roles, labels=labels, across=across, steps=steps)
+
+
+def _free_headings(
+    table: Table, roles: ColumnRoles, headed_value: list[str], options: TableOptions
+) -> list[str]:
+    """The columns that may hold measurements: those with no role, and neither flags nor units."""
+    taken = headings_in(roles) | set(asked_flags(table, options))
+    taken.update(find_companions(table, taken | set(headed_value)))
+    return [heading for heading in table.headings if heading not in taken]
+
+
+def _unclear_values(table: Table) -> ValueError:
+    return ValueError(
+        f"{table.source}: can't tell which of {listing(table.headings, most=30)} holds the "
+        'measurements. Name it, as in columns={"value": "result"}.'
+    )
 
 
 def _species_by_content(table: Table, headings: list[str], fewest: int) -> ColumnRoles:
@@ -188,14 +201,11 @@ def _species_by_content(table: Table, headings: list[str], fewest: int) -> Colum
 
 def _headings_are(table: Table, roles: ColumnRoles, values: list[str], is_named: bool) -> str:
     """What the value columns stand for: "species", "time", or "" in a long table."""
-    if values and "time" not in roles and are_dates(values):
+    if "time" not in roles and are_dates(values):
         return "time"
-    if not values or ("species" in roles and len(values) > 1 and not is_named):
-        raise ValueError(
-            f"{table.source}: can't tell which of {listing(table.headings, most=30)} holds the "
-            'measurements. Name it, as in columns={"value": "result"}.'
-        )
     if "species" in roles and len(values) > 1:
+        if not is_named:
+            raise _unclear_values(table)
         raise ValueError(
             f'{table.source} names its species in "{roles["species"][0]}", so it takes one '
             f"column of values, not {listing(values)}."

@@ -20,6 +20,7 @@ nav:
       - Filling stations: station-field.md
       - PCA, DINEOF and relatives: lowrank.md
       - Rotation and bootstrap: rotation-bootstrap.md
+  - Covariates, errors and outliers: side-data.md
   - Error bars, draws and averages: error-bars.md
   - Data:
       - Data layouts: data-layouts.md

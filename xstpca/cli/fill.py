@@ -49,7 +49,12 @@ def _is_grid(args: Namespace, archive: Archive) -> bool:
     """Known before the fit, which may take long."""
     if args.model:
         return len(fitted_layout(loaded(args, archive)).labels.roles.space) > 1
-    reserved = [getattr(args, "mask", ""), *getattr(args, "quality", {})]
+    reserved = [
+        getattr(args, "mask", ""),
+        getattr(args, "errors", ""),
+        *getattr(args, "covariates", ()),
+        *getattr(args, "quality", {}),
+    ]
     names = choose_variables(archive.dataset, chosen_variables(args, archive), reserved)
     reading = Reading(names[:1], dims=getattr(args, "dims", {}))
     return len(reading.roles(reading.with_fixed_positions(archive.dataset)).space) > 1

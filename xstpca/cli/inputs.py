@@ -81,7 +81,7 @@ def chosen_variables(args: Namespace, archive: Archive) -> str | Sequence[str] |
         # Of a table, every variable is fitted that no option gives another job.
         entries = [
             *getattr(args, "covariates", []),
-            *given_options(args, ["mask", "weights"]).values(),
+            *given_options(args, ["mask", "weights", "errors"]).values(),
             *getattr(args, "quality", {}),
         ]
         auxiliary = split_names(entries, archive)

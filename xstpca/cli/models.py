@@ -27,7 +27,7 @@ def _given_fit_options(args: Namespace) -> dict[str, Any]:
 def refuse_options_with_model(args: Namespace, allowed: Collection[str] = ()) -> None:
     ignored = [name for name in _given_fit_options(args) if name not in allowed]
     if args.model and ignored:
-        flag = ignored[0].replace("_", "-").replace("local", "no-local")
+        flag = "no-" * (ignored[0] in ("local", "robust")) + ignored[0].replace("_", "-")
         raise ValueError(f"--model is already fitted, so --{flag} would be ignored. Give one.")
 
 

@@ -22,6 +22,7 @@ from xstpca.cli.flag_values import (
 FIT_OPTIONS = (
     *("method", "n_modes", "mask", "weights", "covariates", "pretransform", "standardize"),
     *("local", "validation", "period", "smoothing", "random_state", "dims", "quality", "bounds"),
+    *("errors", "robust"),
 )
 # These hold for a table of addresses too.
 SPELLING_OPTIONS = ("encoding", "decimal", "dayfirst", "date_format")
@@ -205,6 +206,8 @@ def _add_fit(parser: argparse.ArgumentParser, compares: bool) -> None:
     add("--mask", metavar="NAME", help="a variable that is non-zero inside the domain")
     add("--weights", metavar="NAME", help="a variable, or coslat")
     add("--covariates", action="append", metavar="NAME", help="repeat it for several")
+    add("--errors", metavar="NAME", help="a variable: each observation's own standard deviation")
+    add("--no-robust", dest="robust", action="store_false", help="keep outliers in the fit")
     scales = "log", "log10", "log1p", "sqrt", "asinh"
     add("--pretransform", choices=scales, help="fit on this scale")
     add(

@@ -88,9 +88,14 @@ def read_points(at: pd.DataFrame | PathLike, fitted: Layout, options: AddressOpt
     coords = _positions(addresses, roles, position_names, options)
     used = headings_in(roles)
     for name, fitted_values in fitted.axes.covariates.items():
-        if name not in coords:
+        is_interpolated = name in fitted.side_data.arrays and not table.named(name)
+        if name not in coords and not is_interpolated:
             coords[name] = _covariate(addresses, name, fitted_values, options)
             used.add(str(table.named(name)))
+    # One that varies in time is the row's own value; without a column, the model's serves.
+    for name in filter(table.named, fitted.side_data.varying):
+        coords[name] = _covariate(addresses, name, np.zeros(0), options)
+        used.add(str(table.named(name)))
     time = fitted.axes.time
     if time is not None and time.sample is None:
         date_roles = date_columns(table.without(used), options)

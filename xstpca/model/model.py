@@ -327,14 +327,14 @@ class Model(ABC, Generic[Result]):
         def isel(self, **position: int) -> Model[Result]:
             """With a dimension such as depth: the model at one position."""
 
-        def trends(self, at: Data | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
+        def trends(self, at: At | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
             """With "fts": the random intercepts and slopes."""
 
         def covariance(self) -> xr.Dataset:
             """With "fts": each mode's covariance model."""
 
         def seasonal_mean(
-            self, at: Data | None = None, *, seasons: Seasons | None = None
+            self, at: At | None = None, *, seasons: Seasons | None = None
         ) -> xr.Dataset:
             """With "fts": averages of the whole profile over seasons."""
 

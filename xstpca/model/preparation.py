@@ -133,7 +133,7 @@ def warn_of_outliers(screening: Screening, species: tuple[str, ...]) -> None:
         return
     names = [f'"{name}"' for name, count in zip(species, counts, strict=True) if count]
     tests = screening.screen.by_species
-    where = ", most of them at the edges of clouds" * any(test.cloud_edges for test in tests)
+    where = ", counting the spoilt edges of clouds" * any(test.cloud_edges for test in tests)
     subject = "1 outlier was" if counts.sum() == 1 else f"{counts.sum():,} outliers were"
     warn(
         f"{subject} found in {', '.join(names[:_MOST_LISTED])}{where}. Outliers are left out of "

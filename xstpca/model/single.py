@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xstpca.io.points import At, as_places
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, NewData, read_scores
@@ -73,6 +74,7 @@ class SingleModel(Model[Data]):
             diagnostics=state.all_diagnostics,
             fill=self._fill_for_plots,
             average=self.average,
+            outliers=partial(outlier_scores, progress=state.progress),
             trends=partial(fts.trends, state) if is_fts else None,
             covariance=partial(fts.covariance, state) if is_fts else None,
         )
@@ -264,7 +266,7 @@ class SingleModel(Model[Data]):
 class FtsModel(SingleModel):
     """A model of seasonal shapes whose scores have trends that vary over the network."""
 
-    def trends(self, at: Data | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
+    def trends(self, at: At | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
         """The random intercepts and slopes, at the stations or at the places of ``at``.
 
         Parameters
@@ -281,7 +283,7 @@ class FtsModel(SingleModel):
             ``change`` is what all slopes together do to the average of a cycle, from one cycle to
             the next, on the scale of ``pretransform``. Each has a standard error, named ``..._se``.
         """
-        return fts.trends(self._state, at, standard_errors)
+        return fts.trends(self._state, as_places(at, self._layout), standard_errors)
 
     def covariance(self) -> xr.Dataset:
         """Each mode's covariance model, by maximum likelihood.
@@ -297,9 +299,7 @@ class FtsModel(SingleModel):
         """
         return fts.covariance(self._state)
 
-    def seasonal_mean(
-        self, at: Data | None = None, *, seasons: Seasons | None = None
-    ) -> xr.Dataset:
+    def seasonal_mean(self, at: At | None = None, *, seasons: Seasons | None = None) -> xr.Dataset:
         """Averages of the whole profile over seasons, whatever part of them was sampled.
 
         Parameters
@@ -317,7 +317,7 @@ class FtsModel(SingleModel):
             ``average`` and ``average_se`` by place, ``cycle`` and ``season``, on the scale of
             ``pretransform``. The error allows for all days of a season sharing their scores.
         """
-        return fts.seasonal_mean(self._state, at, seasons)
+        return fts.seasonal_mean(self._state, as_places(at, self._layout), seasons)
 
     def semivariogram(
         self,

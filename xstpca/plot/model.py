@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from xstpca.io.points import At, as_places
 from xstpca.layout.labels import Data
-from xstpca.plot import checks, fills, shares, trends, uncertainty
+from xstpca.plot import checks, fills, outliers, shares, trends, uncertainty
 from xstpca.plot import modes as mode_plots
 from xstpca.plot.data import PlotData
 from xstpca.plot.stations import LabelChoice
@@ -140,6 +140,17 @@ class ModelPlots:
     ) -> Figure:
         """The share of values missing by place, time and species. It reads all the data once."""
         return fills.gaps(PlotData.of(self._model, data, labels), ax)
+
+    def outliers(
+        self,
+        data: Data | None = None,
+        *,
+        species: str | None = None,
+        labels: LabelChoice = False,
+        ax: Ax = None,
+    ) -> Figure:
+        """Where and when the outliers lie, and how far out. It reads all the data once."""
+        return outliers.outliers(PlotData.of(self._model, data, labels), species, ax)
 
     def validation(self, *, ax: Ax = None) -> Figure:
         """The held-out error of the settings tried, the error to expect, and convergence."""

@@ -18,7 +18,7 @@ from xstpca.methods.modes import Modes
 class ModelView:
     """``fill(cube, with_std, is_new)`` gives the values and any std, shaped like the cube.
 
-    ``average`` is the model's own call.
+    ``average`` is the model's own call. ``outliers(cube)`` gives the scores and the outliers.
     Only an fts model has ``trends`` and ``covariance``; both are of the unrotated modes.
     """
 
@@ -29,5 +29,6 @@ class ModelView:
     diagnostics: Callable[[], xr.Dataset]
     fill: Callable[[Cube, bool, bool], list[Any]]
     average: Callable[..., Any]
+    outliers: Callable[[Cube], tuple[Any, Any]]
     trends: Callable[[Data | None], xr.Dataset] | None
     covariance: Callable[[], xr.Dataset] | None

@@ -98,7 +98,8 @@ def test_runs_of_steps_do_not_matter(sea, monkeypatch):
 
 
 def test_a_grid_in_several_tiles(monkeypatch):
-    cloudy, _ = cube(8, 100)
+    # On a plane: as latitudes, these rows would reach the pole, and differ too much between tiles.
+    cloudy = cube(8, 100)[0].rename(lat="y", lon="x")
     model = cloudy.stpca.fit(n_modes=2, smoothing=1e3)
     mean, std = model.average("space", return_std=True)
     monkeypatch.setattr(grid, "_TILE_SIDE", 10)

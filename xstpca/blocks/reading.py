@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import dask
 import numpy as np
 
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.tiles import Box, natural_edges
-from xstpca.layout.axes import Axes
+from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block, Cube, maps_of, pretransformed
 from xstpca.layout.scaling import Scaling
 
@@ -87,3 +89,12 @@ def read_raw(graph: Graph, cube: Cube, box: Box) -> Ref:
         for array in (cube.values, covariates, cube.errors)
     ]
     return graph.add(Raw, box, *arrays)
+
+
+def read_windows(array: Any, windows: Sequence[Window]) -> list[np.ndarray]:
+    """Of an array (time, layer, row, column), the part (time, layer, place) in each window."""
+    parts = []
+    for window in windows:
+        (top, bottom), (left, right) = np.divmod(window.places[[0, -1]], array.shape[3])
+        parts.append(array[window.steps, :, top : bottom + 1, left : right + 1])
+    return [np.asarray(part, float).reshape(*part.shape[:2], -1) for part in dask.compute(*parts)]

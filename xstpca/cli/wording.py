@@ -62,6 +62,7 @@ _REMEDIES = {
     r'Add "space" to over': "Add --over space",
     r"(?<= )None(?=[ ,.])": "none",
     r"(?<= )True or False(?=[ ,.])": "true or false",
+    r"(?<= )True, False or(?= )": "true, false or",
 }
 # An example in Python that ends a piece of advice, which stands without it.
 _EXAMPLE = re.compile(

@@ -211,7 +211,7 @@ def _steps(source: _Source, what: str, to: Destination, interpolate: bool) -> Br
     if interpolate and is_daily and source.time.spacing <= _MUCH_FINER:
         warn(
             f"{what} has several steps a day, and only those at the times of {to.noun} are used. "
-            'For daily data, pass its daily means, as with .resample(time="D").mean().'
+            "For daily data, pass its daily means."
         )
     return steps
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca._stored import stored
+from xstpca.geometry.space import Space
 from xstpca.layout.axes import Axes, Part
 from xstpca.layout.calendars import dates_like, first_day, read_time
 from xstpca.layout.cube import Cube
@@ -27,6 +28,13 @@ class Layout:
     labels: Labels
     scaling: Scaling
     side_data: SideData = field(default_factory=SideData)
+
+    def scaling_at(self, space: Space) -> Scaling:
+        """At other places than the fitted ones, outliers are judged by other neighbours."""
+        screen = self.scaling.screen
+        if screen is None or space is self.axes.space:
+            return self.scaling
+        return replace(self.scaling, screen=screen.on_places(space))
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,6 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
     reading = replace(reading, unnamed=isinstance(data, xr.DataArray) and data.name is None)
     cube, labels = read(ds, reading, orders=orders, like=roles)
     _check_alike(cube.axes, labels, fitted)
-    scaling = fitted.scaling
     if cube.axes.space.matches(fitted.axes.space):
         axes = replace(fitted.axes, time=cube.axes.time)
     elif not portable:
@@ -66,8 +73,7 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
     else:
         covariates = fitted.side_data.static(list(fitted.axes.covariates), ds, cube, labels)
         axes = replace(cube.axes, domain=cube.axes.inside, covariates=covariates)
-        scaling = replace(scaling, screen=scaling.screen and scaling.screen.on_places(axes.space))
-    cube = replace(cube, axes=axes, scaling=scaling)
+    cube = replace(cube, axes=axes, scaling=fitted.scaling_at(axes.space))
     return NewData(fitted.side_data.added_to(cube, ds, labels), labels)
 
 

@@ -9,7 +9,6 @@ that is more: so what neighbours share, such as smoke or a front, never scores h
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ STATION_CANDIDATES = 24
 _STATION_NEIGHBOURS = 8
 # A median needs two values.
 _FEWEST_NEIGHBOURS = 2
-_CELLS_AT_ONCE = 100_000  # bounds the memory of the neighbours' values
+_CELLS_AT_ONCE = 5_000  # few enough for their neighbours' values to stay in the cache
 #: A station's prediction rests on other stations and its own steps, or on either alone.
 N_KINDS = 3
 
@@ -63,6 +62,10 @@ def sorted_median(rows: np.ndarray) -> np.ndarray:
     count = np.isfinite(rows).sum(axis=1, keepdims=True)
     middle = np.take_along_axis(rows, np.hstack([(count - 1) // 2, count // 2]), axis=1)
     return np.where(count[:, 0] >= _FEWEST_NEIGHBOURS, middle.mean(axis=1), np.nan)
+
+
+def in_batches(cells: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE)
 
 
 class Neighbourhood(ABC):
@@ -225,6 +228,9 @@ class SpeciesScreen:
 
     def scores_of(self, maps: Maps, cells: np.ndarray) -> np.ndarray:
         """Zero where there is nothing to compare with."""
+        return np.concatenate([self._batch_scores(maps, batch) for batch in in_batches(cells)])
+
+    def _batch_scores(self, maps: Maps, cells: np.ndarray) -> np.ndarray:
         neighbours = self.neighbourhood.gather(maps.values, maps.window, cells)
         departure = neighbours.value - neighbours.prediction
         beyond_usual = departure - self.neighbourhood.usual_departure(maps.window, cells)
@@ -237,12 +243,6 @@ class SpeciesScreen:
         support = _SUPPORT_SHARE * neighbours.support(self.n_supporters)
         return np.asarray(np.nan_to_num(departure / np.fmax(spread, support)))
 
-    def _scored(self, maps: Maps, is_wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        cells = np.flatnonzero(is_wanted)
-        for start in range(0, len(cells), _CELLS_AT_ONCE):
-            batch = cells[start : start + _CELLS_AT_ONCE]
-            yield batch, self.scores_of(maps, batch)
-
     def spikes(self, maps: Maps) -> np.ndarray:
         """The cells that score beyond the threshold."""
         # With enough neighbours this close, a cell's support or its spread keeps it below that.
@@ -250,8 +250,9 @@ class SpeciesScreen:
         n_alike = self.neighbourhood.n_alike(maps.values, maps.window, tolerance)
         is_suspect = (n_alike < self.n_supporters) & np.isfinite(maps.values)
         is_spike = np.zeros(maps.values.shape, bool)
-        for cells, scores in self._scored(maps, is_suspect):
-            is_spike.ravel()[cells] = np.abs(scores) > self.threshold
+        is_spike[is_suspect] = (
+            np.abs(self.scores_of(maps, np.flatnonzero(is_suspect))) > self.threshold
+        )
         return is_spike
 
     def outliers(self, maps: Maps) -> np.ndarray:
@@ -264,8 +265,8 @@ class SpeciesScreen:
     def scores(self, maps: Maps) -> np.ndarray:
         """NaN in gaps."""
         scores = np.full(maps.values.shape, np.nan)
-        for cells, batch_scores in self._scored(maps, np.isfinite(maps.values)):
-            scores.ravel()[cells] = batch_scores
+        is_observed = np.isfinite(maps.values)
+        scores[is_observed] = self.scores_of(maps, np.flatnonzero(is_observed))
         if self.cloud_edges is None:
             return scores
         edge_scores = self._edge_scores(maps, np.abs(scores) > self.threshold)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xstpca.blocks.expand import Tiles, Tiling, expand, unchanged
 from xstpca.blocks.graph import Graph
+from xstpca.blocks.reading import Raw
 from xstpca.blocks.tiles import Box
 from xstpca.geometry.lags import lag_classes, lag_codes
 from xstpca.geometry.networks import extent
@@ -30,10 +31,13 @@ def checked_breakdowns(by: Any) -> Sequence[str]:
     return names
 
 
-def _classes_in_tile(raw: np.ndarray, box: Box, axes: Axes, spacing: float) -> np.ndarray:
+def _classes_in_tile(raw: Raw, box: Box, axes: Axes, spacing: float) -> np.ndarray:
+    values = raw.values_in(box)
     places = box.window(axes.space).places
-    gaps = np.isnan(raw).reshape(*raw.shape[:2], -1) | ~axes.inside[places]
-    return lag_classes(axes.space.distances_to_data(gaps, places, spacing)).reshape(1, *raw.shape)
+    gaps = np.isnan(values).reshape(*values.shape[:2], -1) | ~axes.inside[places]
+    return lag_classes(axes.space.distances_to_data(gaps, places, spacing)).reshape(
+        1, *values.shape
+    )
 
 
 def distances_in_gaps(state: ModelState, spacing: float) -> xr.DataArray | xr.Dataset:

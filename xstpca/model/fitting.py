@@ -175,17 +175,19 @@ def _prepare(request: Request, fit_data: FitData) -> _Prepared:
 def _prepare_and_fit(
     request: Request, fit_data: FitData, family: Family, options: Any, standardize: bool
 ) -> tuple[Fitted, _Prepared]:
-    """Preparing large data first would take a pass, so they are fitted again if that is needed."""
+    """Preparing first takes a pass of its own. Without it, outliers may call for a second fit."""
     cube = fit_data.cube
     has_side_data = cube.covariates is not None or cube.errors is not None
-    if fit_data.is_small or has_side_data or standardize:
+    is_at_hand = fit_data.is_small and not cube.is_lazy
+    if (is_at_hand and fit_data.settings.is_robust) or has_side_data or standardize:
         prepared = _prepare(request, fit_data)
         if standardize:
             fit_data.standardize()
         return family.fit(fit_data, options), prepared
     fitted = family.fit(fit_data, options)
     prepared = _prepare(request, fit_data)
-    return family.fit(fit_data, options) if prepared.screening.is_harmful else fitted, prepared
+    is_screened = fit_data.cube.scaling.screen is not None
+    return family.fit(fit_data, options) if is_screened else fitted, prepared
 
 
 def _checked_options(method: str, given: Mapping[str, Any], fit_data: FitData) -> Any:

@@ -225,7 +225,7 @@ class LevelModel(Model[Data]):
     def _lack_of(self, call: str) -> str:
         if self.params["method"] != "fts":
             return super()._lack_of(call)
-        return f"Each level has its own, as in model.isel({self._dim}=0).{call}()."
+        return f"Each level has its own {call}. Select one first, as in model.isel({self._dim}=0)."
 
     def components(self) -> xr.DataArray:
         return self._call_levels("components")

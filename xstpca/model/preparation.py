@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 
 from xstpca._runtime import warn
-from xstpca.layout.axes import Window
+from xstpca.blocks.reading import read_windows
 from xstpca.layout.cube import Block, maps_of
 from xstpca.layout.labels import Labels
 from xstpca.layout.screen import Screen
@@ -28,17 +27,8 @@ _LOGS = ("log", "log10")
 _MOST_LISTED = 5
 
 
-def _in_window(array: Any, window: Window, width: int) -> Any:
-    """The part of an array (time, layer, row, column) in a window of the sample."""
-    rows, columns = np.divmod(window.places[[0, -1]], width)
-    return array[window.steps, :, rows[0] : rows[1] + 1, columns[0] : columns[1] + 1]
-
-
 def _sample_of(array: Any, fit_data: FitData) -> list[np.ndarray]:
-    """An array (time, layer, place) for each block of the sample."""
-    width = fit_data.axes.space.width
-    parts = dask.compute(*(_in_window(array, block.window, width) for block in fit_data.sample))
-    return [np.asarray(part, float).reshape(*part.shape[:2], -1) for part in parts]
+    return read_windows(array, [block.window for block in fit_data.sample])
 
 
 def settle_errors(fit_data: FitData) -> None:

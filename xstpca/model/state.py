@@ -139,7 +139,8 @@ class ModelState:
     def context(self, axes: Axes, with_std: bool) -> Context:
         """What filling or predicting needs. A rotation changes neither."""
         modes = family_of(self.method).filling_modes(self.modes.unrotated, self.is_local)
-        context = Context(axes, self.layout.scaling, modes, climatology=self.climatology)
+        scaling = self.layout.scaling_at(axes.space)
+        context = Context(axes, scaling, modes, climatology=self.climatology)
         if not (with_std or self.is_local):
             return context
         fitted = self.remainder.get()

@@ -26,6 +26,7 @@ from xstpca.layout.screen import (
     SpeciesScreen,
     StationNeighbourhood,
     closest_stations,
+    in_batches,
     sorted_median,
 )
 from xstpca.validation.metrics import Z90
@@ -120,7 +121,11 @@ def _least_spread(departures: np.ndarray) -> float:
 
 def _departures(neighbourhood: Neighbourhood, sampled: _Sampled) -> np.ndarray:
     """Rows of the departures, the predictions and their kinds, where there are any."""
-    batches = [neighbourhood.gather(maps.values, maps.window, cells) for maps, cells in sampled]
+    batches = (
+        neighbourhood.gather(maps.values, maps.window, batch)
+        for maps, cells in sampled
+        for batch in in_batches(cells)
+    )
     rows = np.hstack([[n.value - n.prediction, n.prediction, n.kind] for n in batches])
     return np.asarray(rows[:, np.isfinite(rows[0])])
 

@@ -196,7 +196,8 @@ def test_constant_species_empty_station_and_shared_positions(table, method):
     values = table.concentration.where(table.species != "zinc", 1e6).where(table.station != "S004")
     ds = table.assign(concentration=values).isel(station=[*range(60), 0, 1])
     ds = ds.assign_coords(station=np.arange(62))
-    model = fit(ds, method, standardize=True)
+    with pytest.warns(UserWarning, match="1 station has a position and no data"):
+        model = fit(ds, method, standardize=True)
     np.testing.assert_allclose(model.components().sel(species="zinc"), 0, atol=1e-6)
     assert model.scores().isnull().any("mode").values.nonzero()[0].tolist() == [4]
     predicted = model.predict(ds.isel(station=[4]))

@@ -102,6 +102,15 @@ def test_cold_cloud_edges_do_not_sway_the_gaps_beside_them(lake):
     assert abs((filled - truth).where(gaps).mean()) < 0.3 * clean_error
 
 
+def test_a_spike_without_neighbours_is_judged_by_all_the_data(lake):
+    clean, _, options, _ = lake
+    data = clean.copy()
+    data[3] = np.nan
+    data[3, 14, 6] = 1000
+    with pytest.warns(UserWarning, match="1 outlier"):
+        assert data.stpca.fill(**options).where(data.isnull()).max() < clean.max() + 1
+
+
 def test_a_pixel_that_always_stands_out_is_no_outlier(lake):
     clean, _, options, _ = lake
     row, column = np.argwhere(clean.count("time").values > 12)[100]

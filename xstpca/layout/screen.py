@@ -209,6 +209,8 @@ class SpeciesScreen:
     ----------
     levels, spreads, kind_factors
         The usual spread of departures: by the prediction's level, times a factor for its kind.
+    overall_median, overall_spread
+        Those of all values, which stand in for a cell with too few neighbours.
     n_supporters
         The neighbours that must share a departure. It is more where outliers are so common that
         they lie side by side by chance.
@@ -222,26 +224,30 @@ class SpeciesScreen:
     levels: np.ndarray
     spreads: np.ndarray
     kind_factors: np.ndarray
+    overall_median: float
+    overall_spread: float
     n_supporters: int
     threshold: float
     cloud_edges: CloudEdges | None = None
 
     def scores_of(self, maps: Maps, cells: np.ndarray) -> np.ndarray:
-        """Zero where there is nothing to compare with."""
         return np.concatenate([self._batch_scores(maps, batch) for batch in in_batches(cells)])
 
     def _batch_scores(self, maps: Maps, cells: np.ndarray) -> np.ndarray:
         neighbours = self.neighbourhood.gather(maps.values, maps.window, cells)
+        is_alone = np.isnan(neighbours.prediction)
+        neighbours.prediction[is_alone] = self.overall_median
         departure = neighbours.value - neighbours.prediction
         beyond_usual = departure - self.neighbourhood.usual_departure(maps.window, cells)
         departure = np.where(np.abs(beyond_usual) < np.abs(departure), beyond_usual, departure)
         spread = np.interp(neighbours.prediction, self.levels, self.spreads)
         spread *= self.kind_factors[neighbours.kind]
+        spread[is_alone] = self.overall_spread
         if maps.error_variance is not None:
             error_variance = maps.error_variance[np.divmod(cells, maps.values.shape[1])]
             spread = np.maximum(spread, np.sqrt(error_variance) / neighbours.unit)
         support = _SUPPORT_SHARE * neighbours.support(self.n_supporters)
-        return np.asarray(np.nan_to_num(departure / np.fmax(spread, support)))
+        return np.asarray(departure / np.fmax(spread, support))
 
     def spikes(self, maps: Maps) -> np.ndarray:
         """The cells that score beyond the threshold."""

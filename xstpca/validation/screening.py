@@ -135,7 +135,16 @@ def _fit_test(
 ) -> SpeciesScreen:
     """``n_supporters`` are those where outliers are rare, and where they are common."""
     departures, predictions, kinds = _departures(neighbourhood, sampled)
-    test = SpeciesScreen(neighbourhood, np.zeros(1), np.ones(1), np.ones(N_KINDS), 1, np.inf)
+    test = SpeciesScreen(
+        neighbourhood,
+        levels=np.zeros(1),
+        spreads=np.ones(1),
+        kind_factors=np.ones(N_KINDS),
+        overall_median=0.0,
+        overall_spread=np.inf,
+        n_supporters=1,
+        threshold=np.inf,
+    )
     if not departures.any():
         return test
     n_levels = np.clip(len(departures) // _DEPARTURES_PER_LEVEL, 1, _MOST_LEVELS)
@@ -147,7 +156,16 @@ def _fit_test(
     relative = departures / np.interp(predictions, levels, spreads)
     by_kind = [relative[kinds == kind] for kind in range(N_KINDS)]
     factors = [_spread(own) if len(own) >= _FEWEST_DEPARTURES else 1.0 for own in by_kind]
-    test = replace(test, levels=levels, spreads=spreads, kind_factors=np.maximum(factors, 1))
+    values = predictions + departures
+    overall_median = float(np.median(values))
+    test = replace(
+        test,
+        levels=levels,
+        spreads=spreads,
+        kind_factors=np.maximum(factors, 1),
+        overall_median=overall_median,
+        overall_spread=max(_spread(values - overall_median), spreads.max()),
+    )
     if len(departures) < _FEWEST_DEPARTURES:
         return test
     for count in n_supporters:
@@ -230,7 +248,7 @@ def _odd_pixels(
     lenient = replace(test, threshold=_ODD_PIXEL_SCORE, n_supporters=_SUPPORTERS_OF_PIXEL[1])
     places = np.flatnonzero(lenient.spikes(Maps(means, window, axes.inside)))
     neighbours = NO_ODD_PIXELS.gather(means, window, places)
-    return PixelNeighbourhood(places, neighbours.value - neighbours.prediction)
+    return PixelNeighbourhood(places, np.nan_to_num(neighbours.value - neighbours.prediction))
 
 
 def _cloud_edges(

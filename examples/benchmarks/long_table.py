@@ -1,9 +1,9 @@
 """Time and memory to read a long hourly table, against `pandas.read_csv`.
 
-    python examples/benchmarks/long_table.py [--rows 10000000] [--shapes long aqs]
+    python examples/benchmarks/long_table.py [--rows 10000000] [--shapes long aqs precise full]
 
-The tables are generated in a temporary folder: at full size 0.6 GB for "long" and "precise", and
-2.3 GB for "aqs". Each reading has a process of its own. Needs Linux.
+The tables are generated in a temporary folder: at full size 0.6 GB for "long" and "precise", 0.8 GB
+for "full" and 2.3 GB for "aqs". Each reading has a process of its own. Needs Linux.
 """
 
 import argparse
@@ -31,6 +31,14 @@ AQS_END = (
 )
 # The decimals of the values. With six, nearly every value differs from all the others.
 DECIMALS = {"long": 2, "aqs": 1, "precise": 6}
+# "full" is not rounded. At this scale, a quarter of its values are written with an exponent.
+FULL_SCALE = 1e-5
+SHAPES = [*DECIMALS, "full"]
+
+
+def draw_values(rng, shape, n_values):
+    values = rng.gamma(3, 6, n_values)
+    return values * FULL_SCALE if shape == "full" else values.round(DECIMALS[shape])
 
 
 def write_table(path, shape, n_rows):
@@ -46,7 +54,7 @@ def write_table(path, shape, n_rows):
         for station in range(N_STATIONS):
             position = f"{rng.uniform(30, 45):.5f},{rng.uniform(-110, -75):.5f}"
             for species in SPECIES:
-                values = rng.gamma(3, 6, len(hours)).round(DECIMALS[shape]).tolist()
+                values = draw_values(rng, shape, len(hours)).tolist()
                 if shape == "aqs":
                     start = f'"37","{station:03}","0001","88101",1,{position},"WGS84","{species}",'
                     ends = [AQS_END] * len(hours)
@@ -77,7 +85,7 @@ def in_own_process(function, *arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--shapes", nargs="+", choices=DECIMALS, default=["long", "aqs"])
+    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=SHAPES)
     args = parser.parse_args()
     for shape in args.shapes:
         with tempfile.TemporaryDirectory() as folder:

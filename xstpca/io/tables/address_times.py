@@ -11,7 +11,7 @@ import pandas as pd
 
 from xstpca._runtime import warn
 from xstpca.io.tables.addresses import PERIOD_ENDS, AddressOptions, AddressTable
-from xstpca.io.tables.columns import cells_where, concatenated
+from xstpca.io.tables.columns import cells_where, concatenated, distinct
 from xstpca.io.tables.dates import read_times, span_of
 from xstpca.io.tables.names import DATE_PARTS, bare_key, listing
 from xstpca.io.tables.numbers import is_blank, read_numbers
@@ -121,7 +121,8 @@ def _read(
 
 def _last_days(ends: np.ndarray, texts: pd.Series) -> np.ndarray:
     """A period that ends with a month or a year includes all of it."""
-    spans = np.array(list(map(span_of, texts.cat.categories)))[texts.array.codes]
+    labels, codes = distinct(texts)
+    spans = np.array(list(map(span_of, labels)))[codes]
     for span in "MY":
         ends = np.where(spans == span, _last_day(ends, span), ends)
     return ends

@@ -1,7 +1,8 @@
 """A text file, a workbook, a Parquet file or a DataFrame as sheets of text cells.
 
 A sheet is a DataFrame of categorical columns, labelled by their place in the file and indexed by
-line number, so that later steps parse each distinct text once however long the table is.
+line number, so that later steps parse each distinct text once however long the table is. In a
+text file, a column of many different numerals is `PackedTexts` instead.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from xstpca.io.tables.columns import (
     recode,
 )
 from xstpca.io.tables.delimited import CODE_FENCE, read_delimited
+from xstpca.io.tables.packed import PackedTexts, condensed
 from xstpca.io.tables.sources import ZIP_MAGIC, Source
 
 # A spreadsheet runs a cell that begins with one of these, unless an apostrophe comes first.
@@ -161,6 +163,9 @@ def tidy(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def cleaned(column: pd.Series) -> pd.Series:
+    if isinstance(column.array, PackedTexts):  # whose numerals are clean
+        texts = PackedTexts(cleaned(condensed(column)).array, column.array.numerals)
+        return pd.Series(texts, index=column.index, name=column.name, copy=False)
     joined = "|".join(["", *column.cat.categories.tolist(), ""])
     is_clean = joined.isascii() and joined.isprintable()
     if is_clean and not any(sign in joined for sign in _UNTIDY):

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from xstpca.io.tables.packed import PackedTexts, no_numerals
+
 # Long columns are worked through in parts that stay in the processor's cache.
 _PART_LENGTH = 2**16
 
@@ -60,8 +62,18 @@ def constant(label: object, n_rows: int) -> pd.Categorical:
     return categorical(np.zeros(n_rows, np.int8), [label])
 
 
+def unpacked(column: pd.Series) -> pd.Series:
+    """As a categorical of its texts, which takes a string for each packed numeral."""
+    if not isinstance(column.array, PackedTexts):
+        return column
+    # As in any column of a text file, the empty text is the first category.
+    codes, texts = pd.factorize(np.insert(np.asarray(column.array), 0, ""))
+    return pd.Series(of_distinct(codes[1:], texts), index=column.index, name=column.name)
+
+
 def distinct(column: pd.Series) -> tuple[list, np.ndarray]:
     """The labels that occur, and each row's index into them."""
+    column = unpacked(column)
     labels = column.cat.categories
     codes = column.array.codes
     occurs = tally(codes, len(labels)) > 0
@@ -82,6 +94,7 @@ def recode(column: pd.Series, change: Callable[[str], str]) -> pd.Series:
 
 def cells_where(column: pd.Series, test: Callable[[str], object]) -> np.ndarray:
     """Whether each cell passes the test."""
+    column = unpacked(column)
     passes = np.fromiter(map(bool, map(test, column.cat.categories.tolist())), bool)
     return looked_up(passes, column.array.codes)
 
@@ -126,10 +139,23 @@ def _pair_numbers(
     return looked_up(narrowed(np.cumsum(occurs) - 1, occurs.sum()), joined), np.flatnonzero(occurs)
 
 
-def concatenated(parts: Sequence[pd.Categorical]) -> pd.Categorical:
+def concatenated(parts: Sequence[pd.Categorical | PackedTexts]) -> pd.Categorical | PackedTexts:
     """End to end, whatever their categories."""
     if len(parts) == 1:
         return parts[0]
+    if not any(isinstance(part, PackedTexts) for part in parts):
+        return _concatenated_categoricals(parts)
+    packed = [
+        part if isinstance(part, PackedTexts) else PackedTexts(part, no_numerals(len(part)))
+        for part in parts
+    ]
+    return PackedTexts(
+        _concatenated_categoricals([part.condensed for part in packed]),
+        np.concatenate([part.numerals for part in packed]),
+    )
+
+
+def _concatenated_categoricals(parts: Sequence[pd.Categorical]) -> pd.Categorical:
     numbers, labels = pd.factorize(np.concatenate([part.categories.to_numpy() for part in parts]))
     ends = np.cumsum([len(part.categories) for part in parts])
     by_part = np.split(narrowed(numbers, len(labels)), ends[:-1])

@@ -17,6 +17,7 @@ from xstpca._machine import core_count
 from xstpca._runtime import in_parallel
 from xstpca.io.tables.columns import concatenated, constant
 from xstpca.io.tables.names import bare_key
+from xstpca.io.tables.packed import condensed
 from xstpca.io.tables.producers import PRODUCERS
 from xstpca.io.tables.sources import Source, likeliest_encoding, marked_encoding
 
@@ -176,7 +177,7 @@ def _separator(lines: list[str], heading_keys: Collection[str]) -> str:
 def _check_quotes(cells: pd.DataFrame, separator: str, source: Source) -> None:
     """Two stray quotes would turn all the rows between them into one cell."""
     for _, column in cells.items():
-        for text in column.cat.categories.tolist():
+        for text in condensed(column).cat.categories.tolist():
             if text.count(separator) >= _ROW_SEPARATORS and re.search(r"[\r\n].*\d", text):
                 raise ValueError(_swallowed_rows(source, (column == text).argmax() + 1))
 

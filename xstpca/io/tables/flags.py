@@ -118,8 +118,8 @@ def apply_flags(
     governing = [flag for flag in flags if value_heading in flag.governs]
     if not governing:
         return None
-    texts, text_numbers = table.distinct(value_heading)
-    is_filled = table.is_plain_number(value_heading).copy()
+    texts, text_numbers = table.condensed.distinct(value_heading)
+    is_filled = table.condensed.is_plain_number(value_heading).copy()
     is_filled[~is_filled] = [not is_blank(texts[i]) for i in np.flatnonzero(~is_filled)]
     had_value = looked_up(is_filled, text_numbers)
     has_value = had_value.copy()

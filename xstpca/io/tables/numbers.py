@@ -26,6 +26,8 @@ _NUMBER = re.compile(
     r"(?P<exponent>[eE][-+]?\d+)?(?P<minus>-)?(?(open)\)) ?(?P<unit>.*)"
 )
 _GROUP_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# The end of a numeral that, as a mark of gaps, must be matched by its text and not by its value.
+_COMMA_OR_EXPONENT = re.compile(r"\d(,\d+|[eE][-+]?\d+)$")
 _ANGLE = re.compile(
     r"(?P<side_before>[NSEW])? ?(?P<minus>-)?"
     r"(\d+(?:\.\d+)?) ?[°º:d ]? ?"  # degrees
@@ -56,6 +58,8 @@ def _match_number(text: str) -> re.Match[str] | None:
 
 def is_numeric(table: Table, heading: str, options: TableOptions, share: float = 0.5) -> bool:
     """Whether a column has filled cells, and at least this share of them are numbers."""
+    if _stand_ins_serve(table, heading, options):
+        table = table.condensed
     texts, codes = table.distinct(heading)
     is_number = table.is_plain_number(heading).copy()
     is_filled = np.ones(len(texts), bool)
@@ -66,6 +70,17 @@ def is_numeric(table: Table, heading: str, options: TableOptions, share: float =
         return False
     counts = tally(codes, len(texts))
     return bool(0 < share * counts[is_filled].sum() <= counts[is_number].sum())
+
+
+def _stand_ins_serve(table: Table, heading: str, options: TableOptions) -> bool:
+    """Whether the options leave each packed numeral to be read as it is written."""
+    if table.numerals(heading) is None:
+        return True
+    gap_texts = [entry for entry in options.missing or () if isinstance(entry, str)]
+    if any(map(_COMMA_OR_EXPONENT.search, gap_texts)):
+        return False
+    other_stand_in = "0,0" if options.decimal == "." else "0.0"
+    return not options.decimal or other_stand_in not in table.condensed.distinct(heading)[0]
 
 
 def _decimal_mark(digits: str) -> str | None:
@@ -81,6 +96,7 @@ def _decimal_mark(digits: str) -> str | None:
 
 def decimal_marks(table: Table, headings: Iterable[str]) -> set[str]:
     """The decimal marks that the columns prove; 1,234 alone proves none."""
+    table = table.condensed
     marks = set()
     for heading in headings:
         texts = table.distinct(heading)[0]
@@ -115,6 +131,29 @@ def read_numbers(
 
     The rows that `is_gap` marks may hold any text.
     """
+    if not _stand_ins_serve(table, heading, options):
+        return _read_texts(table, heading, options, marks, is_gap)
+    column = _read_texts(table.condensed, heading, options, marks, is_gap)
+    if (numerals := table.numerals(heading)) is not None:
+        is_read = numerals != b""
+        if is_gap is not None:
+            is_read &= ~is_gap
+        np.copyto(column.values, _read_numerals(numerals, options), where=is_read)
+    return column
+
+
+def _read_numerals(numerals: np.ndarray, options: TableOptions) -> np.ndarray:
+    from xstpca.io.tables.numeral_kernel import numeral_values  # with numba, slow to import
+
+    values = numeral_values(numerals)
+    values[np.isin(values, _numbers_among(options.missing or ()))] = np.nan
+    return values
+
+
+def _read_texts(
+    table: Table, heading: str, options: TableOptions, marks: set[str], is_gap: np.ndarray | None
+) -> NumericColumn:
+    """Parse each distinct text once."""
     texts, codes = table.distinct(heading)
     marks = {options.decimal} if options.decimal else (decimal_marks(table, [heading]) or marks)
     missing = options.missing or ()

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import combined, distinct, is_filled, looked_up, recode
+from xstpca.io.tables.columns import combined, distinct, is_filled, looked_up, recode, unpacked
 from xstpca.io.tables.names import describes_values, listing, split_brackets
 from xstpca.io.tables.numbers import decimal_marks, is_blank, is_numeric, read_degrees, read_numbers
 from xstpca.io.tables.options import ChangeLog, TableOptions
@@ -117,7 +117,7 @@ def _is_new_combination(table: Table, codes: pd.Series, headings: Sequence[str])
     first_rows = _first_rows(stations, len(labels))
     is_new = np.zeros(len(stations), bool)
     is_new[first_rows] = True
-    columns = [table.rows[heading].array.codes for heading in headings]
+    columns = [unpacked(table.rows[heading]).array.codes for heading in headings]
     for numbers in columns:
         is_new |= numbers != looked_up(numbers[first_rows], stations)
     candidates = pd.DataFrame(

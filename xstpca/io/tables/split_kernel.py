@@ -1,6 +1,7 @@
 """Split delimited bytes into rows of numbers, one number for each distinct text of a column.
 
 No string is made for a cell, which is what lets a long table be read quickly and in little memory.
+In a column of many different texts, numerals (see `PackedTexts`) are set aside and not looked up.
 """
 
 from __future__ import annotations
@@ -16,6 +17,14 @@ _LINE_FEED = 10
 _CARRIAGE_RETURN = 13
 _SPACE = 32
 _QUOTE = 34
+_ZERO, _NINE, _MINUS, _PLUS = b"09-+"
+_DECIMAL_MARKS = tuple(b".,")
+_EXPONENT_LETTERS = tuple(b"eE")
+# Room for a double at full precision, with its sign and exponent.
+NUMERAL_BYTES = 32
+# With no more digits than this in its exponent, a numeral is never too large.
+_EXPONENT_DIGITS = 2
+_THOUSANDS_DIGITS = 3
 # Those of the FNV-1a hash.
 _HASH_START = np.uint64(0xCBF29CE484222325)
 _HASH_FACTOR = np.uint64(0x100000001B3)
@@ -51,6 +60,24 @@ class Texts(NamedTuple):
     entries: np.ndarray
     slots: np.ndarray
     counts: np.ndarray
+
+
+class Numerals(NamedTuple):
+    """Room for the numerals that one call sets aside, counted from 1.
+
+    Attributes
+    ----------
+    characters : (numeral, NUMERAL_BYTES)
+        Their bytes, padded with zeros.
+    stand_ins
+        The number of the text that stands in for each.
+    fewest_texts
+        A column's numerals are set aside once it has this many distinct texts.
+    """
+
+    characters: np.ndarray
+    stand_ins: np.ndarray
+    fewest_texts: int
 
 
 @compiled()
@@ -122,20 +149,66 @@ def _number_of(texts: Texts, n_texts: int, column: int, end: int) -> int:
     return counts[column]
 
 
+@_for_each_cell
+def _after_digits(pool: np.ndarray, i: int, end: int) -> int:
+    while i < end and _ZERO <= pool[np.uint64(i)] <= _NINE:
+        i += 1
+    return i
+
+
+@_for_each_cell
+def _is_exponent(pool: np.ndarray, start: int, end: int) -> bool:
+    if pool[start] not in _EXPONENT_LETTERS or start + 1 == end:
+        return False
+    first_digit = start + 1 + (pool[start + 1] in (_MINUS, _PLUS))
+    is_short = 0 < end - first_digit <= _EXPONENT_DIGITS
+    return is_short and _after_digits(pool, first_digit, end) == end
+
+
+@_for_each_cell
+def _numeral_mark(pool: np.ndarray, start: int, end: int) -> int:
+    """The decimal mark of a text that is a numeral; else zero."""
+    first_digit = start + (pool[start] == _MINUS)
+    mark = _after_digits(pool, first_digit, end)
+    if end - start > NUMERAL_BYTES or mark in (first_digit, end):
+        return _NUL
+    if pool[mark] not in _DECIMAL_MARKS:
+        return _NUL
+    stop = _after_digits(pool, mark + 1, end)
+    n_decimals = stop - mark - 1
+    may_be_grouped = n_decimals == _THOUSANDS_DIGITS and mark - first_digit <= _THOUSANDS_DIGITS
+    if n_decimals == 0 or may_be_grouped:
+        return _NUL
+    return pool[mark] if stop == end or _is_exponent(pool, stop, end) else _NUL
+
+
+@_for_each_cell
+def _set_aside(pool: np.ndarray, start: int, end: int, mark: int, characters: np.ndarray) -> int:
+    """Move a numeral to `characters`, and leave its stand-in. Return where that ends."""
+    characters[:] = _NUL
+    for k in range(end - start):
+        characters[k] = pool[np.uint64(start + k)]
+    pool[start] = _ZERO
+    pool[start + 1] = mark
+    pool[start + 2] = _ZERO
+    return start + 3
+
+
 @compiled()
 def split_rows(
-    data: np.ndarray, separator: int, codes: np.ndarray, texts: Texts
+    data: np.ndarray, separator: int, codes: np.ndarray, texts: Texts, numerals: Numerals
 ) -> tuple[int, int, int]:
     """Fill `codes` (column, row), which holds zeros, with as many whole rows as there is room for.
 
-    The pool must have room for all the `data`. Returns the number of rows, the bytes that they
-    took, and what it takes to go on.
+    The pool must have room for all the `data`. Code -k stands for the k-th of the `numerals`.
+    Returns the number of rows, the bytes that they took, and what it takes to go on.
     """
     pool, entries, _, counts = texts
     width, most_rows = codes.shape
     n_texts = counts.sum()
     # A cell mostly repeats the one above it: where that began, its length with its end, its number.
     above = np.zeros((width, 3), np.int64)
+    n_numerals = 0
     row_start = 0
     for row in range(most_rows):
         if n_texts + width >= len(entries):
@@ -154,7 +227,15 @@ def split_rows(
                 length = stop + 1 - i
                 above[column, 0] = i
                 above[column, 1] = length
-                above[column, 2] = _number_of(texts, n_texts, column, end) if end > start else 0
+                may_pack = n_known >= numerals.fewest_texts and end > start
+                mark = _numeral_mark(pool, start, end) if may_pack else _NUL
+                if mark:
+                    n_numerals += 1
+                    end = _set_aside(pool, start, end, mark, numerals.characters[n_numerals])
+                number = _number_of(texts, n_texts, column, end) if end > start else 0
+                if mark:
+                    numerals.stand_ins[n_numerals] = number
+                above[column, 2] = -n_numerals if mark else number
                 n_texts += counts[column] - n_known
             codes[column, row] = above[column, 2]
             i += length

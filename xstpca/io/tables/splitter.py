@@ -9,10 +9,13 @@ import pandas as pd
 
 from xstpca.io.tables import split_kernel as kernel
 from xstpca.io.tables.columns import categorical, narrowed, of_distinct
+from xstpca.io.tables.packed import PackedTexts
 from xstpca.io.tables.sources import UNDECODED
 
 # The cells that one call of the kernel takes: few enough for their numbers to stay in the cache.
 _BATCH_CELLS = 2**17
+# A judgement: up to this many distinct texts in a column, a string for each costs next to nothing.
+_FEWEST_TEXTS_TO_PACK = 2**14
 
 
 class Splitter:
@@ -27,6 +30,9 @@ class Splitter:
             counts=np.zeros(width, np.int64),
         )
         self._batches: list[list[np.ndarray]] = [[] for _ in range(width)]
+        self._room = _room_for_numerals(0)
+        # By column, the first row and the numerals of each batch that has any.
+        self._numerals: dict[int, list[tuple[int, np.ndarray]]] = {}
         self.n_rows = 0
         self.is_complete = True
 
@@ -51,7 +57,12 @@ class Splitter:
         while len(data) and wanted != kernel.WANTS_DATA:
             width = len(self._batches)
             codes = np.zeros((width, min(len(data), 1 + _BATCH_CELLS // width)), np.int32)
-            n_rows, n_bytes, wanted = kernel.split_rows(data, self._separator, codes, self._texts)
+            if len(self._room.stand_ins) <= codes.size:
+                self._room = _room_for_numerals(codes.size)
+            n_rows, n_bytes, wanted = kernel.split_rows(
+                data, self._separator, codes, self._texts, self._room
+            )
+            self._keep_numerals(codes[:, :n_rows])
             counts = self._texts.counts.tolist()
             for batches, numbers, count in zip(self._batches, codes, counts, strict=True):
                 batches.append(narrowed(numbers[:n_rows], count + 1).copy())
@@ -62,6 +73,18 @@ class Splitter:
             elif wanted == kernel.WANTS_ENTRIES:
                 self._add_entries()
         return data.tobytes()
+
+    def _keep_numerals(self, codes: np.ndarray) -> None:
+        """Take a batch's numerals out of the room, and put their stand-ins in `codes`."""
+        texts = self._room.characters.view(f"S{kernel.NUMERAL_BYTES}").ravel()
+        for place in np.flatnonzero(self._texts.counts >= _FEWEST_TEXTS_TO_PACK).tolist():
+            is_numeral = codes[place] < 0
+            if is_numeral.any():
+                numbers = np.where(is_numeral, -codes[place], 0)
+                numerals = texts.take(numbers)
+                trimmed = numerals.astype(f"S{np.strings.str_len(numerals).max()}")
+                self._numerals.setdefault(place, []).append((self.n_rows, trimmed))
+                np.copyto(codes[place], self._room.stand_ins.take(numbers), where=is_numeral)
 
     def _add_columns(self, n_new: int) -> None:
         self._batches += [[np.zeros(self.n_rows, np.int8)] for _ in range(n_new)]
@@ -83,7 +106,7 @@ class Splitter:
         """All distinct texts, each with a zero after it."""
         return self._texts.pool[: self._pool_length].tobytes()
 
-    def cells(self, encoding: str) -> dict[int, pd.Categorical]:
+    def cells(self, encoding: str) -> dict[int, pd.Categorical | PackedTexts]:
         """The columns that hold any text, by their place. It can be called once."""
         decoded = self.text_bytes().decode(encoding, errors="replace")
         texts = np.array(decoded.split("\0")[:-1], dtype=object)
@@ -96,7 +119,26 @@ class Splitter:
             if len(own):
                 columns[place] = build(np.concatenate(batches), np.insert(own, 0, ""))
             batches.clear()
+        for place in list(self._numerals):
+            numerals = _by_row(self._numerals.pop(place), self.n_rows)
+            columns[place] = PackedTexts(columns[place], numerals)
         return columns
+
+
+def _room_for_numerals(n_cells: int) -> kernel.Numerals:
+    return kernel.Numerals(
+        characters=np.zeros((n_cells + 1, kernel.NUMERAL_BYTES), np.uint8),
+        stand_ins=np.zeros(n_cells + 1, np.int32),
+        fewest_texts=_FEWEST_TEXTS_TO_PACK,
+    )
+
+
+def _by_row(batches: list[tuple[int, np.ndarray]], n_rows: int) -> np.ndarray:
+    """A column's numerals, from the first row and the numerals of each batch."""
+    numerals = np.zeros(n_rows, f"S{max(batch.itemsize for _, batch in batches)}")
+    for first_row, batch in batches:
+        numerals[first_row : first_row + len(batch)] = batch
+    return numerals
 
 
 def _at_least(array: np.ndarray, length: int) -> np.ndarray:

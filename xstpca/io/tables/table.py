@@ -11,9 +11,10 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from xstpca.io.tables.columns import constant, distinct
+from xstpca.io.tables.columns import constant, distinct, unpacked
 from xstpca.io.tables.header import header_position, is_not_data, is_units_row
 from xstpca.io.tables.names import bare_key, companion, key, split_brackets
+from xstpca.io.tables.packed import PackedTexts, condensed
 from xstpca.io.tables.sources import UNDECODED
 from xstpca.io.tables.units import is_unit, may_be_unit
 
@@ -26,7 +27,7 @@ _TRIMMINGS = re.compile(r"</?su[bp]>|(?<=[\w)])//.+", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Table:
-    """Categorical text columns under their headings, indexed by line number.
+    """Categorical or packed text columns under their headings, indexed by line number.
 
     ``places`` gives each heading's column in the sheet.
     """
@@ -83,6 +84,17 @@ class Table:
         return self._is_plain_number[heading]
 
     @cached_property
+    def condensed(self) -> Table:
+        """With stand-ins for packed numerals: enough to tell numbers, gaps and decimal marks."""
+        columns = {heading: condensed(column) for heading, column in self.rows.items()}
+        return replace(self, rows=pd.DataFrame(columns, self.rows.index, copy=False))
+
+    def numerals(self, heading: str) -> np.ndarray | None:
+        """Each row's packed numeral, if the column has any."""
+        texts = self.rows[heading].array
+        return texts.numerals if isinstance(texts, PackedTexts) else None
+
+    @cached_property
     def _distinct(self) -> dict[str, tuple[list[str], np.ndarray]]:
         return {}
 
@@ -95,7 +107,7 @@ class Table:
         for text in self.distinct(heading)[0]:
             if UNDECODED in text:
                 self.reject(heading, text, "is not UTF-8")
-        return self.rows[heading]
+        return unpacked(self.rows[heading])
 
     def reject(self, heading: str, text: str, problem: str) -> NoReturn:
         """Raise an error that points to the first cell holding `text`."""

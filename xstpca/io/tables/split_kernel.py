@@ -29,6 +29,7 @@ _THOUSANDS_DIGITS = 3
 _HASH_START = np.uint64(0xCBF29CE484222325)
 _HASH_FACTOR = np.uint64(0x100000001B3)
 _HALF_WORD = np.uint64(32)
+_WORD_BYTES = 8
 # Calling such a function, and counting references to its arrays, would take a third of the time.
 _for_each_cell = compiled(_nrt=False, forceinline=True)
 
@@ -91,11 +92,22 @@ def fill_slots(slots: np.ndarray, entries: np.ndarray) -> None:
 
 
 @_for_each_cell
+def _word(data: np.ndarray, i: int) -> np.uint64:
+    """The bytes from `i` on as one integer. The compiler makes a single load of this loop."""
+    word = np.uint64(0)
+    for k in range(_WORD_BYTES):
+        word |= np.uint64(data[np.uint64(i + k)]) << np.uint64(8 * k)
+    return word
+
+
+@_for_each_cell
 def _are_equal(data: np.ndarray, first: int, second: int, length: int) -> bool:
-    for k in range(length):  # noqa: SIM110  (numba has no generators)
-        if data[np.uint64(first + k)] != data[np.uint64(second + k)]:
-            return False
-    return True
+    k = 0
+    while k + _WORD_BYTES <= length and _word(data, first + k) == _word(data, second + k):
+        k += _WORD_BYTES
+    while k < length and data[np.uint64(first + k)] == data[np.uint64(second + k)]:
+        k += 1
+    return k == length
 
 
 @_for_each_cell
@@ -166,28 +178,28 @@ def _is_exponent(pool: np.ndarray, start: int, end: int) -> bool:
 
 
 @_for_each_cell
-def _numeral_mark(pool: np.ndarray, start: int, end: int) -> int:
-    """The decimal mark of a text that is a numeral; else zero."""
+def _is_numeral(pool: np.ndarray, start: int, end: int) -> bool:
     first_digit = start + (pool[start] == _MINUS)
     mark = _after_digits(pool, first_digit, end)
     if end - start > NUMERAL_BYTES or mark in (first_digit, end):
-        return _NUL
+        return False
     if pool[mark] not in _DECIMAL_MARKS:
-        return _NUL
+        return False
     stop = _after_digits(pool, mark + 1, end)
     n_decimals = stop - mark - 1
     may_be_grouped = n_decimals == _THOUSANDS_DIGITS and mark - first_digit <= _THOUSANDS_DIGITS
     if n_decimals == 0 or may_be_grouped:
-        return _NUL
-    return pool[mark] if stop == end or _is_exponent(pool, stop, end) else _NUL
+        return False
+    return stop == end or _is_exponent(pool, stop, end)
 
 
 @_for_each_cell
-def _set_aside(pool: np.ndarray, start: int, end: int, mark: int, characters: np.ndarray) -> int:
-    """Move a numeral to `characters`, and leave its stand-in. Return where that ends."""
-    characters[:] = _NUL
+def _set_aside(pool: np.ndarray, start: int, end: int, characters: np.ndarray, number: int) -> int:
+    """Move a numeral to that row of `characters`, and leave its stand-in. Return its end."""
+    characters[number] = _NUL
     for k in range(end - start):
-        characters[k] = pool[np.uint64(start + k)]
+        characters[number, k] = pool[np.uint64(start + k)]
+    mark = pool[_after_digits(pool, start + 1, end)]  # after a sign or a first digit
     pool[start] = _ZERO
     pool[start + 1] = mark
     pool[start + 2] = _ZERO
@@ -204,6 +216,7 @@ def split_rows(
     Returns the number of rows, the bytes that they took, and what it takes to go on.
     """
     pool, entries, _, counts = texts
+    characters, stand_ins, fewest_texts = numerals
     width, most_rows = codes.shape
     n_texts = counts.sum()
     # A cell mostly repeats the one above it: where that began, its length with its end, its number.
@@ -227,15 +240,15 @@ def split_rows(
                 length = stop + 1 - i
                 above[column, 0] = i
                 above[column, 1] = length
-                may_pack = n_known >= numerals.fewest_texts and end > start
-                mark = _numeral_mark(pool, start, end) if may_pack else _NUL
-                if mark:
+                if end == start:
+                    above[column, 2] = 0
+                elif n_known >= fewest_texts and _is_numeral(pool, start, end):
                     n_numerals += 1
-                    end = _set_aside(pool, start, end, mark, numerals.characters[n_numerals])
-                number = _number_of(texts, n_texts, column, end) if end > start else 0
-                if mark:
-                    numerals.stand_ins[n_numerals] = number
-                above[column, 2] = -n_numerals if mark else number
+                    end = _set_aside(pool, start, end, characters, n_numerals)
+                    stand_ins[n_numerals] = _number_of(texts, n_texts, column, end)
+                    above[column, 2] = -n_numerals
+                else:
+                    above[column, 2] = _number_of(texts, n_texts, column, end)
                 n_texts += counts[column] - n_known
             codes[column, row] = above[column, 2]
             i += length

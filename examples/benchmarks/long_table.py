@@ -2,8 +2,8 @@
 
     python examples/benchmarks/long_table.py [--rows 10000000] [--shapes long aqs precise full]
 
-The tables are generated in a temporary folder: at full size 0.6 GB for "long" and "precise", 0.8 GB
-for "full" and 2.3 GB for "aqs". Each reading has a process of its own. Needs Linux.
+The tables are generated in a temporary folder: at full size 2.3 GB for "aqs", and 0.6 to 0.8 GB
+for the others. Each reading has a process of its own. Needs Linux.
 """
 
 import argparse

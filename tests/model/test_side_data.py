@@ -64,6 +64,26 @@ def test_a_covariate_on_its_own_grid_is_interpolated_to_the_data_and_to_at(
     xr.testing.assert_allclose(train["value"].stpca.fill(**loaded.params), model.fill(), atol=1e-3)
 
 
+def test_a_table_of_addresses_brings_its_covariate_or_takes_the_models(network, model):
+    train, test, output = network
+    rows = test.isel(time=7).to_dataframe()[["x", "y", "time", "output"]].reset_index(drop=True)
+    wanted = model.predict(test).isel(time=7)
+    np.testing.assert_allclose(model.predict(rows), wanted, atol=1e-6)
+    gridded = train["value"].stpca.fit(covariates=output, **STATIONS)
+    np.testing.assert_allclose(gridded.predict(rows.drop(columns="output")), wanted, atol=1e-3)
+
+
+def test_a_covariate_without_time_is_interpolated_from_its_grid_too(network):
+    train, test, output = network
+    height = output[0].drop_vars("time").rename("height")
+    effect = 5 * height.interp(x=train.x, y=train.y)
+    model = (train["truth"] - 2 * train["output"] + effect).stpca.fit(
+        covariates=height, n_modes=1, smoothing=1.0
+    )
+    wanted = 5 * height.interp(x=test.x, y=test.y)
+    assert abs(model.predict(test[["x", "y"]]).mean("time") - wanted).max() < 1
+
+
 def test_a_covariate_that_is_not_there_is_named(network, model):
     train, test, output = network
     with pytest.raises(ValueError, match=r'"output" is known only at stations'):

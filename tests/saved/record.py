@@ -13,7 +13,7 @@ from tests.cases import CASES, case
 from xstpca.io.model_file import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
-KINDS = (*CASES, "rotated", "levels")
+KINDS = (*CASES, "rotated", "levels", "side-data")
 
 
 def fitted(kind):
@@ -21,6 +21,10 @@ def fitted(kind):
     ds, var, options = case(kind if kind in CASES else "fpca")
     if kind == "levels":
         ds = xr.concat([ds, ds - 1], xr.DataArray([0.0, 5.0], dims="depth", name="depth"))
+    if kind == "side-data":
+        ds["sigma"] = 0.1 + 0 * ds[var]
+        coarse = ds[var].fillna(ds[var].mean()).coarsen(lat=2, lon=2).mean()
+        options |= {"errors": "sigma", "covariates": coarse.rename("coarse")}
     model = ds.stpca.fit(var, **options)
     return model.rotate() if kind == "rotated" else model, ds
 

@@ -17,7 +17,8 @@ from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
 from xstpca.layout.detect import choose_variables
 from xstpca.layout.read import Reading
-from xstpca.model.model import Model, fitted_layout
+from xstpca.model.for_command import fitted_layout
+from xstpca.model.model import Model
 
 
 def fit(args: Namespace) -> None:

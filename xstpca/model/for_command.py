@@ -1,0 +1,36 @@
+"""What the command line needs of a model, beyond its public calls."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from xstpca.layout.labels import Data
+from xstpca.layout.new_data import Layout
+from xstpca.model.model import Model
+from xstpca.model.new_data_prediction import holds, values_and_std
+
+
+def variable_names(model: Model) -> list[str]:
+    """The variables that a model fills."""
+    return list(model._reading.names)
+
+
+def fitted_layout(model: Model) -> Layout:
+    """What is needed to read places as the model would."""
+    return model._layout
+
+
+def unless_fitted(model: Model, data: Data) -> Data | None:
+    """None for the very data that a loaded model holds, which need not be scored again."""
+    state = getattr(model, "_state", None)
+    return None if state is not None and holds(state, data) else data
+
+
+def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
+    """``predict`` with error bars, from any other ``data``."""
+    if data is None:
+        return model.predict(at, return_std=True)
+    forecasts = getattr(model, "_forecasts", None)
+    if forecasts is None:
+        raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
+    return values_and_std(forecasts(data, at, True, None), model._layout)

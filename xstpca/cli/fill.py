@@ -17,8 +17,7 @@ from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
 from xstpca.layout.detect import choose_variables
 from xstpca.layout.read import Reading
-from xstpca.model.for_command import fitted_layout
-from xstpca.model.model import Model
+from xstpca.model.model import Model, fitted_layout
 
 
 def fit(args: Namespace) -> None:

@@ -17,6 +17,7 @@ from xstpca.layout.read import Reading
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.batches import average_in_batches, predict_in_batches, record_for_batches
 from xstpca.model.distribution import check_draws, checked_probabilities
+from xstpca.model.new_data_prediction import holds, values_and_std
 
 Over = str | Sequence[str]
 _CALLS_OF_FTS = ("trends", "covariance", "seasonal_mean", "semivariogram")
@@ -402,3 +403,29 @@ class Model(ABC, Generic[Result]):
 def _check_data(data: Data | None) -> None:
     if isinstance(data, xr.Dataset) and not data.data_vars:
         raise ValueError("data holds only coordinates. If they are places to predict, pass at=.")
+
+
+def variable_names(model: Model) -> list[str]:
+    """The variables that a model fills, for the command line."""
+    return list(model._reading.names)
+
+
+def fitted_layout(model: Model) -> Layout:
+    """What the command line needs to read places as the model would."""
+    return model._layout
+
+
+def unless_fitted(model: Model, data: Data) -> Data | None:
+    """None for the very data that a loaded model holds, which need not be scored again."""
+    state = getattr(model, "_state", None)
+    return None if state is not None and holds(state, data) else data
+
+
+def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
+    """``predict`` with error bars, from any other ``data``, for the command line."""
+    if data is None:
+        return model.predict(at, return_std=True)
+    forecasts = getattr(model, "_forecasts", None)
+    if forecasts is None:
+        raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
+    return values_and_std(forecasts(data, at, True, None), model._layout)

@@ -156,8 +156,8 @@ def test_links_give_the_anisotropic_laplacian_of_a_quadratic(angle):
     centre = 12
     for distance, curvature in ((turned.real, 2.0), (turned.imag, 0.5)):
         parabola = distance**2 / 2
-        rises = parabola[level.neighbours[centre]] - parabola[centre]
-        assert level.links[centre] @ rises == pytest.approx(curvature, rel=1e-5)
+        rises = parabola[level.neighbours[:, centre]] - parabola[centre]
+        assert level.links[:, centre] @ rises == pytest.approx(curvature, rel=1e-5)
 
 
 @pytest.mark.parametrize("width", [1, 2])

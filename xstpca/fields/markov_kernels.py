@@ -1,37 +1,79 @@
 """Compiled loops of the local field's multigrid. Imported late, since numba is slow to load.
 
-Fields have shape (pixel, time). The system is diag(seen) + I ⊗ diag(mass)·C + L ⊗ B, with L the
-graph Laplacian of the pixels. ``bands`` holds the tridiagonal B and C over time: B's diagonal, B's
-link from each step to the one before, then the same for C. In the loops, p is a pixel, a to d
-are its four neighbours, and wa to wd the weights of its links to them. Where the lattice has a
-diagonal, e and f are the neighbours on it.
+Fields have shape (pack, time, lane), after a `PackedGraph`, and a loop covers the packs from
+``first`` to ``stop``. The system is diag(seen) + diag(mass) ⊗ C + L ⊗ B, with L the graph Laplacian
+of the pixels. ``bands`` holds the tridiagonal B and C over time: B's diagonal, B's link from each
+step to the one before, then the same for C. Links before the first step and after the last are 0.
+``pulls`` (time + 2, lane) is room to work in, with zeros in its first and last rows.
 """
+
+from typing import Any
 
 import numpy as np
 
 from xstpca._compiled import compiled
+from xstpca.fields.lanes import load, repeated, store
+from xstpca.geometry.packed_graph import LANES, Bundles
 
 _compile = compiled(fastmath=True, error_model="numpy")
-_STRIP = 64  # pixels transposed at a time, which fit the first cache
-_SIDES = 4  # of a pixel; any further links are diagonal
+
+
+@_compile
+def _sum_pulls(
+    u: np.ndarray, bundles: Bundles, pack: int, own_share: np.float32, pulls: np.ndarray
+) -> None:
+    """Σ link × (neighbour − ``own_share`` × own value), into all rows of ``pulls`` but its ends.
+
+    Differences come first, lest they be lost in rounding. Two bundles are taken at a time.
+    """
+    length = u.shape[1] * LANES
+    stop = bundles.starts[pack + 1]
+    for row in range(0, length, LANES):
+        store(pulls, row + LANES, repeated(0))
+    for j in range(bundles.starts[pack], stop, 2):
+        k = min(j + 1, stop - 1)
+        first = bundles.packs[j] * length + bundles.shifts[j]
+        second = bundles.packs[k] * length + bundles.shifts[k]
+        first_links = load(bundles.weights, j * LANES)
+        second_links = load(bundles.weights, k * LANES) * repeated(k - j)
+        for row in range(0, length, LANES):
+            own = repeated(own_share) * load(u, pack * length + row)
+            pull = load(pulls, row + LANES) + first_links * (load(u, first + row) - own)
+            store(pulls, row + LANES, pull + second_links * (load(u, second + row) - own))
+
+
+@_compile
+def _across_time(values: np.ndarray, step: int, bands: np.ndarray) -> Any:
+    """A row of B times ``values`` (time + 2, lane), whose first and last rows are zero."""
+    before = repeated(bands[1, step]) * load(values, step * LANES)
+    after = repeated(bands[1, step + 1]) * load(values, (step + 2) * LANES)
+    return repeated(bands[0, step]) * load(values, (step + 1) * LANES) - before - after
 
 
 @_compile
 def factor(
-    seen: np.ndarray, mass: np.ndarray, links: np.ndarray, bands: np.ndarray, pivots: np.ndarray
+    seen: np.ndarray,
+    mass: np.ndarray,
+    degree: np.ndarray,
+    bands: np.ndarray,
+    previous: np.ndarray,
+    pivots: np.ndarray,
 ) -> None:
-    """The inverse pivots of each pixel's tridiagonal system in time."""
-    for p in range(seen.shape[0]):
-        degree = links[p, 0] + links[p, 1] + links[p, 2] + links[p, 3]
-        if links.shape[1] > _SIDES:
-            degree += links[p, 4] + links[p, 5]
-        previous = 0.0
+    """The inverse pivots of each pixel's tridiagonal system in time; 0 in an empty slot.
+
+    ``previous`` (lane,) holds the last of them in double precision, which the recurrence needs.
+    """
+    for pack in range(len(seen)):
         for t in range(seen.shape[1]):
-            link = np.float64(degree) * bands[1, t] + np.float64(mass[p]) * bands[3, t]
-            diagonal = seen[p, t] + np.float64(degree) * bands[0, t]
-            diagonal += np.float64(mass[p]) * bands[2, t]
-            previous = 1 / (diagonal - link * link * previous)
-            pivots[p, t] = previous
+            for lane in range(len(previous)):
+                area = np.float64(mass[pack, lane])
+                links = np.float64(degree[pack, lane])
+                link = links * bands[1, t] + area * bands[3, t]
+                diagonal = seen[pack, t, lane] + links * bands[0, t] + area * bands[2, t]
+                is_empty = np.float64(area == 0)
+                pivot = diagonal - link * link * previous[lane] + is_empty
+                previous[lane] = (1 - is_empty) / pivot
+                pivots[pack, t, lane] = previous[lane]
 
 
 @_compile
@@ -40,43 +82,38 @@ def sweep(
     rhs: np.ndarray,
     pivots: np.ndarray,
     mass: np.ndarray,
-    neighbours: np.ndarray,
-    links: np.ndarray,
+    degree: np.ndarray,
+    bundles: Bundles,
     bands: np.ndarray,
-    order: np.ndarray,
+    first: int,
+    stop: int,
+    from_zero: bool,
+    pulls: np.ndarray,
 ) -> None:
-    """Gauss-Seidel over the pixels in ``order``, solving each one's whole series at once."""
-    n = u.shape[1]
-    neighbour_sum = np.zeros(n + 2, u.dtype)  # padded by a step at either end
-    work = np.zeros(n, u.dtype)
-    ratio = np.zeros(n + 1, u.dtype)
-    for p in order:
-        a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
-        wa, wb, wc, wd = links[p, 0], links[p, 1], links[p, 2], links[p, 3]
-        degree = wa + wb + wc + wd
-        area = mass[p]
-        for t in range(n):
-            neighbour_sum[t + 1] = wa * u[a, t] + wb * u[b, t] + wc * u[c, t] + wd * u[d, t]
-        if links.shape[1] > _SIDES:
-            e, f = neighbours[p, 4], neighbours[p, 5]
-            we, wf = links[p, 4], links[p, 5]
-            degree += we + wf
-            for t in range(n):
-                neighbour_sum[t + 1] += we * u[e, t] + wf * u[f, t]
-        for t in range(n):
-            coupled = bands[1, t] * neighbour_sum[t] + bands[1, t + 1] * neighbour_sum[t + 2]
-            work[t] = (rhs[p, t] + bands[0, t] * neighbour_sum[t + 1] - coupled) * pivots[p, t]
-            ratio[t] = (degree * bands[1, t] + area * bands[3, t]) * pivots[p, t]
-        carried = ratio[n]
-        for t in range(n):
-            carried = work[t] + ratio[t] * carried
-            work[t] = carried
-        for t in range(n):
-            ratio[t] = (degree * bands[1, t + 1] + area * bands[3, t + 1]) * pivots[p, t]
-        for back in range(n):
-            at = np.uint64(n - 1 - back)  # unsigned, which spares the check for negative indices
-            carried = work[at] + ratio[at] * carried
-            u[p, at] = carried
+    """Gauss-Seidel over one colour, solving each pixel's whole series at once.
+
+    ``from_zero`` takes the neighbours to be zero, and does not read them.
+    """
+    n_steps = u.shape[1]
+    for pack in range(first, stop):
+        area = load(mass, pack * LANES)
+        links = load(degree, pack * LANES)
+        if not from_zero:
+            _sum_pulls(u, bundles, pack, np.float32(0), pulls)
+        carried = repeated(0)
+        for t in range(n_steps):
+            cell = (pack * n_steps + t) * LANES
+            force = load(rhs, cell)
+            if not from_zero:
+                force = force + _across_time(pulls, t, bands)
+            link = links * repeated(bands[1, t]) + area * repeated(bands[3, t])
+            carried = (force + link * carried) * load(pivots, cell)
+            store(u, cell, carried)
+        for t in range(n_steps - 2, -1, -1):
+            cell = (pack * n_steps + t) * LANES
+            link = links * repeated(bands[1, t + 1]) + area * repeated(bands[3, t + 1])
+            carried = load(u, cell) + link * load(pivots, cell) * carried
+            store(u, cell, carried)
 
 
 @_compile
@@ -84,80 +121,69 @@ def multiply(
     u: np.ndarray,
     seen: np.ndarray,
     mass: np.ndarray,
-    neighbours: np.ndarray,
-    links: np.ndarray,
+    bundles: Bundles,
     bands: np.ndarray,
-    pixels: np.ndarray,
-    rows: np.ndarray,
+    first: int,
+    stop: int,
+    pulls: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Subtract the system times ``u``, at each of the ``pixels`` p, from ``out[rows[p]]``."""
-    n = u.shape[1]
-    # L·u and mass·u at one pixel, padded by a step at either end.
-    roughness = np.zeros(n + 2, u.dtype)
-    weighted = np.zeros(n + 2, u.dtype)
-    for p in pixels:
-        a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
-        wa, wb, wc, wd = links[p, 0], links[p, 1], links[p, 2], links[p, 3]
-        area = mass[p]
-        row = rows[p]
-        for t in range(n):
-            x = u[p, t]
-            weighted[t + 1] = area * x
-            roughness[t + 1] = (
-                wa * (x - u[a, t]) + wb * (x - u[b, t]) + wc * (x - u[c, t]) + wd * (x - u[d, t])
-            )
-        if links.shape[1] > _SIDES:
-            e, f = neighbours[p, 4], neighbours[p, 5]
-            we, wf = links[p, 4], links[p, 5]
-            for t in range(n):
-                roughness[t + 1] += we * (u[p, t] - u[e, t]) + wf * (u[p, t] - u[f, t])
-        for t in range(n):
-            here = (
-                seen[p, t] * u[p, t]
-                + bands[0, t] * roughness[t + 1]
-                + bands[2, t] * weighted[t + 1]
-            )
-            before = bands[1, t] * roughness[t] + bands[3, t] * weighted[t]
-            after = bands[1, t + 1] * roughness[t + 2] + bands[3, t + 1] * weighted[t + 2]
-            out[row, t] -= here - before - after
+    """The system times ``u``, into ``out``."""
+    n_steps = u.shape[1]
+    for pack in range(first, stop):
+        area = load(mass, pack * LANES)
+        _sum_pulls(u, bundles, pack, np.float32(1), pulls)
+        for t in range(n_steps):
+            cell = (pack * n_steps + t) * LANES
+            # The steps beyond either end belong to other packs, and have no link.
+            before = repeated(bands[3, t]) * load(u, cell - LANES)
+            after = repeated(bands[3, t + 1]) * load(u, cell + LANES)
+            in_time = repeated(bands[2, t]) * load(u, cell) - before - after
+            own = load(seen, cell) * load(u, cell) + area * in_time
+            store(out, cell, own - _across_time(pulls, t, bands))
 
 
 @_compile
 def add_roughness(
-    u: np.ndarray, scale: np.ndarray, neighbours: np.ndarray, links: np.ndarray, out: np.ndarray
+    u: np.ndarray, scale: np.ndarray, bundles: Bundles, pulls: np.ndarray, out: np.ndarray
 ) -> None:
     """Add diag(scale)·L·u to ``out``."""
-    for p in range(u.shape[0]):
-        a, b, c, d = neighbours[p, 0], neighbours[p, 1], neighbours[p, 2], neighbours[p, 3]
-        s = scale[p]
-        wa, wb, wc, wd = s * links[p, 0], s * links[p, 1], s * links[p, 2], s * links[p, 3]
-        for t in range(u.shape[1]):
-            x = u[p, t]
-            out[p, t] += (
-                wa * (x - u[a, t]) + wb * (x - u[b, t]) + wc * (x - u[c, t]) + wd * (x - u[d, t])
-            )
-        if links.shape[1] > _SIDES:
-            e, f = neighbours[p, 4], neighbours[p, 5]
-            we, wf = s * links[p, 4], s * links[p, 5]
-            for t in range(u.shape[1]):
-                out[p, t] += we * (u[p, t] - u[e, t]) + wf * (u[p, t] - u[f, t])
+    n_steps = u.shape[1]
+    for pack in range(len(u)):
+        factors = load(scale, pack * LANES)
+        _sum_pulls(u, bundles, pack, np.float32(1), pulls)
+        for t in range(n_steps):
+            cell = (pack * n_steps + t) * LANES
+            store(out, cell, load(out, cell) - factors * load(pulls, (t + 1) * LANES))
 
 
 @_compile
-def restrict(fine: np.ndarray, pixels: np.ndarray, parent: np.ndarray, coarse: np.ndarray) -> None:
-    for p in pixels:
-        q = parent[p]
-        for t in range(fine.shape[1]):
-            coarse[q, t] += fine[p, t]
+def restrict(
+    fine: np.ndarray,
+    less: np.ndarray,
+    share: np.float32,
+    parent: np.ndarray,
+    first: int,
+    stop: int,
+    coarse: np.ndarray,
+) -> None:
+    """Add ``fine`` − ``share`` × ``less`` to each slot's ``parent``."""
+    for pack in range(np.uint64(first), np.uint64(stop)):
+        for lane in range(LANES):
+            to_pack, to_lane = divmod(np.uint64(parent[pack, lane]), np.uint64(LANES))
+            for t in range(fine.shape[1]):
+                coarse[to_pack, t, to_lane] += fine[pack, t, lane] - share * less[pack, t, lane]
 
 
 @_compile
-def prolong(coarse: np.ndarray, parent: np.ndarray, fine: np.ndarray) -> None:
-    for p in range(fine.shape[0]):
-        q = parent[p]
-        for t in range(fine.shape[1]):
-            fine[p, t] += coarse[q, t]
+def prolong(
+    coarse: np.ndarray, parent: np.ndarray, first: int, stop: int, fine: np.ndarray
+) -> None:
+    for pack in range(np.uint64(first), np.uint64(stop)):
+        for lane in range(LANES):
+            from_pack, from_lane = divmod(np.uint64(parent[pack, lane]), np.uint64(LANES))
+            for t in range(fine.shape[1]):
+                fine[pack, t, lane] += coarse[from_pack, t, from_lane]
 
 
 @_compile
@@ -179,22 +205,25 @@ def combine(keep: np.float32, a: np.ndarray, add: np.float32, b: np.ndarray) -> 
 
 @compiled(error_model="numpy")
 def gather(
-    maps: np.ndarray, pixels: np.ndarray, noise: np.ndarray, values: np.ndarray, seen: np.ndarray
+    maps: np.ndarray, pixels: np.ndarray, scale: np.ndarray, values: np.ndarray, seen: np.ndarray
 ) -> None:
-    """From ``maps`` (time, place) to ``values`` over their ``noise``, which are zero in gaps."""
-    for start in range(0, len(pixels), _STRIP):
+    """From ``maps`` (time, place) to ``values`` over their ``scale``, which are zero in gaps.
+
+    ``pixels`` and ``scale`` have shape (pack, lane). An empty slot has a scale of 0.
+    """
+    for pack in range(len(values)):
         for t in range(len(maps)):
-            for p in range(start, min(start + _STRIP, len(pixels))):
-                x = maps[t, pixels[p]]
-                is_seen = x == x  # false for NaN
-                values[p, t] = x / noise[p] if is_seen else 0
-                seen[p, t] = is_seen
+            for lane in range(LANES):
+                x = maps[t, pixels[pack, lane]] / scale[pack, lane]
+                is_seen = (x == x) & (scale[pack, lane] > 0)  # NaN differs from itself
+                values[pack, t, lane] = x if is_seen else np.float32(0)
+                seen[pack, t, lane] = is_seen
 
 
 @_compile
-def scatter(values: np.ndarray, pixels: np.ndarray, noise: np.ndarray, maps: np.ndarray) -> None:
-    """The reverse of `gather`."""
-    for start in range(0, len(pixels), _STRIP):
+def scatter(values: np.ndarray, pixels: np.ndarray, scale: np.ndarray, maps: np.ndarray) -> None:
+    """The reverse of `gather`, into ``maps`` of zeros."""
+    for pack in range(len(values)):
         for t in range(len(maps)):
-            for p in range(start, min(start + _STRIP, len(pixels))):
-                maps[t, pixels[p]] = values[p, t] * noise[p]
+            for lane in range(LANES):
+                maps[t, pixels[pack, lane]] += values[pack, t, lane] * scale[pack, lane]

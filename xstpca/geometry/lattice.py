@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+
+from xstpca.geometry.packed_graph import PackedGraph
 
 # The (rows, columns) from a pixel to its neighbours.
 _EAST = 0, 1
 _NORTH = 1, 0
 _NORTH_EAST = 1, 1
 _NORTH_WEST = 1, -1
+# Links may be so many times as strong one way before coarsening the other way stops paying.
+_MOST_LINK_RATIO = 3.0
+# Columns are joined in all rows or in none: unless more than this share of links is against it.
+_MOST_STEEP_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,19 +40,14 @@ class Anisotropy:
 
 
 @dataclass(frozen=True)
-class LatticeLevel:
-    """Pixels inside the domain, each with its ``neighbours`` and the weights of the ``links``.
+class LatticeLevel(PackedGraph):
+    """The pixels inside the domain. Their ``mass`` is their area.
 
     Neighbours come in opposite pairs: east and west, north and south, and under an oblique
     anisotropy a third pair on a diagonal. A link that leaves the domain has weight zero.
-    ``mass`` is the pixels' area. ``colours`` lists sets of pixels that are not linked to each
-    other. ``parent`` is the next level's pixel that covers each.
+    ``parent`` is the next level's pixel that covers each.
     """
 
-    mass: np.ndarray
-    neighbours: np.ndarray
-    links: np.ndarray
-    colours: tuple[np.ndarray, ...]
     parent: np.ndarray
 
 
@@ -83,24 +85,63 @@ class Lattice:
         mass = self.mass
         east = xx * self.east
         north = yy * self.north
-        levels = [_level(mass, east, north, xy)]
-        while mass.size > 1:
-            mass = _pair_sums(_pair_sums(mass, 0), 1)
-            east = _between_pairs(east, 1)
-            north = _between_pairs(north, 0)
-            levels.append(_level(mass, east, north, xy))
-        return levels
+        levels = []
+        while True:
+            rows, columns = _coarsening(east, north)
+            levels.append(_level(mass, east, north, xy, rows, columns))
+            if mass.size == 1:
+                return levels
+            mass = columns.sums(rows.sums(mass))
+            east = rows.sums(columns.links_between(east))
+            north = columns.sums(rows.links_between(north))
 
 
-def _pair_sums(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.add.reduceat(values, np.arange(0, values.shape[axis], 2), axis=axis)
+@dataclass(frozen=True)
+class _Joins:
+    """How the next level joins the lines along an ``axis``: by pair, whether it ``is_joined``."""
+
+    axis: int
+    size: int
+    is_joined: np.ndarray
+
+    @cached_property
+    def coarse_line(self) -> np.ndarray:
+        """For each line, the one that covers it."""
+        lines = np.arange(self.size)
+        return np.cumsum((lines % 2 == 0) | ~self.is_joined[lines // 2]) - 1
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.coarse_line, prepend=-1))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self._starts, axis=self.axis)
+
+    def links_between(self, links: np.ndarray) -> np.ndarray:
+        """Those that leave each coarse line, weakened as the lines lie further apart."""
+        widths = np.float32(1) + self.is_joined[self._starts // 2]
+        distances = np.expand_dims(widths + np.roll(widths, -1), 1 - self.axis) / 2
+        last_lines = np.append(self._starts[1:], self.size) - 1
+        return np.asarray(links.take(last_lines, self.axis) / distances)
 
 
-def _between_pairs(links: np.ndarray, axis: int) -> np.ndarray:
-    """The links that leave each pair along ``axis``, for pixels twice as far apart."""
-    size = links.shape[axis]
-    last = np.minimum(np.arange(1, size + 1, 2), size - 1)
-    return _pair_sums(links.take(last, axis), 1 - axis) / 2
+def _coarsening(east: np.ndarray, north: np.ndarray) -> tuple[_Joins, _Joins]:
+    """Of the rows and of the columns.
+
+    A sweep smooths the error only along strong links. So where those are much stronger one way, as
+    near a pole, only that way is coarsened (semi-coarsening), until both are alike.
+    """
+    n_rows, n_columns = east.shape
+    pairs = np.arange(0, n_rows, 2)
+    is_linked = (east > 0) & (north > 0) & (min(n_rows, n_columns) > 1)
+    along, across, n_links = (
+        np.add.reduceat((links * is_linked).sum(axis=1), pairs) for links in (east, north, 1)
+    )
+    joins_rows = along <= _MOST_LINK_RATIO * across
+    n_steep_links = n_links[across > _MOST_LINK_RATIO * along].sum()
+    joins_columns = n_steep_links <= _MOST_STEEP_SHARE * n_links.sum()
+    column_pairs = np.full((n_columns + 1) // 2, joins_columns)
+    return _Joins(0, n_rows, joins_rows), _Joins(1, n_columns, column_pairs)
 
 
 def _ahead(values: np.ndarray, step: tuple[int, int]) -> np.ndarray:
@@ -135,7 +176,12 @@ def _links_by_step(
 
 
 def _level(
-    mass: np.ndarray, east: np.ndarray, north: np.ndarray, cross_term: float
+    mass: np.ndarray,
+    east: np.ndarray,
+    north: np.ndarray,
+    cross_term: float,
+    row_joins: _Joins,
+    column_joins: _Joins,
 ) -> LatticeLevel:
     inside = mass > 0
     number = (np.cumsum(inside).reshape(inside.shape) - 1).clip(0).astype(np.uint32)
@@ -152,14 +198,15 @@ def _level(
     # A chessboard, or with a diagonal three colours in stripes across it.
     n_colours = len(links_by_step)
     colour = (rows - columns if cross_term < 0 else rows + columns) % n_colours
-    coarse_inside = _pair_sums(_pair_sums(mass, 0), 1) > 0
+    coarse_inside = column_joins.sums(row_joins.sums(mass)) > 0
     coarse_number = np.cumsum(coarse_inside).reshape(coarse_inside.shape) - 1
+    parent = coarse_number[row_joins.coarse_line[rows], column_joins.coarse_line[columns]]
     return LatticeLevel(
         mass=mass[inside],
-        neighbours=np.stack(neighbours, axis=1),
-        links=np.stack(links, axis=1),
-        colours=tuple(np.flatnonzero(colour == k).astype(np.uint32) for k in range(n_colours)),
-        parent=coarse_number[rows // 2, columns // 2].astype(np.uint32),
+        neighbours=np.stack(neighbours),
+        links=np.stack(links),
+        colour=colour.astype(np.uint8),
+        parent=parent.astype(np.uint32),
     )
 
 

@@ -1,0 +1,197 @@
+"""The solver of the Markov field: conjugate gradients under a multigrid cycle. Import it late."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from xstpca.fields import markov_kernels as kernels
+from xstpca.geometry.lattice import LatticeLevel
+from xstpca.geometry.packed_graph import LANES
+
+# A safety limit. A solve that reaches it is reported as not converged.
+_MAX_ITERATIONS = 60
+# The cycle takes L M⁻¹ L as this multiple of L on the pixels, and a quarter as much on each coarser
+# level. It is a judgement, and only shapes the preconditioner.
+_BENDING_STIFFNESS = 2
+_CACHE_LINE_BYTES = 64
+
+
+class FieldSettings(Protocol):
+    """Those of a `MarkovField`."""
+
+    @property
+    def smoothing(self) -> float: ...
+    @property
+    def range(self) -> float: ...
+    @property
+    def bending(self) -> float: ...
+    @property
+    def persistence(self) -> float: ...
+    @property
+    def texture(self) -> float: ...
+    @property
+    def tolerance_share(self) -> float: ...
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """They start on a line of the cache, so that no pack's lanes straddle two."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + LANES, np.float32)
+    start = -buffer.ctypes.data % _CACHE_LINE_BYTES // buffer.itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+def empty_field(level: LatticeLevel, n_steps: int) -> np.ndarray:
+    """Zeros of shape (pack, time, lane)."""
+    return _aligned_zeros(level.n_packs, n_steps, LANES)
+
+
+class MultigridSystem:
+    """The linear system of one tile on all levels of its lattice.
+
+    It is the field's precision plus the diagonal ``seen`` (pack, time, lane), which is 0 in a gap
+    and 1 at an observation, or less if that has an error of its own. ``u`` is the unknown, and
+    ``k`` counts levels from the finest.
+    """
+
+    def __init__(
+        self, field: FieldSettings, levels: list[LatticeLevel], links: np.ndarray, seen: np.ndarray
+    ) -> None:
+        self.levels = levels
+        self.field = field
+        self.time_links = links
+        self.bands = self._bands(1.0)
+        # The cycle knows no bending; on the fine levels a stiffer Laplacian stands in for it.
+        self.cycle_bands = [
+            self._bands(1 + _BENDING_STIFFNESS * field.bending / 4**k) for k in range(len(levels))
+        ]
+        self.parents = [fine.packed(coarse.slots[fine.parent]) for fine, coarse in pairwise(levels)]
+        self.pulls = _aligned_zeros(seen.shape[1] + 2, LANES)
+        self.seen = [seen]
+        for k, parent in enumerate(self.parents):
+            above = self.seen[k]
+            below = self._empty_field(k + 1)
+            kernels.restrict(above, above, np.float32(0), parent, *levels[k].all_packs, below)
+            self.seen.append(below)
+        self.pivots = [self._empty_field(k) for k in range(len(levels))]
+        for k, level in enumerate(levels):
+            system = self.seen[k], level.packed_mass, level.packed_degree, self.cycle_bands[k]
+            kernels.factor(*system, np.zeros(LANES), self.pivots[k])
+        # For each level the system times its unknown; for the next, the residual and the unknown.
+        self.products = [self._empty_field(k) for k in range(len(levels))]
+        self.below = [(self._empty_field(k), self._empty_field(k)) for k in range(1, len(levels))]
+
+    def _empty_field(self, k: int) -> np.ndarray:
+        return empty_field(self.levels[k], len(self.time_links) - 1)
+
+    def _bands(self, stiffness: float) -> np.ndarray:
+        field = self.field
+        links = self.time_links
+        degree = np.append(links[:-1] + links[1:], 0)
+        bands = [
+            stiffness + field.texture * degree,
+            field.texture * links,
+            field.range**-2 + field.persistence * degree,
+            field.persistence * links,
+        ]
+        return (field.smoothing * np.stack(bands)).astype(np.float32)
+
+    def perturbation(self, rng: np.random.Generator) -> np.ndarray:
+        """Noise whose covariance is the system, from a square root of each term."""
+        field = self.field
+        level = self.levels[0]
+        packs, lanes = np.divmod(level.slots, LANES)
+        seen = self.seen[0][packs, :, lanes]
+        shape = seen.shape
+
+        def in_time(within_step: float, between_steps: float) -> np.ndarray:
+            """Independent for each pixel, with the covariance within_step·I + between_steps·D."""
+            changes = rng.standard_normal((shape[0], shape[1] + 1)) * np.sqrt(self.time_links)
+            independent = rng.standard_normal(shape)
+            return within_step**0.5 * independent + between_steps**0.5 * np.diff(changes)
+
+        mass = level.mass[:, None]
+        prior = np.sqrt(mass) * in_time(field.range**-2, field.persistence)
+        sides = list(zip(level.links[..., None], level.neighbours, strict=True))
+        for links, neighbours in sides[::2]:  # one of each opposite pair, so each link counts once
+            flow = np.sqrt(links) * in_time(1.0, field.texture)
+            prior += flow
+            np.subtract.at(prior, neighbours, flow)
+        curvature = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
+        for links, neighbours in sides:
+            prior += links * (curvature - curvature[neighbours])
+        of_observations = np.sqrt(seen) * rng.standard_normal(shape)
+        noise = self._empty_field(0)
+        noise[packs, :, lanes] = field.smoothing**0.5 * prior + of_observations
+        return noise
+
+    def product(self, u: np.ndarray, out: np.ndarray) -> None:
+        """The system times ``u``, into ``out``."""
+        level = self.levels[0]
+        mass = level.packed_mass
+        system = self.seen[0], mass, level.bundles, self.bands
+        kernels.multiply(u, *system, *level.all_packs, self.pulls, out)
+        if self.field.bending:
+            bending = np.float32(self.field.smoothing * self.field.bending)
+            roughness = self.products[0]
+            roughness[...] = 0
+            scale = bending / np.where(mass > 0, mass, 1)
+            kernels.add_roughness(u, scale, level.bundles, self.pulls, roughness)
+            kernels.add_roughness(roughness, np.ones_like(mass), level.bundles, self.pulls, out)
+
+    def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> None:
+        """One symmetric V-cycle from zero, into ``u``."""
+        level = self.levels[k]
+        bands = self.cycle_bands[k]
+        system = self.pivots[k], level.packed_mass, level.packed_degree, level.bundles, bands
+        # Of two colours, each is computed from the other alone, so its own values can be stale.
+        alternates = len(level.colours) == 2 and not level.has_link_within_colour
+        if not alternates:
+            u[...] = 0
+        for number, packs in enumerate(level.colours):
+            kernels.sweep(u, rhs, *system, *packs, alternates and number == 0, self.pulls)
+        if k + 1 == len(self.levels):
+            return
+        # The colour that was swept last has no residual.
+        but_last = 1, level.colours[-1][0]
+        residual, correction = self.below[k]
+        residual[...] = 0
+        product = self.products[k]
+        graph = level.packed_mass, level.bundles, bands
+        kernels.multiply(u, self.seen[k], *graph, *but_last, self.pulls, product)
+        kernels.restrict(rhs, product, np.float32(1), self.parents[k], *but_last, residual)
+        self.cycle(residual, correction, k + 1)
+        corrected = but_last if alternates else level.all_packs
+        kernels.prolong(correction, self.parents[k], *corrected, u)
+        for packs in reversed(level.colours):
+            kernels.sweep(u, rhs, *system, *packs, False, self.pulls)
+
+    def solve(self, residual: np.ndarray, squared_tolerance: float) -> tuple[np.ndarray, bool]:
+        """Conjugate gradients, and whether a cycle's correction fell within the tolerance.
+
+        ``residual`` comes in as the right-hand side, and is overwritten.
+        """
+        unscaled = np.float32(1)
+        shape = residual.shape
+        flat_residual = residual.ravel()
+        u, direction, work = (self._empty_field(0).ravel() for _ in range(3))
+        previous_energy = np.inf
+        converged = False
+        for _ in range(_MAX_ITERATIONS):
+            self.cycle(residual, work.reshape(shape))
+            energy, squared_correction = kernels.dots(flat_residual, work)
+            converged = squared_correction <= squared_tolerance
+            if squared_correction <= self.field.tolerance_share**2 * squared_tolerance:
+                kernels.combine(unscaled, u, unscaled, work)
+                return u.reshape(shape), True
+            kernels.combine(np.float32(energy / previous_energy), direction, unscaled, work)
+            self.product(direction.reshape(shape), work.reshape(shape))
+            step_length = np.float32(energy / kernels.dots(direction, work)[0])
+            previous_energy = energy
+            kernels.combine(unscaled, flat_residual, -step_length, work)
+            kernels.combine(unscaled, u, step_length, direction)
+        return u.reshape(shape), converged

@@ -79,12 +79,18 @@ def single_blas_thread() -> Iterator[None]:
                 _BlasUsers.limiter.restore_original_limits()
 
 
+@cache
+def _thread_count() -> int:
+    """Asked once, since that takes longer than many a small job."""
+    return min(core_count(), _MAX_THREADS)
+
+
 def in_parallel(
     function: Callable[[Any], T], items: Sequence[Any], worth_it: bool = True
 ) -> list[T]:
     """``function`` of each item, on threads. It pays where the work is in compiled loops."""
-    workers = min(len(items), core_count(), _MAX_THREADS)
-    if workers < 2 or not worth_it:
+    workers = min(len(items), _thread_count()) if worth_it else 1
+    if workers < 2:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))

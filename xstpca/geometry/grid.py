@@ -12,12 +12,14 @@ from xstpca.geometry.lags import NO_DATA, lag_codes
 from xstpca.geometry.lattice import Lattice, lattice_of
 from xstpca.geometry.meshing import mesh_of_grid
 from xstpca.geometry.repeats import first_copies
-from xstpca.geometry.space import Space, adjacency
+from xstpca.geometry.space import BAND_PLACES, EARTH_RADIUS_KM, Space, adjacency
 
 # Near a pole a pixel is taken as no longer than this many widths, which the multigrid can bear.
 _MOST_STRETCH = 16.0
 # So many pixels are enough for a median.
 _SAMPLED_PIXELS = 2000
+# Large curvilinear grids are compared along so many rows, and as many columns.
+_COMPARED_LINES = 32
 #: Distances to data are told apart up to this many pixels. Longer ones are taken as twice that.
 FARTHEST = 64
 _CODE_OF_SQUARED_DISTANCE = lag_codes(np.r_[np.sqrt(np.arange(FARTHEST**2)), 2 * FARTHEST])
@@ -38,6 +40,48 @@ class Grid(Space):
 
     def rank(self, places: np.ndarray) -> np.ndarray:
         return places  # reading has sorted the axes
+
+    def chosen(self, mask: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        by_band = []
+        n_before = 0
+        for band in self.bands():
+            places = band.start + np.flatnonzero(mask[band])
+            first, stop = np.searchsorted(positions, [n_before, n_before + len(places)])
+            by_band.append(places[positions[first:stop] - n_before])
+            n_before += len(places)
+        return np.concatenate(by_band)
+
+    @property
+    def _has_plain_axes(self) -> bool:
+        """Whether x varies by column alone, and y by row."""
+        shapes = self.x.shape, self.y.shape
+        return self.z is None and shapes == ((1, self.shape[1]), (self.shape[0], 1))
+
+    def points(self, places: np.ndarray | None = None) -> np.ndarray:
+        if places is None or not (self.geographic and self._has_plain_axes):
+            return super().points(places)
+        # Sines and cosines are taken along the axes, and not at each pixel.
+        rows = places // self.width
+        columns = places - rows * self.width
+        lon, lat = np.radians(self.x[0]), np.radians(self.y[:, 0])
+        points = np.empty((len(places), 3), np.result_type(lon, lat))
+        cos_lat = np.cos(lat).take(rows)
+        points[:, 0] = cos_lat * np.cos(lon).take(columns)
+        points[:, 1] = cos_lat * np.sin(lon).take(columns)
+        points[:, 2] = np.sin(lat).take(rows)
+        points *= EARTH_RADIUS_KM
+        return points
+
+    def _telling_places(self, other: Space) -> np.ndarray | None:
+        """Between plain axes, the middle row and column; else a few of each."""
+        if self.size <= BAND_PLACES or not isinstance(other, Grid):
+            return None
+        n_rows, width = self.shape
+        n_lines = 1 if self._has_plain_axes and other._has_plain_axes else _COMPARED_LINES
+        shares = (np.arange(n_lines) + 0.5) / n_lines
+        in_rows = np.add.outer((shares * n_rows).astype(int) * width, np.arange(width))
+        in_columns = np.add.outer((shares * width).astype(int), np.arange(n_rows) * width)
+        return np.append(in_rows, in_columns)
 
     def first_columns(self) -> np.ndarray:
         return first_copies(self, axis=1)
@@ -71,9 +115,9 @@ class Grid(Space):
 
     def typical_area(self, inside: np.ndarray) -> float:
         """The median over the domain. The Markov field's ranges count in its root."""
-        places = np.flatnonzero(inside)
-        stride = max(1, len(places) // _SAMPLED_PIXELS)
-        return float(np.median(self.areas(places[::stride])))
+        n_inside = np.count_nonzero(inside)
+        positions = np.arange(0, n_inside, max(1, n_inside // _SAMPLED_PIXELS))
+        return float(np.median(self.areas(self.chosen(inside, positions))))
 
     def spacing(self, inside: np.ndarray) -> float:
         return float(np.sqrt(self.typical_area(inside)))

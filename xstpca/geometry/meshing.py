@@ -19,6 +19,8 @@ from xstpca.geometry.triangulate import (
 
 # The default size of a mesh: a judgement between detail and the cost of solving on it.
 MAX_NODES = 3000
+# A large mask is coarsened as far as leaves so many pixels to a node. A judgement.
+_LEAST_PIXELS_PER_NODE = 100
 # In spacings. Nodes on a shore are at most one distance, so a node's match is within about a half.
 _SEAM_TOLERANCE = 0.6
 # As a share of a row's height: how far short of a pole a grid's mesh is held.
@@ -48,11 +50,25 @@ def mesh_of_polygon(polygon: Any, max_nodes: int) -> Triangulation:
 def mesh_of_grid(space: Space, domain: np.ndarray, max_nodes: int) -> Triangulation:
     """The mesh is made among rows and columns, so units and spacing cannot change it."""
     space, inside = without_repeats(space, domain.reshape(space.shape))
-    nodes, triangles, spacing = triangulate_mask(inside, max_nodes)
+    nodes, triangles, spacing = _triangulate_coarsely(inside, max_nodes)
     if space.periodic:
         triangles = _close_seam(nodes, triangles, space.shape[1], spacing)
         nodes, triangles = without_spare_nodes(nodes, triangles)
     return _coordinates(space, nodes), triangles
+
+
+def _triangulate_coarsely(mask: np.ndarray, max_nodes: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """`triangulate_mask`, on squares of pixels where those are still far smaller than triangles."""
+    side = int(np.sqrt(np.count_nonzero(mask) / (_LEAST_PIXELS_PER_NODE * max_nodes)))
+    if side < 2:
+        return triangulate_mask(mask, max_nodes)
+    coarse = mask
+    for axis, size in enumerate(mask.shape):
+        count = -(-size // side)
+        coarse = np.logical_or.reduceat(coarse, np.arange(count) * size // count, axis=axis)
+    nodes, triangles, spacing = triangulate_mask(coarse, max_nodes)
+    stretch = np.divide(mask.shape, coarse.shape)[::-1]
+    return (nodes + 0.5) * stretch - 0.5, triangles, spacing * side
 
 
 def _close_seam(nodes: np.ndarray, triangles: np.ndarray, width: int, spacing: float) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 EARTH_RADIUS_KM = 6371.0088
+#: Work on every place of a large grid takes about so many at a time, to bound its memory.
+BAND_PLACES = 2**18
 # Two sets of places are the same if none has moved by more than this share of their spacing.
 _SAME_PLACES = 0.02
 # On top of that, about the rounding of a coordinate in single precision.
@@ -72,7 +74,17 @@ class Space(ABC):
     @property
     def has_position(self) -> np.ndarray:
         """Shape (place,). A swath has pixels without one."""
-        return np.broadcast_to(np.isfinite(self.x + self.y), self.shape).ravel()
+        return np.broadcast_to(np.isfinite(self.x) & np.isfinite(self.y), self.shape).ravel()
+
+    def bands(self) -> list[slice]:
+        """All places, in runs of whole rows that are small enough to work on at once."""
+        length = max(1, BAND_PLACES // self.width) * self.width
+        starts = range(0, self.size, length)
+        return [slice(start, min(start + length, self.size)) for start in starts]
+
+    def chosen(self, mask: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Of the `ordered` places in ``mask``, those at some ascending ``positions``."""
+        return np.asarray(self.ordered(np.flatnonzero(mask))[positions])
 
     def _at(self, coordinate: np.ndarray, places: np.ndarray | None) -> np.ndarray:
         index = ... if places is None else np.unravel_index(places, self.shape)
@@ -97,7 +109,8 @@ class Space(ABC):
         """Whether both hold the same places, to a small part of their spacing."""
         if (self.shape, self.geographic) != (other.shape, other.geographic):
             return False
-        points, other_points = self.points(), other.points()
+        places = self._telling_places(other)
+        points, other_points = self.points(places), other.points(places)
         if points.shape != other_points.shape:
             return False
         sides = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
@@ -105,6 +118,10 @@ class Space(ABC):
         return bool(
             np.allclose(points, other_points, rtol=_COORDINATE_RTOL, atol=tolerance, equal_nan=True)
         )
+
+    def _telling_places(self, other: Space) -> np.ndarray | None:
+        """Those that settle whether ``other`` `matches`; None if it takes all."""
+        return None
 
     def first_columns(self) -> np.ndarray:
         """For each column, the first that lies where it does: itself, unless a meridian repeats."""

@@ -144,3 +144,9 @@ class Part:
     roles: tuple[str, ...]
     coords: dict[str, np.ndarray] = field(default_factory=dict)
     period: str | None = None
+
+    def at(self, places: np.ndarray) -> Part:
+        """Unchanged, if it does not vary by place."""
+        if "place" not in self.roles:
+            return self
+        return replace(self, values=self.values.take(places, self.roles.index("place")))

@@ -58,6 +58,14 @@ class Modes(ABC):
     def mean(self, axes: Axes) -> Part:
         """With the roles of the components, less "mode". One of them must be "species"."""
 
+    def components_at(self, axes: Axes, places: np.ndarray) -> Part:
+        """The `components` at some places. Modes that can spare a large grid the others do so."""
+        return self.components(axes).at(places)
+
+    def mean_at(self, axes: Axes, places: np.ndarray) -> Part:
+        """Likewise the `mean`."""
+        return self.mean(axes).at(places)
+
     @abstractmethod
     def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:
         """The variance explained by each mode, and the total, which broadcasts against it."""

@@ -13,16 +13,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from xstpca._runtime import in_parallel
 from xstpca._stored import stored
 from xstpca.basis import elements
+from xstpca.basis.location import Locations, TriangleTree
 from xstpca.basis.splines import Splines
 from xstpca.geometry.meshing import MAX_NODES
 from xstpca.geometry.points import MeshNodes
-from xstpca.geometry.space import Space
+from xstpca.geometry.space import BAND_PLACES, Space
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Time
 from xstpca.layout.mesh import Mesh
 from xstpca.methods.fpca.roughness import SpatialPenalty
-from xstpca.methods.fpca.sums import Footprint, StatisticalUnits
+from xstpca.methods.fpca.sums import Footprint, StatisticalUnits, Topology, accumulate
 
 # Each spline adds a sparse system to solve. These have 24 knots, one for each hour of a day.
 _MOST_SPLINES = 26
@@ -39,7 +41,10 @@ MOST_OUTSIDE = 1.0
 
 @stored("mesh-basis", in_file={"is_default_mesh": "built"})
 class MeshBasis:
-    """The default mesh, unlike the user's, takes a lumped mass matrix, which is much faster."""
+    """The default mesh, unlike the user's, takes a lumped mass matrix, which is much faster.
+
+    The places of a large grid are located when they are needed, so that no map of it is held.
+    """
 
     mesh: Mesh
     space: Space
@@ -62,7 +67,7 @@ class MeshBasis:
         used_nodes, triangles = np.unique(mesh.triangles, return_inverse=True)
         mesh = Mesh(mesh.nodes[used_nodes], triangles.reshape(-1, 3))
         basis = cls(mesh, space, axes.inside, is_default_mesh=False)
-        is_off_mesh = basis.is_off_mesh
+        is_off_mesh = basis.is_off_mesh()
         if is_off_mesh.any():
             x, y = space.xy(np.flatnonzero(is_off_mesh)[:1])[0]
             raise ValueError(
@@ -79,60 +84,91 @@ class MeshBasis:
     def n_nodes(self) -> int:
         return len(self.mesh.nodes)
 
-    def at(
-        self, space: Space, places: np.ndarray | None = None
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Ψ at any places, and how far outside the mesh each lies."""
-        points = self.nodes.points()
-        return elements.evaluation(points, self.mesh.triangles, space.points(places))
+    @cached_property
+    def _tree(self) -> TriangleTree:
+        return TriangleTree.of(self.nodes.points(), self.mesh.triangles)
+
+    def at(self, space: Space) -> tuple[Footprint, np.ndarray]:
+        """Ψ at other places, and how far outside the mesh each lies."""
+        triangle, shares, distance_outside = self._tree.locate(space.points())
+        return Footprint(self._topology_of(np.True_), triangle, shares), distance_outside
+
+    def _locations(self, places: np.ndarray) -> Locations:
+        """Outside the domain the triangle is -1, and the rest is 0."""
+        is_inside = self.domain[places]
+        found = self._tree.locate(self.space.points(places[is_inside]))
+        if is_inside.all():
+            return found
+        # Row 0 stands for the places outside.
+        rows = np.cumsum(is_inside) * is_inside
+        blank = Locations(np.full(1, -1, np.int32), np.zeros((1, 3)), np.zeros(1))
+        pairs = zip(blank, found, strict=True)
+        return Locations(*(np.concatenate(pair).take(rows, axis=0) for pair in pairs))
+
+    def _topology_of(self, is_used: np.ndarray | np.bool_) -> Topology:
+        triangles = self.mesh.triangles
+        return Topology.of(triangles, self.n_nodes, np.broadcast_to(is_used, triangles.shape))
 
     @cached_property
-    def _located(self) -> tuple[sparse.csr_array, np.ndarray]:
-        in_domain, distance_outside = self.at(self.space, np.flatnonzero(self.domain))
-        row_starts = in_domain.indptr[np.append(0, np.cumsum(self.domain))]
-        shape = self.space.size, self.n_nodes
-        evaluation = sparse.csr_array((in_domain.data, in_domain.indices, row_starts), shape=shape)
-        is_off_mesh = np.zeros(self.space.size, bool)
-        is_off_mesh[self.domain] = distance_outside > MOST_OUTSIDE
-        return evaluation, is_off_mesh
+    def _whole_footprint(self) -> Footprint:
+        triangle, shares, _ = self._locations(np.arange(self.space.size))
+        is_used = np.zeros(self.mesh.triangles.shape, bool)
+        places, edges = np.nonzero(shares * np.roll(shares, -1, axis=1))
+        is_used[triangle[places], edges] = True
+        return Footprint(self._topology_of(is_used), triangle, shares)
 
-    @property
-    def evaluation(self) -> sparse.csr_array:
-        """Ψ, with an empty row for each place outside the domain."""
-        return self._located[0]
+    @cached_property
+    def topology(self) -> Topology:
+        is_small = self.space.size <= BAND_PLACES
+        return self._whole_footprint.topology if is_small else self._topology_of(np.True_)
 
-    @property
+    def footprint(self, places: np.ndarray) -> Footprint:
+        if self.space.size <= BAND_PLACES:
+            return self._whole_footprint.take(places)
+        triangle, shares, _ = self._locations(places)
+        return Footprint(self.topology, triangle, shares)
+
+    def evaluation(self, places: np.ndarray) -> sparse.csr_array:
+        """Ψ at some places of the domain, as a matrix."""
+        footprint = self.footprint(places)
+        locations = Locations(footprint.triangle, footprint.shares, np.zeros(0))
+        return locations.as_matrix(self.mesh.triangles, self.n_nodes)
+
     def is_off_mesh(self) -> np.ndarray:
         """By place: whether it is in the domain, yet too far from the mesh to take its values."""
-        return self._located[1]
-
-    def footprint(self) -> Footprint:
-        return Footprint.of(self.evaluation)
+        bands = (np.arange(band.start, band.stop) for band in self.space.bands())
+        return np.concatenate([self._locations(b).distance_outside > MOST_OUTSIDE for b in bands])
 
     def gram(self, weights: np.ndarray | None) -> sparse.csr_array:
         """Ψᵀdiag(weights)Ψ."""
-        evaluation = self.evaluation
-        weighted = evaluation if weights is None else sparse.diags_array(weights) @ evaluation
-        return sparse.csr_array(evaluation.T @ weighted)
+
+        def of_band(band: slice) -> sparse.csr_array:
+            places = np.arange(band.start, band.stop)
+            of_places = np.ones(len(places)) if weights is None else weights[places]
+            zeros = np.zeros((1, 1, len(places)))
+            sums = accumulate(zeros, np.zeros(1, int), of_places, self.footprint(places))
+            return sums.gram(self.n_nodes)
+
+        first, *others = in_parallel(of_band, self.space.bands())
+        return sparse.csr_array(sum(others, first))
 
     def penalty(self, weights: np.ndarray | None) -> SpatialPenalty:
         points = self.nodes.points()
         matrices = elements.assemble(points, self.mesh.triangles, lumped=self.is_default_mesh)
         return SpatialPenalty(matrices, self.gram(weights))
 
-    def without_empty_pieces(self, observed: np.ndarray) -> tuple[MeshBasis, np.ndarray]:
+    def without_empty_pieces(self, has_data: np.ndarray) -> tuple[MeshBasis, np.ndarray]:
         """The basis without pieces that hold no observation, and the places that this cuts off.
 
-        A place right beside a piece that is kept takes its values from there.
+        ``has_data`` is by node. A place right beside a piece that is kept takes its values from there.
         """
         triangles = self.mesh.triangles
         _, piece_of_node = connected_components(self.nodes.neighbours(), directed=False)
-        has_data = self.evaluation.T @ observed.astype(float) > 0
         kept = np.isin(piece_of_node[triangles[:, 0]], piece_of_node[has_data])
         if kept.all():
-            return self, np.zeros_like(observed)
+            return self, np.zeros(self.space.size, bool)
         basis = replace(self, mesh=Mesh(self.mesh.nodes, triangles[kept]))
-        return basis, basis.is_off_mesh & ~self.is_off_mesh
+        return basis, basis.is_off_mesh() & ~self.is_off_mesh()
 
 
 @stored("fpca-clock")

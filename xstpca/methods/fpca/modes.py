@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from xstpca._machine import require_memory
 from xstpca._stored import stored
@@ -23,8 +21,6 @@ from xstpca.methods.modes import Modes
 # Scores follow a cycle that was seen about twice, by up to so many harmonics. Both judgements.
 _FEWEST_CYCLES_SEEN = 1.9
 _MOST_HARMONICS = 3
-# Above so many places, fields are evaluated one by one, which avoids a large transposed copy.
-_MANY_PLACES = 20_000
 # The memory to ask for: the components in double precision, and half as much again to work in.
 _BYTES_PER_COMPONENT_VALUE = 12.0
 # How far beyond a grid's mesh predictions go, in widths of a triangle. A judgement.
@@ -108,17 +104,9 @@ class FpcaModes(Modes):
     complete_gram: np.ndarray | None = None
     score_std: np.ndarray | None = None
 
-    def _by_place(self, fields: np.ndarray, evaluation: sparse.csr_array) -> np.ndarray:
+    def _by_place(self, fields: np.ndarray, footprint: Footprint) -> np.ndarray:
         """Nodal fields (..., species, node) as (..., species, place), on the working scale."""
-        n_places = evaluation.shape[0]
-        rows = (fields * self.fixed_effects.scale[:, None]).reshape(-1, fields.shape[-1])
-        values = np.empty((len(rows), n_places))
-        if n_places > _MANY_PLACES:
-            for k, row in enumerate(rows):
-                values[k] = evaluation @ row
-        else:
-            values[...] = (evaluation @ rows.T).T
-        return values.reshape(*fields.shape[:-1], n_places)
+        return footprint.interpolate(fields * self.fixed_effects.scale[:, None])
 
     def _unit_labels(self, time: Time | None) -> np.ndarray:
         """The label of each step's unit."""
@@ -128,32 +116,44 @@ class FpcaModes(Modes):
         return self.basis.mesh.nodes, self.basis.mesh.triangles
 
     def linear_trend(self) -> np.ndarray | None:
-        return None if self.trend is None else self._by_place(self.trend, self.basis.evaluation)
+        if self.trend is None:
+            return None
+        bands = (np.arange(band.start, band.stop) for band in self.basis.space.bands())
+        return np.hstack([self._by_place(self.trend, self.basis.footprint(b)) for b in bands])
 
-    def maps(self, coefficients: np.ndarray) -> np.ndarray:
+    def maps(self, coefficients: np.ndarray, footprint: Footprint) -> np.ndarray:
         """One field of shape (time basis, species, node) as (phase, species, place)."""
         time_basis = self.unit_basis.splines.at(self.unit_basis.phases)
-        return self._by_place(np.tensordot(time_basis, coefficients, 1), self.basis.evaluation)
+        return self._by_place(np.tensordot(time_basis, coefficients, 1), footprint)
 
-    def _labelled(self, axes: Axes, maps: np.ndarray, leading_dims: tuple[str, ...]) -> Part:
-        maps[..., ~axes.inside] = np.nan
+    def _labelled(self, maps: np.ndarray, inside: np.ndarray, leading: tuple[str, ...]) -> Part:
+        maps += np.where(inside, 0.0, np.nan)
         if self.unit_basis.n_splines == 1:
-            return Part(maps[..., 0, :, :], (*leading_dims, "species", "place"))
-        dims = (*leading_dims, "phase", "species", "place")
-        return Part(maps, dims, {"phase": self.unit_basis.phases})
+            return Part(maps[..., 0, :, :], (*leading, "species", "place"))
+        return Part(
+            maps, (*leading, "phase", "species", "place"), {"phase": self.unit_basis.phases}
+        )
 
     def components(self, axes: Axes) -> Part:
-        shape = len(self.coefficients), len(self.unit_basis.phases), *axes.shape[1:]
+        return self.components_at(axes, np.arange(axes.space.size))
+
+    def components_at(self, axes: Axes, places: np.ndarray) -> Part:
+        shape = len(self.coefficients), len(self.unit_basis.phases), axes.shape[1], len(places)
         n_bytes = _BYTES_PER_COMPONENT_VALUE * np.prod(shape)
         require_memory(n_bytes, "The components", "Fit fewer modes, or period=None.")
+        footprint = self.basis.footprint(places)
         maps = np.empty(shape)
         for k, coefficients in enumerate(self.coefficients):
-            maps[k] = self.maps(coefficients)
-        return self._labelled(axes, maps, ("mode",))
+            maps[k] = self.maps(coefficients, footprint)
+        return self._labelled(maps, axes.inside[places], ("mode",))
 
     def mean(self, axes: Axes) -> Part:
-        level = self.fixed_effects.level(axes, np.arange(axes.space.size))
-        return self._labelled(axes, self.maps(self.nodal_mean) + level, ())
+        return self.mean_at(axes, np.arange(axes.space.size))
+
+    def mean_at(self, axes: Axes, places: np.ndarray) -> Part:
+        maps = self.maps(self.nodal_mean, self.basis.footprint(places))
+        maps += self.fixed_effects.level(axes, places)
+        return self._labelled(maps, axes.inside[places], ())
 
     def scores(self, axes: Axes) -> Part:
         period = self.unit_basis.period
@@ -191,9 +191,8 @@ class FpcaModes(Modes):
         return self.nodal(time, self.unit_scores[rows])
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
-        values = self._by_place(
-            self.nodal_at(axes, window.steps), self.basis.evaluation[window.places]
-        )
+        footprint = self.basis.footprint(window.places)
+        values = self._by_place(self.nodal_at(axes, window.steps), footprint)
         values += self.fixed_effects.level(axes, window.places)
         return values
 
@@ -206,10 +205,6 @@ class FpcaModes(Modes):
     def with_score_std(self) -> FpcaModes:
         score_std = np.sqrt((self.unit_scores**2).mean(axis=0)) + _LEAST_SCORE_STD
         return replace(self, score_std=score_std)
-
-    @cached_property
-    def _footprint(self) -> Footprint:
-        return self.basis.footprint()
 
     def information(self, sums: MeshSums, axes: Axes, units: StatisticalUnits) -> np.ndarray:
         """What the ``sums``, taken after the fixed effects, say of each unit's scores."""
@@ -225,7 +220,7 @@ class FpcaModes(Modes):
         values = (block.values - effects.level(axes, places)) / effects.scale[:, None]
         weights = np.ones(len(places)) if axes.weights is None else axes.weights[places]
         steps = np.arange(len(values))
-        sums = accumulate(values, steps, places, weights, self._footprint, self.basis.n_nodes)
+        sums = accumulate(values, steps, weights, self.basis.footprint(places))
         return self.information(sums, block_axes, self.unit_basis.units(block_axes.time))
 
     def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, np.ndarray]]) -> FpcaModes:
@@ -257,18 +252,15 @@ class FpcaModes(Modes):
 
     def with_scores(self, axes: Axes, scores: np.ndarray) -> FpcaModes:
         labels = np.unique(self._unit_labels(axes.time))
-        rescored = replace(self, labels=labels, unit_scores=scores)
-        if "_footprint" in vars(self):  # the mesh is the same, so the cached value still holds
-            vars(rescored)["_footprint"] = self._footprint
-        return rescored
+        return replace(self, labels=labels, unit_scores=scores)
 
     def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
         if self.fixed_effects.encoder is not None:
             self.fixed_effects.encoder.require(columns)
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, None]:
-        evaluation, distance_outside = self.basis.at(at.space)
-        values = self._by_place(self.nodal(at.time, self._scores_at(axes, at)), evaluation)
+        footprint, distance_outside = self.basis.at(at.space)
+        values = self._by_place(self.nodal(at.time, self._scores_at(axes, at)), footprint)
         values += self.fixed_effects.level(at, np.arange(at.space.size))
         # The default mesh of stations is only their hull, and marks no border of the domain.
         if axes.space.is_dense or not self.basis.is_default_mesh:

@@ -20,7 +20,7 @@ from xstpca.methods.fpca import sums as mesh_sums
 from xstpca.methods.fpca.basis import MeshBasis
 from xstpca.methods.fpca.modes import FixedEffects
 from xstpca.methods.fpca.roughness import HarmonicExtension, Majoriser, SpatialPenalty
-from xstpca.methods.fpca.sums import Footprint, MeshSums
+from xstpca.methods.fpca.sums import MeshSums
 from xstpca.validation.holdout import Holdout
 
 # Sums that would take more than this share of the client's memory stay on a cluster's workers.
@@ -37,8 +37,7 @@ _SLOPE_RIDGE = 1e-6
 @dataclass(frozen=True)
 class _MeshPass:
     axes: Axes
-    footprint: Footprint
-    n_nodes: int
+    basis: MeshBasis
     fixed_effects: FixedEffects
     holdouts: Sequence[Holdout]
 
@@ -53,11 +52,10 @@ def _block_sums(block: Block, plan: _MeshPass) -> tuple[np.ndarray, list[MeshSum
     shift = np.nan_to_num(np.fmax.reduce(values, axis=(0, 2)))
     weights = np.ones(len(window.places)) if axes.weights is None else axes.weights[window.places]
     steps = np.arange(window.steps.start, window.steps.stop)
+    footprint = plan.basis.footprint(window.places)
 
     def sums_of(by_step: np.ndarray, step_numbers: np.ndarray) -> MeshSums:
-        return mesh_sums.accumulate(
-            by_step, step_numbers, window.places, weights, plan.footprint, plan.n_nodes, shift
-        )
+        return mesh_sums.accumulate(by_step, step_numbers, weights, footprint, shift)
 
     sums = [sums_of(values, steps)]
     for holdout in plan.holdouts:
@@ -75,6 +73,13 @@ def _standardised(
     # With covariates, the centre went when their effect was taken off.
     centre = fixed_effects.centre if fixed_effects.encoder is None else 0
     return mesh_sums.scaled(sums[k].minus((centre - shift)[:, None]), fixed_effects.scale)
+
+
+def _weight_by_node(sums: MeshSums, n_nodes: int) -> np.ndarray:
+    """Shape (species, node). It is positive at the nodes that a species' values touch."""
+    weight = np.zeros((sums.diagonal.shape[1], n_nodes))
+    weight[:, sums.nodes] = sums.diagonal.sum(axis=0)
+    return weight
 
 
 @dataclass(frozen=True)
@@ -119,10 +124,10 @@ def _covariate_effects(
     columns = {name: values[places] for name, values in axes.covariates.items()}
     encoder = CovariateEncoder.fit(columns, len(places))
     design = encoder.encode(columns, len(places))
-    evaluation = basis.evaluation[places]
+    evaluation = basis.evaluation(places)
     smoothing = (_SURFACE_STIFFNESS * penalty.density * penalty.areas.mean() ** 2, 0)
     slopes = np.zeros((design.shape[1], len(axes.species)))
-    for k, counts in enumerate(survey.by_place):
+    for k, counts in enumerate(np.asarray(survey.by_place)):
         weights = counts / max(1, counts.max()) * (1 if axes.weights is None else axes.weights)
         smoother = Majoriser(penalty, Splines(1), np.ones((1, 1)), smoothing, basis.gram(weights))
         # The response is the last column, so that one solve smooths it and the covariates.
@@ -141,9 +146,9 @@ def _covariate_effects(
 def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdout]) -> ReducedData:
     axes = fit_data.axes
     n_steps, n_species, _ = axes.shape
-    footprint = basis.footprint()
+    ends = basis.topology.ends
     penalty = basis.penalty(axes.weights)
-    n_bytes = 8.0 * n_steps * n_species * (2 * basis.n_nodes + len(footprint.ends))
+    n_bytes = 8.0 * n_steps * n_species * (2 * basis.n_nodes + len(ends))
     on_cluster = fit_data.cube.is_lazy and active_client()
     on_workers = bool(on_cluster and n_bytes > GATHER_SHARE * memory_limit())
     if not on_workers:
@@ -153,7 +158,7 @@ def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdo
     fixed_effects = FixedEffects(np.zeros(n_species), np.ones(n_species))
     if axes.covariates:
         fixed_effects = _covariate_effects(fit_data, basis, penalty)
-    plan = _MeshPass(axes, footprint, basis.n_nodes, fixed_effects, holdouts)
+    plan = _MeshPass(axes, basis, fixed_effects, holdouts)
     (by_block,) = fit_data.read(Job(_block_sums, (plan,), keep=on_workers))
     survey = fit_data.survey
     # Species share their scores, so each must count alike whatever it is measured in.
@@ -166,18 +171,16 @@ def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdo
         else:
             steps = np.unique(np.concatenate([sums[k].steps for _, sums in by_block]))
             blocks = (_standardised(block_sums, k, fixed_effects) for block_sums in by_block)
-            combined = mesh_sums.combine(blocks, steps, n_species, footprint.ends, basis.n_nodes)
+            combined = mesh_sums.combine(blocks, steps, n_species, ends, basis.n_nodes)
             stores.append(Store([combined]))
     total, *hidden_by_fold = stores
     folds = [
         FoldSums(holdout, hidden, total)
         for holdout, hidden in zip(holdouts, hidden_by_fold, strict=True)
     ]
-    extensions = [
-        HarmonicExtension(penalty, has_data=basis.evaluation.T @ counts > 0)
-        for counts in survey.by_place
-    ]
-    basis, unreached = basis.without_empty_pieces(survey.seen)
+    has_data = total.sum(_weight_by_node, basis.n_nodes) > 0
+    extensions = [HarmonicExtension(penalty, of_species) for of_species in has_data]
+    basis, unreached = basis.without_empty_pieces(has_data.any(axis=0))
     coverage = float(survey.by_step.mean() / axes.inside.sum())
     return ReducedData(
         axes, basis, penalty, fixed_effects, total, folds, unreached, extensions, coverage

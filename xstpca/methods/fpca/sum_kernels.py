@@ -6,12 +6,22 @@ from xstpca._compiled import compiled
 
 
 @compiled()
+def _end_of_run(triangle: np.ndarray, start: int) -> int:
+    """Neighbouring places mostly share a triangle, and are taken together."""
+    stop = start + 1
+    while stop < len(triangle) and triangle[stop] == triangle[start]:
+        stop += 1
+    return stop
+
+
+@compiled(fastmath={"reassoc", "contract"})
 def accumulate(
     values: np.ndarray,
     shift: np.ndarray,
     weights: np.ndarray,
-    nodes: np.ndarray,
+    triangle: np.ndarray,
     shares: np.ndarray,
+    nodes: np.ndarray,
     edges: np.ndarray,
     loads: np.ndarray,
     diagonal: np.ndarray,
@@ -20,22 +30,19 @@ def accumulate(
 ) -> None:
     """Add each observed value (row, place), less its row's ``shift``, to its triangle's sums.
 
-    Edge k of a place joins its nodes k and k + 1. ``squares`` gets Σw and Σwx² of each row.
-    Neighbouring places mostly share a triangle, so a run of them is summed before it is stored.
-    Its nodes are a, b and c: ``ax`` sums w·ψ_a·x, ``ab`` sums w·ψ_a·ψ_b, and so on.
+    ``squares`` gets Σw and Σwx² of each row. A triangle's nodes are a, b and c: ``ax`` sums
+    w·ψ_a·x, ``ab`` sums w·ψ_a·ψ_b, and so on.
     """
-    n_places = values.shape[1]
-    start = 0
-    while start < n_places:
-        a, b, c = nodes[start, 0], nodes[start, 1], nodes[start, 2]
-        stop = start + 1
-        while stop < n_places and (nodes[stop, 0], nodes[stop, 1], nodes[stop, 2]) == (a, b, c):
-            stop += 1
-        for row in range(values.shape[0]):
+    stop = 0
+    while stop < len(triangle):
+        start = stop
+        stop = _end_of_run(triangle, start)
+        current = triangle[start]
+        for row in range(len(values) if current >= 0 else 0):
             ax = bx = cx = aa = bb = cc = ab = bc = ca = sum_w = sum_wxx = 0.0
             for place in range(np.uint64(start), np.uint64(stop)):
                 x = values[row, place] - shift[row]
-                if not np.isnan(x):
+                if x == x:  # false for NaN
                     w = weights[place]
                     psi_a, psi_b, psi_c = shares[place, 0], shares[place, 1], shares[place, 2]
                     ax += w * psi_a * x
@@ -50,18 +57,31 @@ def accumulate(
                     sum_w += w
                     sum_wxx += w * x * x
             if sum_w > 0:
-                for node, load, square, cross, k in (
-                    (a, ax, aa, ab, 0),
-                    (b, bx, bb, bc, 1),
-                    (c, cx, cc, ca, 2),
-                ):
-                    loads[row, node] += load
-                    diagonal[row, node] += square
-                    if edges[start, k] >= 0:
-                        off_diagonal[row, edges[start, k]] += cross
+                for load, square, cross, k in ((ax, aa, ab, 0), (bx, bb, bc, 1), (cx, cc, ca, 2)):
+                    loads[row, nodes[current, k]] += load
+                    diagonal[row, nodes[current, k]] += square
+                    if edges[current, k] >= 0:
+                        off_diagonal[row, edges[current, k]] += cross
                 squares[row, 0] += sum_w
                 squares[row, 1] += sum_wxx
+
+
+@compiled()
+def interpolate(
+    fields: np.ndarray, triangle: np.ndarray, shares: np.ndarray, nodes: np.ndarray, out: np.ndarray
+) -> None:
+    """From ``fields`` (row, node) into ``out`` (row, place), where a place has a triangle."""
+    stop = 0
+    while stop < len(triangle):
         start = stop
+        stop = _end_of_run(triangle, start)
+        current = triangle[start]
+        for row in range(len(fields) if current >= 0 else 0):
+            a = fields[row, nodes[current, 0]]
+            b = fields[row, nodes[current, 1]]
+            c = fields[row, nodes[current, 2]]
+            for place in range(np.uint64(start), np.uint64(stop)):
+                out[row, place] = a * shares[place, 0] + b * shares[place, 1] + c * shares[place, 2]
 
 
 @compiled(fastmath=True)

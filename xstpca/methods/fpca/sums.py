@@ -21,38 +21,52 @@ class BlockCollection(Protocol):
 
 
 @dataclass(frozen=True)
-class Footprint:
-    """For each place: three ``nodes``, its ``shares`` in them, and the ``edges`` between them.
+class Topology:
+    """The ``nodes`` of each triangle, and its ``edges``, which index the pairs of nodes ``ends``.
 
-    The shares are the place's row of Ψ. ``ends`` holds the two nodes of each edge of the mesh.
-    ``edges`` indexes it, and is -1 where a share is zero.
+    Edge k joins nodes k and k + 1. It is -1 where no place has a share in both.
     """
 
     nodes: np.ndarray
-    shares: np.ndarray
     edges: np.ndarray
     ends: np.ndarray
+    n_nodes: int
 
     @classmethod
-    def of(cls, evaluation: sparse.csr_array) -> Footprint:
-        n_nodes = evaluation.shape[1]
-        has_share = np.arange(3) < np.diff(evaluation.indptr)[:, None]
-        nodes = np.zeros(has_share.shape, np.int32)
-        nodes[has_share] = evaluation.indices
-        nodes = np.where(has_share, nodes, nodes[:, :1])
-        shares = np.zeros(has_share.shape)
-        shares[has_share] = evaluation.data
+    def of(cls, triangles: np.ndarray, n_nodes: int, is_used: np.ndarray) -> Topology:
+        """``is_used`` (triangle, edge) marks the edges that are kept."""
+        following = np.roll(triangles, -1, axis=1)
+        low = np.minimum(triangles, following)[is_used]
+        high = np.maximum(triangles, following)[is_used]
+        keys, numbers = np.unique(low.astype(np.int64) * n_nodes + high, return_inverse=True)
+        edges = np.full(triangles.shape, -1, np.int32)
+        edges[is_used] = numbers
+        ends = np.column_stack(np.divmod(keys, n_nodes))
+        return cls(np.ascontiguousarray(triangles, np.int32), edges, ends, n_nodes)
 
-        has_edge = has_share & np.roll(has_share, -1, axis=1)
-        next_nodes = np.roll(nodes, -1, axis=1)
-        low = np.minimum(nodes, next_nodes)[has_edge]
-        high = np.maximum(nodes, next_nodes)[has_edge]
-        keys = low.astype(np.int64) * n_nodes + high
-        distinct_keys = np.unique(keys)
-        edges = np.full(has_share.shape, -1, np.int32)
-        edges[has_edge] = np.searchsorted(distinct_keys, keys)
-        ends = np.column_stack(np.divmod(distinct_keys, n_nodes))
-        return cls(nodes, shares, edges, ends)
+
+@dataclass(frozen=True)
+class Footprint:
+    """Rows of Ψ: for some places, their ``triangle`` and their ``shares`` in its three nodes.
+
+    Outside the domain the triangle is -1.
+    """
+
+    topology: Topology
+    triangle: np.ndarray
+    shares: np.ndarray
+
+    def take(self, places: np.ndarray) -> Footprint:
+        return Footprint(self.topology, self.triangle[places], self.shares.take(places, axis=0))
+
+    def interpolate(self, fields: np.ndarray) -> np.ndarray:
+        """Nodal ``fields`` (..., node) as (..., place); 0 outside the domain."""
+        from xstpca.methods.fpca import sum_kernels
+
+        rows = np.require(fields.reshape(-1, fields.shape[-1]), float, ["C", "W"])
+        values = np.zeros((len(rows), len(self.triangle)))
+        sum_kernels.interpolate(rows, self.triangle, self.shares, self.topology.nodes, values)
+        return values.reshape(*fields.shape[:-1], len(self.triangle))
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,14 @@ class MeshSums:
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.loads, self.diagonal, self.off_diagonal, self.squares
+
+    def gram(self, n_nodes: int) -> sparse.csr_array:
+        """G over all steps and species."""
+        shape = n_nodes, n_nodes
+        diagonal = self.diagonal.sum(axis=(0, 1)), (self.nodes, self.nodes)
+        by_edge = self.off_diagonal.sum(axis=(0, 1)), tuple(self.nodes[self.ends.T])
+        one_way = sparse.csr_array(by_edge, shape=shape)
+        return sparse.csr_array(sparse.csr_array(diagonal, shape=shape) + one_way + one_way.T)
 
     def restrict(self, by_node: np.ndarray) -> np.ndarray:
         """The part of an array (..., node) on this block's nodes."""
@@ -114,34 +136,26 @@ def _renumbered(numbers: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
 def accumulate(
     values: np.ndarray,
     steps: np.ndarray,
-    places: np.ndarray,
     weights: np.ndarray,
     footprint: Footprint,
-    n_nodes: int,
     shift: np.ndarray | float = 0.0,
 ) -> MeshSums:
-    """The sums of ``values`` (step, species, place) less ``shift``, on the nodes they touch."""
+    """The sums of ``values`` (step, species, place) less ``shift``, on the nodes they may touch."""
     from xstpca.methods.fpca import sum_kernels
 
-    nodes = footprint.nodes
-    shares = footprint.shares
-    edges = footprint.edges
-    ends = footprint.ends
-    used_nodes = np.arange(n_nodes)
-    used_edges = np.arange(len(ends))
-    if len(places) < len(nodes):
-        nodes, shares, edges = nodes[places], shares[places], edges[places]
-        used_nodes, new_node = _renumbered(nodes, n_nodes)
-        used_edges, new_edge = _renumbered(edges, len(ends))
-        nodes = new_node[nodes]
-        edges = new_edge[edges]
-        ends = new_node[ends[used_edges]]
+    topology = footprint.topology
+    used_triangles, _ = _renumbered(footprint.triangle, len(topology.nodes))
+    used_nodes, new_node = _renumbered(topology.nodes[used_triangles], topology.n_nodes)
+    used_edges, new_edge = _renumbered(topology.edges[used_triangles], len(topology.ends))
+    mesh = new_node[topology.nodes], new_edge[topology.edges]
+    ends = new_node[topology.ends[used_edges]]
     sizes = len(used_nodes), len(used_nodes), len(used_edges), 2
     arrays = [np.zeros((*values.shape[:2], size)) for size in sizes]
     shifts = (np.zeros(values.shape[:2]) + shift).ravel()
     values = _rows(np.ascontiguousarray(values, float))
     values.flags.writeable = False  # one compiled version then serves all callers
-    sum_kernels.accumulate(values, shifts, weights, nodes, shares, edges, *map(_rows, arrays))
+    places = weights, footprint.triangle, footprint.shares
+    sum_kernels.accumulate(values, shifts, *places, *mesh, *map(_rows, arrays))
     return MeshSums(steps, used_nodes, used_edges, ends.astype(np.int64), *arrays)
 
 

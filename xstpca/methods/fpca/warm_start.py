@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from xstpca._runtime import in_parallel
 from xstpca.basis.splines import Splines
 from xstpca.blocks.reduce import Store
 from xstpca.layout.axes import Axes, Time
@@ -223,7 +224,7 @@ class WarmStartFit:
         shrunk = np.maximum(np.linalg.norm(scores, axis=0), least_shrunk)
         ridge = np.diag(solution.singular / shrunk - 1).clip(0) * self.shrink
         complete_gram = inner(coefficients, system.complete_data_term(coefficients))
-        to_principal = _principal_axes(scores, complete_gram + roughness)
+        to_principal = principal_axes(scores, complete_gram + roughness)
         modes = FpcaModes(
             reduced.basis,
             design.unit_basis,
@@ -250,12 +251,8 @@ class WarmStartFit:
     def normalised(self, modes: FpcaModes) -> FpcaModes:
         """The last fit with components of length one and positive peak, in order of variance."""
         axes = self.design.reduced.axes
-        factor = np.ones(len(modes.coefficients))
-        for k, coefficients in enumerate(modes.coefficients):
-            maps = modes.maps(coefficients).ravel()
-            if maps.any():
-                peak = maps[np.abs(maps).argmax()]
-                factor[k] = np.copysign(1 / np.linalg.norm(maps), peak)
+        squares, peaks = _squares_and_peaks(modes)
+        factor = np.copysign(np.where(squares > 0, squares, 1) ** -0.5, peaks)
         scores = modes.unit_scores / factor
         order = np.argsort(-(scores**2).sum(axis=0), kind="stable")
         factor = factor[order]
@@ -296,6 +293,26 @@ class WarmStartFit:
         return float(per_value.sum() * n_cells * n_units / max(1, n_units - 1))
 
 
+def _squares_and_peaks(modes: FpcaModes) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's sum of squares, and its entry of largest magnitude."""
+
+    def of_band(band: slice) -> np.ndarray:
+        footprint = modes.basis.footprint(np.arange(band.start, band.stop))
+        figures = np.zeros((2, len(modes.coefficients)))
+        for k, coefficients in enumerate(modes.coefficients):
+            maps = modes.maps(coefficients, footprint).ravel()
+            figures[:, k] = maps @ maps, peak_of(maps)
+        return figures
+
+    squares, peaks = np.stack(in_parallel(of_band, modes.basis.space.bands()), axis=1)
+    return squares.sum(axis=0), peak_of(peaks.T)
+
+
+def peak_of(values: np.ndarray) -> np.ndarray:
+    """The entry of largest magnitude along the last axis."""
+    return np.take_along_axis(values, np.abs(values).argmax(axis=-1, keepdims=True), -1)[..., 0]
+
+
 def _with_dynamics(modes: FpcaModes, info: np.ndarray, time: Time, noise: float) -> FpcaModes:
     """``modes`` with a model of how their ridge scores follow one another from step to step."""
     data_precision = np.einsum("lkk->lk", info[..., :-1])
@@ -307,7 +324,7 @@ def _with_dynamics(modes: FpcaModes, info: np.ndarray, time: Time, noise: float)
     return replace(modes, dynamics=dynamics, seasons=seasons)
 
 
-def _principal_axes(scores: np.ndarray, metric: np.ndarray) -> np.ndarray:
+def principal_axes(scores: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """The paper's basis: orthogonal scores, and components orthonormal under Ψ̃ᵀΨ̃ + P."""
     if not len(metric):
         return metric

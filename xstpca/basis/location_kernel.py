@@ -1,0 +1,157 @@
+"""Finding points in a mesh, compiled. Imported late, since numba is slow to load.
+
+Points have three coordinates; in the plane the last is 0. The ``boxes`` (box, 2, axis) form a
+binary tree: box 1 holds all triangles, box k holds boxes 2k and 2k + 1, and those of the second
+half hold one each, the ``leaves``.
+"""
+
+import numpy as np
+
+from xstpca._compiled import compiled
+
+Vector = tuple[float, float, float]
+
+_compile = compiled(error_model="numpy")
+# A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
+_EDGE_TOLERANCE = 1e-9
+# A point on a node or an edge should depend on nothing else, whatever the rounding.
+_LEAST_WEIGHT = 1e-7
+
+
+@_compile
+def _towards(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> Vector:
+    x, y, z = point
+    return (
+        x - corners[triangle, corner, 0],
+        y - corners[triangle, corner, 1],
+        z - corners[triangle, corner, 2],
+    )
+
+
+@_compile
+def _volume(p: Vector, q: Vector, r: Vector) -> float:
+    """(p × q) · r."""
+    x = p[1] * q[2] - p[2] * q[1]
+    y = p[2] * q[0] - p[0] * q[2]
+    z = p[0] * q[1] - p[1] * q[0]
+    return x * r[0] + y * r[1] + z * r[2]
+
+
+@_compile
+def _box_distance(boxes: np.ndarray, box: int, point: Vector) -> float:
+    """Squared."""
+    total = 0.0
+    for axis in range(3):
+        total += max(boxes[box, 0, axis] - point[axis], point[axis] - boxes[box, 1, axis], 0.0) ** 2
+    return total
+
+
+@_compile
+def _is_inside(
+    corners: np.ndarray, triangle: int, point: Vector, up: Vector, weights: np.ndarray
+) -> bool:
+    """Seen along ``up``. If so, ``weights`` become the barycentric ones."""
+    a = _towards(corners, triangle, 0, point)
+    b = _towards(corners, triangle, 1, point)
+    c = _towards(corners, triangle, 2, point)
+    areas = _volume(b, c, up), _volume(c, a, up), _volume(a, b, up)
+    scale = 1 / (areas[0] + areas[1] + areas[2])
+    for corner in range(3):
+        if not areas[corner] * scale >= -_EDGE_TOLERANCE:
+            return False
+    for corner in range(3):
+        weights[corner] = areas[corner] * scale
+    return True
+
+
+@_compile
+def _on_edge(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> tuple[float, float]:
+    """The squared distance to the edge that starts at a corner, and how far along it is nearest."""
+    offset = _towards(corners, triangle, corner, point)
+    from_end = _towards(corners, triangle, (corner + 1) % 3, point)
+    along = length = distance = 0.0
+    for axis in range(3):
+        edge = offset[axis] - from_end[axis]
+        along += offset[axis] * edge
+        length += edge * edge
+    share = min(max(along / length, 0.0), 1.0)
+    for axis in range(3):
+        distance += ((1 - share) * offset[axis] + share * from_end[axis]) ** 2
+    return distance, share
+
+
+@_compile
+def _search(
+    corners: np.ndarray,
+    boxes: np.ndarray,
+    leaves: np.ndarray,
+    point: Vector,
+    up: Vector,
+    weights: np.ndarray,
+    stack: np.ndarray,
+) -> tuple[int, float]:
+    """The leaf that holds the point or else is nearest, and the squared distance to it."""
+    least = np.inf
+    nearest = 0
+    stack[0] = 1
+    height = 1
+    while height:
+        height -= 1
+        box = stack[height]
+        to_box = _box_distance(boxes, box, point)
+        if to_box > least:
+            continue
+        if box < len(leaves):
+            left = 2 * box
+            is_right_nearer = _box_distance(boxes, left + 1, point) < _box_distance(
+                boxes, left, point
+            )
+            stack[height] = left + 1 - is_right_nearer
+            stack[height + 1] = left + is_right_nearer
+            height += 2
+            continue
+        leaf = box - len(leaves)
+        if to_box == 0 and _is_inside(corners, leaves[leaf], point, up, weights):
+            return leaf, 0.0
+        for corner in range(3):
+            distance, share = _on_edge(corners, leaves[leaf], corner, point)
+            if distance < least:
+                least = distance
+                nearest = leaf
+                weights[corner] = 1 - share
+                weights[(corner + 1) % 3] = share
+                weights[(corner + 2) % 3] = 0
+    return nearest, least
+
+
+@_compile
+def locate(
+    points: np.ndarray,
+    on_sphere: bool,
+    corners: np.ndarray,
+    boxes: np.ndarray,
+    leaves: np.ndarray,
+    stack: np.ndarray,
+    triangles: np.ndarray,
+    weights: np.ndarray,
+    squared_distances: np.ndarray,
+) -> None:
+    """Each point's triangle, its weights there, and how far outside the mesh it lies.
+
+    Points are seen from the Earth's centre if they are ``on_sphere``. The triangle of the point
+    before is tried first, which is right for most pixels of a row.
+    """
+    leaf = 0
+    for k in range(len(points)):
+        point = points[k, 0], points[k, 1], points[k, 2]
+        up = point if on_sphere else (0.0, 0.0, 1.0)
+        shares = weights[k]
+        is_near = _box_distance(boxes, len(leaves) + leaf, point) == 0
+        if not (is_near and _is_inside(corners, leaves[leaf], point, up, shares)):
+            leaf, squared_distances[k] = _search(corners, boxes, leaves, point, up, shares, stack)
+        triangles[k] = leaves[leaf]
+        for corner in range(3):
+            shares[corner] *= shares[corner] >= _LEAST_WEIGHT
+        scale = 1 / (shares[0] + shares[1] + shares[2])
+        for corner in range(3):
+            shares[corner] *= scale

@@ -183,9 +183,11 @@ def test_chunk_sizes():
     sizes = {"time": 1000, "y": 1000, "x": 1000}
     assert chunk_shape(sizes, {}, "time", 4) == {"time": 4, "y": 1000, "x": 1000}
     series = chunk_shape(sizes, {"time": 1000, "y": 10, "x": 10}, "time", 4)
-    assert series == {"time": 1000, "y": 10, "x": 1000}
+    assert series == {"time": 1000, "y": 80, "x": 160}
     wide = chunk_shape({"time": 9, "y": 18000, "x": 36000}, {"y": 1000, "x": 2000}, "time", 4)
-    assert wide == {"time": 1, "y": 1000, "x": 16000}
+    assert wide == {"time": 2, "y": 1000, "x": 2000}
+    globe = chunk_shape({"time": 9, "y": 4320, "x": 8640}, {"y": 44, "x": 87}, "time", 4)
+    assert globe == {"time": 4, "y": 704, "x": 1392}
     assert time_chunks([1, 1, 1, 9, 2], 4) == (3, 4, 4, 3)
 
 

@@ -11,14 +11,15 @@ from xstpca._compiled import compiled
 
 Vector = tuple[float, float, float]
 
-_compile = compiled(error_model="numpy")
+_compile = compiled(error_model="numpy", _nrt=False)
+_inline = compiled(error_model="numpy", _nrt=False, forceinline=True)
 # A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
 _EDGE_TOLERANCE = 1e-9
 # A point on a node or an edge should depend on nothing else, whatever the rounding.
 _LEAST_WEIGHT = 1e-7
 
 
-@_compile
+@_inline
 def _towards(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> Vector:
     x, y, z = point
     return (
@@ -28,7 +29,7 @@ def _towards(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> 
     )
 
 
-@_compile
+@_inline
 def _volume(p: Vector, q: Vector, r: Vector) -> float:
     """(p × q) · r."""
     x = p[1] * q[2] - p[2] * q[1]
@@ -37,16 +38,17 @@ def _volume(p: Vector, q: Vector, r: Vector) -> float:
     return x * r[0] + y * r[1] + z * r[2]
 
 
-@_compile
+@_inline
 def _box_distance(boxes: np.ndarray, box: int, point: Vector) -> float:
     """Squared."""
     total = 0.0
     for axis in range(3):
-        total += max(boxes[box, 0, axis] - point[axis], point[axis] - boxes[box, 1, axis], 0.0) ** 2
+        beyond = max(boxes[box, 0, axis] - point[axis], point[axis] - boxes[box, 1, axis])
+        total += beyond * beyond if beyond > 0 else 0.0
     return total
 
 
-@_compile
+@_inline
 def _is_inside(
     corners: np.ndarray, triangle: int, point: Vector, up: Vector, weights: np.ndarray
 ) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xstpca._runtime import progress_bar
-from xstpca.blocks.graph import Graph, edges_of
+from xstpca.blocks.graph import Graph, Ref, edges_of
 from xstpca.blocks.schedulers import active_client
 
 # To keep a cluster busy, a batch has at least this many chunks of each array for each thread.
@@ -24,10 +24,14 @@ _BATCHES_AT_ONCE = 2
 
 @dataclass(frozen=True)
 class Delivery:
-    """``receive(box, values)`` is called for each chunk of ``array``. Time is its ``axis``."""
+    """For each chunk of ``array``, this process calls ``receive(box, pack(box, values))``.
+
+    ``pack`` runs in the task that has the values. Time is the array's ``axis``.
+    """
 
     array: Any
-    receive: Callable[[tuple[slice, ...], np.ndarray], None]
+    pack: Callable[[tuple[slice, ...], np.ndarray], Any]
+    receive: Callable[[tuple[slice, ...], Any], None]
     axis: int | None
 
 
@@ -39,6 +43,9 @@ class _Chunk:
     @property
     def steps(self) -> slice:
         return slice(0, 0) if self.delivery.axis is None else self.box[self.delivery.axis]
+
+    def packed(self, graph: Graph) -> Ref:
+        return graph.add(self.delivery.pack, self.box, graph.read(self.delivery.array, self.box))
 
     @property
     def nbytes(self) -> int:
@@ -56,7 +63,7 @@ def deliver(groups: Sequence[Sequence[Delivery]], label: str, progress: bool | N
         return
     graph = Graph(label, lazy=True)
     receipts = [
-        graph.add(chunk.delivery.receive, chunk.box, graph.read(chunk.delivery.array, chunk.box))
+        graph.add(chunk.delivery.receive, chunk.box, chunk.packed(graph))
         for group in chunks
         for chunk in group
     ]
@@ -114,7 +121,7 @@ def _from_cluster(
 
 def _submit(client: Any, batch: Sequence[_Chunk], label: str) -> dict[Any, _Chunk]:
     graph = Graph(label, lazy=True)
-    refs = [graph.add(np.asarray, graph.read(chunk.delivery.array, chunk.box)) for chunk in batch]
+    refs = [chunk.packed(graph) for chunk in batch]
     return dict(zip(client.compute(graph.delayed(refs)), batch, strict=True))
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +13,12 @@ from xstpca._runtime import release_memory
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.reading import Raw, block_edges, read_raw
 from xstpca.blocks.sources import read_again
-from xstpca.blocks.tiles import Box, boxes, even_edges
+from xstpca.blocks.tiles import SHARED_BYTES, Box, boxes, even_edges
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block, Cube
+
+# A side that divides the grid may be between these shares of the one that was asked for.
+_DIVISOR_SHARES = 0.8, 1.1
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Tiling:
 
     By default, that cell alone, and tiles follow the chunks. ``steps`` and ``side`` fix the most
     steps and the most rows or columns of a tile whatever the chunks, and the halos are read
-    around it. Neighbours in space are blended over half of ``halo_side`` each way.
+    around it. Neighbours in space are blended over a width of ``halo_side``.
     """
 
     steps: int | None = None
@@ -45,11 +47,19 @@ class Tiling:
         return np.asarray(wanted)
 
 
+def _tile_edges(size: int, side: int) -> np.ndarray:
+    """Tiles of one size, if that is near ``side``: the same from either end of the axis."""
+    lowest, highest = (round(share * side) for share in _DIVISOR_SHARES)
+    divisors = [length for length in range(max(1, lowest), highest + 1) if size % length == 0]
+    return even_edges(0, size, max(divisors, default=side))
+
+
 class Tiles:
     """The tiles of one cube under one ``Tiling``.
 
-    The ``interiors`` cover the cube without overlap. A tile reads its interior and its halo, and
-    keeps the estimate on its interior and its margin, the inner half of the halo in space.
+    The ``interiors`` cover the cube without overlap. A tile's estimate covers its interior and a
+    margin after it, as wide as the halo, where it fades into the next tiles. It reads half a halo
+    around both. So a tile waits only for strips of those before it.
     """
 
     def __init__(self, cube: Cube, tiling: Tiling) -> None:
@@ -64,7 +74,8 @@ class Tiles:
         if tiling.side is not None:
             fits_in_space = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
             self.edges[1:] = [
-                even_edges(0, n, n if fits_in_space else tiling.side) for n in self.sides
+                np.array([0, n]) if fits_in_space else _tile_edges(n, tiling.side)
+                for n in self.sides
             ]
         n_tiles_across = len(self.edges[2]) - 1
         self.wraps = cube.axes.space.periodic and n_tiles_across > 1
@@ -74,20 +85,20 @@ class Tiles:
         return box.grown(steps, side, (self.cube.values.shape[0], *self.sides), self.wraps)
 
     def with_halo(self, box: Box) -> Box:
-        return self.grown(box, self.tiling.halo_steps, self.tiling.halo_side)
+        return self.grown(self.with_margin(box), self.tiling.halo_steps, self.tiling.halo_side // 2)
 
     def with_margin(self, box: Box) -> Box:
-        return self.grown(box, 0, self.tiling.halo_side // 2)
+        grown = self.grown(box, 0, self.tiling.halo_side)
+        rows = slice(box.rows.start, grown.rows.stop)
+        return Box(box.steps, rows, slice(box.columns.start, grown.columns.stop))
 
-    def neighbours(self, index: tuple[int, ...]) -> list[tuple[tuple[int, ...], Box]]:
-        """The tiles whose margins may overlap this one, itself included, and where they lie."""
-        if not self.tiling.halo_side:
-            return [(index, self.interiors[index])]
+    def earlier_neighbours(self, index: tuple[int, ...]) -> list[tuple[tuple[int, ...], Box]]:
+        """The tiles whose margins overlap this one, and where they lie with those."""
         neighbours: list[tuple[tuple[int, ...], Box]] = []
-        for down, right in product((-1, 0, 1), repeat=2):
-            # Past either end of the columns lies the other end, one turn of the globe away.
-            turns, column = divmod(index[2] + right, len(self.edges[2]) - 1)
-            neighbour = index[0], index[1] + down, column
+        for up, left in ((0, 1), (1, 0), (1, 1)) if self.tiling.halo_side else ():
+            # Before the first column lies the last, one turn of the globe away.
+            turns, column = divmod(index[2] - left, len(self.edges[2]) - 1)
+            neighbour = index[0], index[1] - up, column
             if neighbour in self.interiors and (self.wraps or not turns):
                 box = self.with_margin(self.interiors[neighbour])
                 shift = turns * self.sides[1]
@@ -95,42 +106,52 @@ class Tiles:
                 neighbours.append((neighbour, Box(box.steps, box.rows, columns)))
         return neighbours
 
-
-def _overlap(a: Box, b: Box) -> Box:
-    def common(p: slice, q: slice) -> slice:
-        return slice(max(p.start, q.start), min(p.stop, q.stop))
-
-    return Box(a.steps, common(a.rows, b.rows), common(a.columns, b.columns))
+    def reader(self, index: tuple[int, ...]) -> Hashable:
+        """The region that shares its reads with a tile; None if a whole slab of steps can."""
+        values = self.cube.values
+        tile_cells = np.prod([np.diff(edges).max() for edges in self.edges])
+        n_tiles = SHARED_BYTES / (tile_cells * values.shape[1] * values.dtype.itemsize)
+        n_rows, n_columns = (len(edges) - 1 for edges in self.edges[1:])
+        if not self.cube.is_lazy or self.tiling.side is None or n_rows * n_columns <= n_tiles:
+            return None
+        side = max(1, int(n_tiles**0.5))
+        return index[0] % 2, index[1] // side, index[2] // side
 
 
 def _ramp(span: slice, margin: int) -> np.ndarray:
-    """Weights that rise from 0 at either end to 1 two margins in, as the smoothstep 3r² − 2r³."""
+    """Weights that rise from 0 at either end to 1 a ``margin`` in, as the smoothstep 3r² − 2r³."""
     position = np.arange(span.stop - span.start) + 0.5
-    rise = (np.minimum(position, position[::-1]) / (2 * margin)).clip(max=1)
+    rise = (np.minimum(position, position[::-1]) / margin).clip(max=1)
     return (rise * rise * (3 - 2 * rise)).astype(np.float32)
 
 
-def _blend(interior: Box, extents: list[Box], margin: int, *estimates: np.ndarray) -> np.ndarray:
+def _weights(extent: Box, part: Box, margin: int) -> np.ndarray:
+    """Those of a tile in a ``part`` of its ``extent``."""
+    rows, columns = part.within(extent)[-2:]
+    return np.outer(_ramp(extent.rows, margin)[rows], _ramp(extent.columns, margin)[columns])
+
+
+def _strip(estimate: np.ndarray, extent: Box, interior: Box) -> np.ndarray:
+    """A copy of what a tile has of another's ``interior``, so that the rest can be freed."""
+    return np.array(estimate[extent.overlap(interior).within(extent)])
+
+
+def _blend(
+    interior: Box, extents: list[Box], margin: int, own: np.ndarray, *strips: np.ndarray
+) -> np.ndarray:
     """A weighted mean of the tiles over ``interior``, each fading out towards its own edge."""
-    central_extent = max(extents, key=lambda box: _area(_overlap(box, interior)))
-    central = estimates[extents.index(central_extent)]
-    n_rows = interior.rows.stop - interior.rows.start
-    n_columns = interior.columns.stop - interior.columns.start
-    total = np.zeros((*central.shape[:-2], n_rows, n_columns), central.dtype)
-    weights = np.zeros((n_rows, n_columns), central.dtype)
-    for box, estimate in zip(extents, estimates, strict=True):
-        overlap = _overlap(box, interior)
-        source = overlap.within(box)
-        target = overlap.within(interior)
-        weight = np.outer(_ramp(box.rows, margin), _ramp(box.columns, margin))[source[-2:]]
-        total[target] += estimate[source] * weight
-        weights[target[-2:]] += weight
-    total /= weights
-    return total
-
-
-def _area(box: Box) -> int:
-    return int((box.rows.stop - box.rows.start) * (box.columns.stop - box.columns.start))
+    own_extent, *extents = extents
+    own = own[interior.within(own_extent)]
+    parts = [extent.overlap(interior) for extent in extents]
+    weights = [_weights(extent, part, margin) for extent, part in zip(extents, parts, strict=True)]
+    total_weight = _weights(own_extent, interior, margin)
+    for part, weight in zip(parts, weights, strict=True):
+        total_weight[part.within(interior)[-2:]] += weight
+    blended = own.copy()
+    for part, weight, strip in zip(parts, weights, strips, strict=True):
+        cells = part.within(interior)
+        blended[cells] += (strip - own[cells]) * (weight / total_weight[cells[-2:]])
+    return blended
 
 
 def _estimate(function: Callable, raw: Any, halo: Box, kept: Box, *context: Any) -> np.ndarray:
@@ -204,8 +225,9 @@ def estimate_tiles(
     unblended = {}
     for index, interior in tiles.interiors.items():
         halo = tiles.with_halo(interior)
-        source = for_odd_slabs if index[0] % 2 else cube
-        raw = read_raw(graph, source, halo) if reads else None
+        reader = tiles.reader(index)
+        source = for_odd_slabs if index[0] % 2 and reader is None else cube
+        raw = read_raw(graph, source, halo, reader) if reads else None
         shared = context(halo.steps)
         with_margin = graph.add(
             _estimate, estimate, raw, halo, tiles.with_margin(interior), *shared
@@ -214,10 +236,13 @@ def estimate_tiles(
         unblended[index] = EstimatedTile(with_margin, observed, shared)
     blended = dict(unblended)
     for index, interior in tiles.interiors.items():
-        neighbours, extents = zip(*tiles.neighbours(index), strict=True)
-        if len(neighbours) > 1:
-            margin = tiles.tiling.halo_side // 2
-            overlapping = [unblended[neighbour].blended for neighbour in neighbours]
-            task = graph.add(_blend, interior, list(extents), margin, *overlapping)
+        extents = [tiles.with_margin(interior)]
+        strips = []
+        for neighbour, extent in tiles.earlier_neighbours(index):
+            extents.append(extent)
+            strips.append(graph.add(_strip, unblended[neighbour].blended, extent, interior))
+        if strips or extents[0] != interior:
+            own = unblended[index].blended
+            task = graph.add(_blend, interior, extents, tiles.tiling.halo_side, own, *strips)
             blended[index] = unblended[index]._replace(blended=task)
     return blended

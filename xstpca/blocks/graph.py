@@ -5,8 +5,9 @@ Arrays in memory go through the same graphs as lazy ones, on local threads.
 
 from __future__ import annotations
 
+import functools
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
@@ -18,10 +19,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xstpca._runtime import single_blas_thread
-from xstpca.blocks.schedulers import active_client, is_large, run, submitted
+from xstpca.blocks.schedulers import active_client, run
+from xstpca.blocks.shipping import Parcel, keep_for
+from xstpca.blocks.sources import with_separate_reads
 
 # A judgement: fewer tasks than this, on arrays in memory, are not worth starting threads for.
 _MIN_THREADED_TASKS = 12
+# A judgement: a longer chain of sums would keep a large cluster waiting.
+_CHAIN_LENGTH = 32
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,8 @@ class Graph:
         self.tasks: dict[Any, Any] = {}
         # By the id of each array read: the array, its chunk edges, and its task if it is in memory.
         self.sources: dict[int, tuple[Any, list[np.ndarray], Ref | None]] = {}
+        self.separate_reads: dict[Hashable, Any] = {}
+        self.parcels: list[Parcel] = []
 
     def add(self, function: Callable, *arguments: Any, key: Any = None) -> Ref:
         """A task that calls ``function``, with results in place of any ``Ref``."""
@@ -111,11 +118,13 @@ class Graph:
     def share(self, value: Any) -> Ref:
         """Put ``value`` in the graph once, for many tasks to use."""
         client = active_client() if self.lazy else None
-        if client is not None and is_large(value):
-            key = (f"shared-{self.token}", len(self.tasks))
-            self.tasks[key] = (_same, submitted(client, value))
-            return Ref(key)
-        return self.add(_same, value)
+        if client is None:
+            return self.add(_same, value)
+        parcel = Parcel.of(value, client)
+        self.parcels.append(parcel)
+        key = (f"shared-{self.token}", len(self.tasks))
+        self.tasks[key] = (_same, parcel.submitted(client)) if parcel.is_large else (parcel,)
+        return Ref(key)
 
     def collect(self, refs: Sequence[Ref]) -> Ref:
         return self.add(_listed, *refs)
@@ -129,8 +138,28 @@ class Graph:
             ]
         return refs[0]
 
-    def read(self, values: Any, box: Sequence[slice]) -> Ref:
-        """The part of a NumPy or dask array within ``box``, from the chunks under it alone."""
+    def chain(self, merge: Callable[[Any, Any], Any], refs: Sequence[Ref]) -> Ref:
+        """``merge`` with a running total, for terms so large that few may wait for each other."""
+        while len(refs) > 1:
+            runs = [refs[k : k + _CHAIN_LENGTH] for k in range(0, len(refs), _CHAIN_LENGTH)]
+            refs = [functools.reduce(functools.partial(self.add, merge), run) for run in runs]
+        return refs[0]
+
+    def _chunk(self, values: Any, index: tuple[int, ...], reader: Hashable) -> Ref:
+        """Its task. For a ``reader``, one of its own, with all chunks at the same places."""
+        if reader is None:
+            return Ref((values.name, *index))
+        key = id(values), reader, index[-2:]
+        if key not in self.separate_reads:
+            self.separate_reads[key] = with_separate_reads(values.blocks[..., *index[-2:]])
+        return Ref((self.separate_reads[key].name, *index[:-2], 0, 0))
+
+    def read(self, values: Any, box: Sequence[slice], reader: Hashable = None) -> Ref:
+        """The part of a NumPy or dask array within ``box``, from the chunks under it alone.
+
+        dask holds a chunk, or its pieces, until all have been used. So each ``reader`` reads the
+        chunks anew, and nothing waits in memory for another.
+        """
         if id(values) not in self.sources:
             in_memory = self.share(values) if isinstance(values, np.ndarray) else None
             self.sources[id(values)] = values, edges_of(values), in_memory
@@ -139,7 +168,7 @@ class Graph:
         pieces = []
         for run_per_axis in product(*runs):
             chunk, index = zip(*run_per_axis, strict=True)
-            piece = in_memory or Ref((values.name, *chunk))
+            piece = in_memory or self._chunk(values, chunk, reader)
             sizes = [
                 axis_edges[k + 1] - axis_edges[k]
                 for axis_edges, k in zip(edges, chunk, strict=True)
@@ -153,7 +182,8 @@ class Graph:
 
     def _for_dask(self, name: str) -> HighLevelGraph:
         lazy = [values for values, _, in_memory in self.sources.values() if in_memory is None]
-        return HighLevelGraph.from_collections(name, self.tasks, dependencies=lazy)
+        dependencies = [*lazy, *self.separate_reads.values()]
+        return HighLevelGraph.from_collections(name, self.tasks, dependencies=dependencies)
 
     def delayed(self, refs: Sequence[Ref]) -> list[Delayed]:
         name = f"{self.label}-{self.token}"
@@ -187,6 +217,8 @@ class Graph:
                 writes.append(self.add(output.__setitem__, box, block))
             self.compute(self.collect(writes), progress)
             return output
+        if (client := active_client()) is not None:
+            keep_for(client, self.parcels)
         name = f"{self.label}-{self.token}"
         for index, block in blocks.items():
             self.add(_same, block, key=(name, *index))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import dask
 import numpy as np
 
 from xstpca.blocks.graph import Graph, Ref
-from xstpca.blocks.tiles import Box, natural_edges
+from xstpca.blocks.tiles import LEAST_GRID_STEPS, Box, natural_edges
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block, Cube, maps_of, pretransformed
 from xstpca.layout.scaling import Scaling
@@ -62,11 +62,14 @@ def _screens(cube: Cube) -> bool:
 
 
 def block_edges(
-    cube: Cube, step_edges: Sequence[int] | None = None, whole_space: bool = False
+    cube: Cube,
+    step_edges: Sequence[int] | None = None,
+    whole_space: bool = False,
+    least_steps: int = LEAST_GRID_STEPS,
 ) -> list[np.ndarray]:
     """The `natural_edges` for `read_raw`. Stations are screened all together."""
     whole_space |= _screens(cube) and not cube.axes.space.is_dense
-    return natural_edges(cube.values, step_edges, whole_space)
+    return natural_edges(cube.values, step_edges, whole_space, least_steps)
 
 
 def with_screen_reach(box: Box, cube: Cube) -> Box:
@@ -79,13 +82,13 @@ def with_screen_reach(box: Box, cube: Cube) -> Box:
     return box.grown(steps, side, (n_steps, n_rows, n_columns), space.periodic)
 
 
-def read_raw(graph: Graph, cube: Cube, box: Box) -> Ref:
-    """The task of a `Raw` from which the block of ``box`` can be made."""
+def read_raw(graph: Graph, cube: Cube, box: Box, reader: Hashable = None) -> Ref:
+    """The task of a `Raw` from which the block of ``box`` can be made. See `Graph.read`."""
     if _screens(cube):
         box = with_screen_reach(box, cube)
     covariates = None if cube.scaling.regression is None else cube.covariates
     arrays = [
-        None if array is None else graph.read(array, box.index(array.shape[1]))
+        None if array is None else graph.read(array, box.index(array.shape[1]), reader)
         for array in (cube.values, covariates, cube.errors)
     ]
     return graph.add(Raw, box, *arrays)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from xstpca.blocks.graph import Graph, Ref
+import numpy as np
+
+from xstpca._runtime import release_memory
+from xstpca.blocks.graph import Graph, Ref, edges_of
 from xstpca.blocks.reading import Raw, block_edges, read_raw
-from xstpca.blocks.schedulers import active_client, submitted
+from xstpca.blocks.schedulers import active_client
+from xstpca.blocks.scratch import MapDraft
 from xstpca.blocks.sources import with_separate_reads
-from xstpca.blocks.tiles import Box, boxes
+from xstpca.blocks.store import Store, add
+from xstpca.blocks.tiles import LEAST_GRID_STEPS, SHARED_BYTES, Box, boxes
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Cube
 from xstpca.layout.scaling import Scaling
 
-# A judgement: more terms in one task of a cluster's sum mean fewer rounds, but more memory at once.
-_TERMS_PER_TASK = 8
+# A block has so many steps for each map that it adds to, so that adding takes little of the time.
+_STEPS_PER_MAP = 1.5
+_MOST_STEPS_FOR_MAPS = 32
 
 
 @dataclass(frozen=True)
@@ -26,71 +31,21 @@ class Job:
 
     With ``merge`` the results are merged pairwise, in order of time; it must leave its arguments
     unchanged. Without it they come back as a list, or, with ``keep``, as a ``Store``.
+
+    With ``maps`` the function returns a pair, and so does the job. The second of each is an array
+    (layer, place), which is summed over time, tile by tile, into the `Maps` of that draft.
     """
 
     function: Callable[..., Any]
     shared: tuple[Any, ...] = ()
     merge: Callable[[Any, Any], Any] | None = None
     keep: bool = False
-
-
-def add(first: Any, second: Any) -> Any:
-    """A ``merge`` that sums arrays, or tuples of arrays, named ones included."""
-    if not isinstance(first, tuple):
-        return first + second
-    make_tuple = getattr(type(first), "_make", tuple)
-    return make_tuple(map(add, first, second))
-
-
-class Store:
-    """Results that stay where they were made: on a cluster's workers, or in this process."""
-
-    def __init__(self, items: Sequence[Any], client: Any = None) -> None:
-        self.items = list(items)
-        self.client = client
-
-    def map(self, function: Callable[..., Any], *shared: Any, beside: Store | None = None) -> Store:
-        """``function(item, *shared)`` for each item, followed by its twin in ``beside``."""
-        twins = [beside.items] if beside else []
-        rows = zip(self.items, *twins, strict=True)
-        if self.client is None:
-            return Store([function(item, *shared, *twin) for item, *twin in rows])
-        sent = submitted(self.client, _SharedCall(function, shared))
-        futures = [self.client.submit(_call_on_item, sent, *row, pure=False) for row in rows]
-        return Store(futures, self.client)
-
-    def gather(self, function: Callable[..., Any], *shared: Any) -> list[Any]:
-        results = self.map(function, *shared).items
-        return results if self.client is None else self.client.gather(results)
-
-    def sum(self, function: Callable[..., Any], *shared: Any) -> Any:
-        """The sum of ``function(item, *shared)``, added up before it travels."""
-        if self.client is None:
-            return functools.reduce(add, (function(item, *shared) for item in self.items))
-        terms = self.map(function, *shared).items
-        while len(terms) > 1:
-            starts = range(0, len(terms), _TERMS_PER_TASK)
-            groups = [terms[k : k + _TERMS_PER_TASK] for k in starts]
-            terms = [self.client.submit(_total, *group, pure=False) for group in groups]
-        return terms[0].result()
-
-
-@dataclass(frozen=True)
-class _SharedCall:
-    function: Callable[..., Any]
-    shared: tuple[Any, ...]
-
-
-def _call_on_item(call: _SharedCall, item: Any, *twin: Any) -> Any:
-    return call.function(item, *call.shared, *twin)
-
-
-def _total(*terms: Any) -> Any:
-    return functools.reduce(add, terms)
+    maps: MapDraft | None = None
 
 
 def _reduce_block(raw: Raw, box: Box, context: tuple[Axes, Scaling, list[Job]]) -> list:
     """Each job's result on one block, and last the counts of values that the scaling refuses."""
+    release_memory()
     axes, scaling, jobs = context
     block, unfit = raw.block(box, axes, scaling)
     block.values.flags.writeable = False  # every job sees the same block
@@ -99,6 +54,27 @@ def _reduce_block(raw: Raw, box: Box, context: tuple[Axes, Scaling, list[Job]]) 
 
 def _pick(results: list[Any], k: int) -> Any:
     return results[k]
+
+
+def _reader(cube: Cube, box: Box, n_maps: int) -> Hashable:
+    """Where the sums of all a chunk's pixels could not be held at once, each band of it has one."""
+    _, _, rows, columns = edges_of(cube.values)
+    n_bytes = 4 * n_maps * np.diff(rows).max() * np.diff(columns).max()
+    if not cube.is_lazy or n_bytes <= SHARED_BYTES:
+        return None
+    return int(box.rows.start * n_bytes / (SHARED_BYTES * np.diff(rows).max()))
+
+
+def _summed_maps(graph: Graph, draft: MapDraft, terms: Sequence[tuple[Box, Ref]]) -> Ref:
+    """The task of a `Piece` for each tile."""
+    by_tile: dict[tuple[int, int], list[tuple[Box, Ref]]] = {}
+    for box, term in terms:
+        by_tile.setdefault((box.rows.start, box.columns.start), []).append((box, term))
+    pieces = []
+    for of_tile in by_tile.values():
+        tile_boxes, tile_terms = zip(*of_tile, strict=True)
+        pieces.append(graph.add(draft.put, tile_boxes[0], graph.chain(np.add, tile_terms)))
+    return graph.collect(pieces)
 
 
 def reduce(
@@ -120,19 +96,28 @@ def reduce(
     # A later graph would bring the input's keys back with other, fused tasks behind them. A
     # cluster that has not yet forgotten these can deadlock on that.
     source = cube if client is None else cube.map_inputs(with_separate_reads)
-    reduced_blocks = [
-        graph.add(_reduce_block, read_raw(graph, source, box), box, context)
-        for _, box in boxes(block_edges(cube, step_edges, whole_space))
-    ]
+    n_maps = sum(job.maps.n_layers for job in jobs if job.maps)
+    least_steps = int(np.clip(_STEPS_PER_MAP * n_maps, LEAST_GRID_STEPS, _MOST_STEPS_FOR_MAPS))
+    blocks = [box for _, box in boxes(block_edges(cube, step_edges, whole_space, least_steps))]
+    reduced_blocks = []
+    for box in blocks:
+        raw = read_raw(graph, source, box, _reader(cube, box, n_maps))
+        reduced_blocks.append(graph.add(_reduce_block, raw, box, context))
     sum_unfit = Job(_pick, merge=add)  # only its merge is used
     outputs: list[Ref] = []
     on_workers: dict[int, list[Ref]] = {}
     for k, job in enumerate([*jobs, sum_unfit]):
         per_block = [graph.add(_pick, reduced, k) for reduced in reduced_blocks]
+        pieces = None
+        if job.maps is not None:
+            terms = [graph.add(_pick, pair, 1) for pair in per_block]
+            pieces = _summed_maps(graph, job.maps, list(zip(blocks, terms, strict=True)))
+            per_block = [graph.add(_pick, pair, 0) for pair in per_block]
         if job.keep and client is not None:
             on_workers[k] = per_block
             per_block = []
-        outputs.append(graph.merge(job.merge, per_block) if job.merge else graph.collect(per_block))
+        output = graph.merge(job.merge, per_block) if job.merge else graph.collect(per_block)
+        outputs.append(output if pieces is None else graph.collect([output, pieces]))
     collected = graph.collect(outputs)
     if on_workers and client is not None:
         kept_refs = [ref for refs in on_workers.values() for ref in refs]
@@ -144,4 +129,11 @@ def reduce(
     else:
         *values, unfit = graph.compute(collected, progress)
     cube.scaling.raise_if_invalid(unfit, cube.axes.species)
-    return [Store(v, client) if job.keep else v for job, v in zip(jobs, values, strict=True)]
+    return [_result(job, value, client) for job, value in zip(jobs, values, strict=True)]
+
+
+def _result(job: Job, value: Any, client: Any) -> Any:
+    if job.maps is not None:
+        merged, pieces = value
+        return merged, job.maps.finish(pieces)
+    return Store(value, client) if job.keep else value

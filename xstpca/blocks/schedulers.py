@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import pickle
 import sys
-import uuid
-import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -17,8 +13,6 @@ from dask.delayed import Delayed
 from xstpca._machine import core_count
 from xstpca._runtime import progress_bar
 
-# A cluster warns about graphs of 10 MB, so larger constants are sent once, ahead of the graph.
-_LARGE_BYTES = 2_000_000
 # How often the elapsed time is redrawn while a cluster works.
 _REDRAW_SECONDS = 0.5
 
@@ -29,30 +23,6 @@ def active_client() -> Any:
     scheduler = dask.base.get_scheduler() if distributed else None
     client = getattr(scheduler, "__self__", None)
     return client if distributed and isinstance(client, distributed.Client) else None
-
-
-def is_large(value: Any) -> bool:
-    return len(pickle.dumps(value, protocol=5)) > _LARGE_BYTES
-
-
-@dataclass(frozen=True, eq=False)
-class _Constant:
-    """A task that returns ``value``, which dask therefore does not search for keys."""
-
-    value: Any
-
-    def __call__(self) -> Any:
-        return self.value
-
-
-def submitted(client: Any, value: Any) -> Any:
-    """``value`` as a future that outlives any worker.
-
-    Scattered data die with the workers that hold them. The scheduler keeps a task, and repeats it.
-    """
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(_Constant(value), key=f"constant-{uuid.uuid4().hex}")
 
 
 class _Progress(Callback):

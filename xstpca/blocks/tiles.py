@@ -10,11 +10,18 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.graph import edges_of
+from xstpca.geometry import space as spaces
 from xstpca.geometry.space import Space
 from xstpca.layout.axes import Window
 
 # Values in one block: 32 MB as float64.
 BLOCK_VALUES = 4_000_000
+# Some work on a large grid is done once for each pixel of a block. So blocks there have few pixels
+# and between so many steps, even if that takes several chunks. Judgements.
+LEAST_GRID_STEPS = 16
+_MOST_GRID_STEPS = 64
+#: What tasks that share their chunks may hold of them at once. A judgement.
+SHARED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,30 @@ class Box:
     steps: slice
     rows: slice
     columns: slice
+
+    @classmethod
+    def of(cls, window: Window, space: Space) -> Box:
+        """The reverse of `window`, for one that does not run off the grid."""
+        (top, bottom), (left, right) = np.divmod(window.places[[0, -1]], space.width)
+        return cls(window.steps, slice(int(top), int(bottom) + 1), slice(int(left), int(right) + 1))
+
+    @classmethod
+    def everywhere(cls, steps: slice, space: Space) -> Box:
+        return cls(steps, slice(0, space.shape[0]), slice(0, space.width))
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.steps.stop - self.steps.start)
+
+    def overlap(self, other: Box) -> Box:
+        """Where there is none, some of its lengths are zero or less."""
+        pairs = (self.steps, other.steps), (self.rows, other.rows), (self.columns, other.columns)
+        return Box(*(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs))
 
     def window(self, space: Space) -> Window:
         width = space.width
@@ -72,22 +103,41 @@ def _split(edges: np.ndarray, most: int) -> np.ndarray:
     return np.unique(np.concatenate([even_edges(a, b, most) for a, b in pairwise(edges)]))
 
 
+def _joined(edges: np.ndarray, least: int) -> np.ndarray:
+    """Without the boundaries that come less than ``least`` after the one before."""
+    kept = [edges[0]]
+    for edge in edges[1:-1]:
+        if edge - kept[-1] >= least:
+            kept.append(edge)
+    return np.append(kept, edges[-1])
+
+
 def natural_edges(
-    values: Any, step_edges: Sequence[int] | None = None, whole_space: bool = False
+    values: Any,
+    step_edges: Sequence[int] | None = None,
+    whole_space: bool = False,
+    least_steps: int = LEAST_GRID_STEPS,
 ) -> list[np.ndarray]:
     """Boundaries in time, rows and columns: those of the chunks, with large chunks split.
 
     ``step_edges`` fixes the boundaries in time, and ``whole_space`` keeps all places together.
+    On a large grid, chunks of fewer than ``least_steps`` are joined as far as memory allows.
     """
     steps, _, rows, columns = (np.unique(edges) for edges in edges_of(values))
     if whole_space:
         rows = rows[[0, -1]]
         columns = columns[[0, -1]]
     values_per_row = values.shape[1] * np.diff(columns).max()
-    if step_edges is None:
-        steps = _split(steps, BLOCK_VALUES // (values_per_row * np.diff(rows).max()))
-    else:
+    values_per_step = values_per_row * np.diff(rows).max()
+    is_large_grid = columns[-1] > 1 and rows[-1] * columns[-1] > spaces.BAND_PLACES
+    if step_edges is not None:
         steps = np.asarray(step_edges)
+    elif is_large_grid and not whole_space:
+        affordable_steps = SHARED_BYTES // (values_per_step * values.dtype.itemsize)
+        steps = _joined(steps, min(least_steps, affordable_steps))
+        steps = _split(steps, max(_MOST_GRID_STEPS, BLOCK_VALUES // values_per_step))
+    else:
+        steps = _split(steps, BLOCK_VALUES // values_per_step)
     if not whole_space:
         rows = _split(rows, BLOCK_VALUES // (values_per_row * np.diff(steps).max()))
     return [steps, rows, columns]

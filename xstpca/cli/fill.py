@@ -17,6 +17,7 @@ from xstpca.cli.result import filled_dataset
 from xstpca.io.archive import Archive
 from xstpca.layout.detect import choose_variables
 from xstpca.layout.read import Reading
+from xstpca.model.digits import FileDigits
 from xstpca.model.model import Model, fitted_layout
 
 
@@ -84,4 +85,5 @@ def _filled(args: Namespace, model: Model, ds: xr.Dataset, is_new: bool) -> xr.D
     if args.draws:
         seed = getattr(args, "random_state", 0)
         draws = model.sample(args.draws, ds if is_new else None, random_state=seed)
-    return filled_dataset(model, ds, args.command_line, is_new, draws)
+    digits: FileDigits = "all" if args.all_digits else "meaningful"
+    return filled_dataset(model, ds, args.command_line, is_new, draws, digits)

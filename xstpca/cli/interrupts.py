@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from xstpca._scratch import remove_folders
 from xstpca.io.atomic import remove_drafts
 
 # The exit status by which shells report Ctrl-C: 128 plus the number of SIGINT.
@@ -38,6 +39,7 @@ def ending_on_signals(message: str) -> Iterator[None]:
         try:
             _stop_other_writers()
             remove_drafts()
+            remove_folders()
             os.write(2, f"{message}\n".encode())
         finally:
             os._exit(INTERRUPTED)

@@ -95,6 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = fill.add_argument
     add("--per-file", action="store_true", help="one output for each input; resumes if run again")
     add("--draws", type=positive, metavar="N", help="also write N equally likely complete fills")
+    add("--all-digits", action="store_true", help="don't round maps to what their errors support")
     add("--format", choices=("netcdf", "zarr"), help="default: zarr if PATH ends in .zarr")
 
     predict = command("predict", "estimate values and their errors at addresses, or on a grid")

@@ -12,9 +12,9 @@ import xarray as xr
 
 from xstpca._runtime import warn
 from xstpca._version import __version__
-from xstpca.blocks.sources import read_again
 from xstpca.layout.labels import Data, Variable
-from xstpca.model.model import Model
+from xstpca.model.digits import FileDigits
+from xstpca.model.model import Model, fill_for_file
 
 _FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
 _DRAW_ATTRS = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
@@ -36,18 +36,21 @@ def filled_dataset(
     command_line: Sequence[str],
     is_new: bool = False,
     draws: Data | None = None,
+    digits: FileDigits = "meaningful",
 ) -> xr.Dataset:
     """The result for `ds`, which the model was fitted on unless it `is_new`; lazy if `ds` is.
 
     `command_line` holds the command's arguments, for `history`. Any `draws` are of the same data.
     """
-    values, std = model.fill(ds if is_new else None, return_std=True)
+    values, std, flags = fill_for_file(model, ds if is_new else None, digits)
     pairs = _pairs(values, std)
     output = xr.Dataset({array.name: array.variable for array, _ in pairs}, values.coords)
     output = _with_references(output, ds)
     for filled, filled_std in pairs:
         name = str(filled.name)
-        flag = _was_filled(filled.variable, ds[name].variable)
+        flag = ((flags[name] if isinstance(flags, xr.Dataset) else flags).variable > 0).astype(
+            "int8"
+        )
         flag.attrs = {"long_name": f"whether {name} was filled", **_FLAG_ATTRS}
         flag.attrs |= Variable.of(filled, name).grid_mapping
         std_name = _free_name(f"{name}_std", output)
@@ -132,17 +135,6 @@ def free_name(wanted: str, taken: Collection[Hashable]) -> str:
     if name != wanted:
         warn(f'The output has the input\'s "{wanted}", so the new one is named "{name}".')
     return name
-
-
-def _was_filled(filled: xr.Variable, original: xr.Variable) -> xr.Variable:
-    """Observed values come back unchanged, so this also finds those that were invalid."""
-    if filled.chunks is not None:
-        # A read of its own, or the chunks would be held from the fill until the comparison.
-        original = original.to_base_variable()
-        if original.chunks is not None:
-            original = original.copy(data=read_again(original.data))
-        original = original.chunk(dict(filled.chunksizes))
-    return (filled.notnull() & (filled != original)).astype("int8")
 
 
 def _with_references(output: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:

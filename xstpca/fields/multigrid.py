@@ -121,7 +121,9 @@ class MultigridSystem:
             flow = np.sqrt(links) * in_time(1.0, field.texture)
             prior += flow
             np.subtract.at(prior, neighbours, flow)
-        curvature = np.sqrt(field.bending / mass) * rng.standard_normal(shape)
+        curvature = np.sqrt(field.bending / level.bending_mass[:, None]) * rng.standard_normal(
+            shape
+        )
         for links, neighbours in sides:
             prior += links * (curvature - curvature[neighbours])
         of_observations = np.sqrt(seen) * rng.standard_normal(shape)
@@ -139,7 +141,8 @@ class MultigridSystem:
             bending = np.float32(self.field.smoothing * self.field.bending)
             roughness = self.products[0]
             roughness[...] = 0
-            scale = bending / np.where(mass > 0, mass, 1)
+            area = level.packed_bending_mass
+            scale = bending / np.where(area > 0, area, 1)
             kernels.add_roughness(u, scale, level.bundles, self.pulls, roughness)
             kernels.add_roughness(roughness, np.ones_like(mass), level.bundles, self.pulls, out)
 

@@ -18,6 +18,8 @@ _NORTH_WEST = 1, -1
 _MOST_LINK_RATIO = 3.0
 # Columns are joined in all rows or in none: unless more than this share of links is against it.
 _MOST_STEEP_SHARE = 0.1
+# A square pixel has 4. Near a pole there are hundreds, which would make bending too stiff to solve.
+_MOST_LINKS_PER_AREA = 6
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,15 @@ class LatticeLevel(PackedGraph):
     """
 
     parent: np.ndarray
+
+    @cached_property
+    def bending_mass(self) -> np.ndarray:
+        """The area that a pixel's curvature is taken over: more than its own, if it is a sliver."""
+        return np.asarray(np.maximum(self.mass, self.links.sum(axis=0) / _MOST_LINKS_PER_AREA))
+
+    @cached_property
+    def packed_bending_mass(self) -> np.ndarray:
+        return self.packed(self.bending_mass)
 
 
 @dataclass(frozen=True)

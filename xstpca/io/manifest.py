@@ -5,6 +5,7 @@ docs/model-file.md describes the nodes. Decoding builds only classes marked ``@s
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,6 +17,10 @@ import xarray as xr
 from scipy import sparse
 
 from xstpca._stored import put_together, take_apart
+from xstpca.blocks.by_tile import lazy_maps
+from xstpca.geometry import tiled_maps
+from xstpca.geometry.grid import Grid
+from xstpca.geometry.tiled_maps import Maps, TiledMaps
 from xstpca.io import label_types
 
 _CFTIME_UNITS = "microseconds since 1970-01-01"
@@ -23,6 +28,8 @@ _CFTIME_UNITS = "microseconds since 1970-01-01"
 _INLINE_SIZE = 4
 # NetCDF allows names of 256 bytes.
 _LONGEST_NAME = 200
+# Large maps are stored in tiles of this side, of which a tile of a fill needs several.
+_TILE_SIDE = 256
 
 
 class ManifestEncoder:
@@ -34,6 +41,8 @@ class ManifestEncoder:
     def __init__(self) -> None:
         self.variables: dict[str, xr.Variable] = {}
         self.dropped: list[str] = []
+        # That of the last grid, which comes before its maps.
+        self._grid_shape: tuple[int, ...] | None = None
         # Each object is held on to, so that no other can take its id.
         self._encoded: dict[int, tuple[Any, Any]] = {}
 
@@ -64,6 +73,8 @@ class ManifestEncoder:
     def _compound(self, value: Any, location: str) -> Any:
         if (record := take_apart(value)) is not None:
             tag, fields = record
+            if isinstance(value, Grid):
+                self._grid_shape = value.shape
             if "attrs" in fields:
                 fields["attrs"] = self._storable(fields["attrs"], f"{location}.attrs", "attribute")
             return {"class": tag, "fields": self._encode_values(fields, location)}
@@ -84,6 +95,8 @@ class ManifestEncoder:
         if (described := label_types.describe(value)) is not None:
             type_name, parts = described
             return {"label": type_name, "parts": self.encode(parts, location)}
+        if isinstance(value, TiledMaps) or self._are_large_maps(value):
+            return {"maps": self._set_maps_aside(value, location)}
         if type(value) is np.ndarray or hasattr(value, "dask"):
             return self._array(value, location)
         raise TypeError(f"A model file cannot hold the {type(value).__name__} at {location}.")
@@ -128,6 +141,30 @@ class ManifestEncoder:
             return node | {"items": np.ravel(np.asarray(values)).tolist()}
         return node | {"variable": self._set_aside(values, location)}
 
+    def _are_large_maps(self, value: Any) -> bool:
+        if self._grid_shape is None or type(value) is not np.ndarray:
+            return False
+        is_large = value.nbytes > tiled_maps.MOST_HELD_BYTES
+        return (
+            is_large
+            and value.dtype == np.float32
+            and value.shape[1:] == (math.prod(self._grid_shape),)
+        )
+
+    def _set_maps_aside(self, maps: Maps, location: str) -> str:
+        """In tiles, which are read from where they lie as they are written."""
+        grid_shape = maps.grid_shape if isinstance(maps, TiledMaps) else self._grid_shape
+        assert grid_shape is not None
+        name = self._set_aside(lazy_maps(maps, grid_shape, _TILE_SIDE), location)
+        chunks = 1, *(min(side, _TILE_SIDE) for side in grid_shape)
+        # Deflate has a checksum of its own, and without another the tiles are packed in parallel.
+        self.variables[name].encoding |= {
+            "fletcher32": False,
+            "shuffle": True,
+            "chunksizes": chunks,
+        }
+        return name
+
     def _set_aside(self, values: Any, location: str) -> str:
         name = re.sub(r"[^\w.]", "_", location, flags=re.ASCII)[-_LONGEST_NAME:].strip(".")
         while name in self.variables:
@@ -164,8 +201,8 @@ def _stored_type(dtype: np.dtype) -> np.dtype:
     return dtype.newbyteorder("=")
 
 
-def decode(node: Any, read: Callable[[str], Any]) -> Any:
-    """The object that ``node`` describes. ``read`` gives the array that a variable holds."""
+def decode(node: Any, read: Callable[..., Any]) -> Any:
+    """The object that ``node`` describes. ``read(name, as_maps)`` gives a variable."""
 
     def decode_values(items: dict[str, Any]) -> dict[str, Any]:
         return {key: decode(item, read) for key, item in items.items()}
@@ -192,6 +229,8 @@ def decode(node: Any, read: Callable[[str], Any]) -> Any:
             return bytes.fromhex(text)
         case {"label": kind, "parts": parts}:
             return label_types.build(kind, decode(parts, read))
+        case {"maps": name}:
+            return read(name, as_maps=True)
         case {"scalar": array}:
             return decode(array, read)[()]
         case {"dtype": _}:
@@ -199,9 +238,9 @@ def decode(node: Any, read: Callable[[str], Any]) -> Any:
     return node
 
 
-def _decode_array(node: dict[str, Any], read: Callable[[str], Any]) -> Any:
+def _decode_array(node: dict[str, Any], read: Callable[..., Any]) -> Any:
     if "variable" in node:
-        values = read(node["variable"])
+        values = read(node["variable"], as_maps=False)
         if not isinstance(values, np.ndarray):
             return values
     else:
@@ -210,4 +249,6 @@ def _decode_array(node: dict[str, Any], read: Callable[[str], Any]) -> Any:
         values = cftime.num2date(values.astype(np.int64), _CFTIME_UNITS, node["calendar"])
     elif np.dtype(node["dtype"]).kind in "Mm":
         values = values.astype(np.int64)
+    elif node["dtype"] == "|b1" and values.dtype == np.int8:
+        values = values.view(bool)  # so that all who have a mask of the grid share it
     return np.asarray(values).astype(node["dtype"], copy=False).reshape(node["shape"])

@@ -19,6 +19,7 @@ from xstpca.io.atomic import atomic_path
 from xstpca.io.files.formats import open_stored
 from xstpca.io.manifest import ManifestEncoder, decode
 from xstpca.io.netcdf_output import write_netcdf
+from xstpca.io.saved_maps import SavedMaps
 
 
 def _with_kinds_of_space(node: Any) -> Any:
@@ -96,17 +97,20 @@ def read(path: str | os.PathLike) -> Any:
         manifest = json.loads(text)
         for step in range(version, FORMAT_VERSION):
             manifest = MIGRATIONS[step](manifest)
-        return decode(manifest, partial(_array, file))
+        return decode(manifest, partial(_array, path, file))
     except (OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}). {remedy}") from error
 
 
 def _stays_lazy(variable: xr.Variable) -> bool:
-    return variable.nbytes > _LAZY_BYTES
+    """Maps are the only variables with a checksum from their compression alone."""
+    return variable.nbytes > _LAZY_BYTES or not variable.encoding.get("fletcher32", True)
 
 
-def _array(file: xr.Dataset, name: str) -> Any:
+def _array(path: Path, file: xr.Dataset, name: str, as_maps: bool) -> Any:
     variable = file.variables[name]
+    if as_maps:
+        return SavedMaps(path, name, variable.shape, variable.dtype)
     holds_observations = variable.ndim == 4 and ".observations." in f".{name}"
     if holds_observations and _stays_lazy(variable):
         return variable.chunk("auto").data

@@ -2,7 +2,7 @@
 
 Workers that took turns at a file would need a lock between them. It can deadlock, and a worker that
 dies in its turn leaves the lock held and the file torn. So the process that opens a file receives
-its chunks and writes them all.
+its chunks and writes them all. They come compressed, so that little is left for it to do.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,15 @@ import numpy as np
 import xarray as xr
 
 from xstpca.blocks.delivery import Delivery, deliver
-from xstpca.blocks.graph import Graph
+from xstpca.blocks.graph import Graph, edges_of
 from xstpca.blocks.schedulers import active_client
 from xstpca.io.netcdf import library_lock, store_of
+from xstpca.io.packed_chunks import ChunkPacker, PackedChunks
 
 # On a cluster, each of several files up to this size is written by one task, in parallel.
 _ONE_TASK_BYTES = 2**27
+# NetCDF puts this before the name of a variable that only shares it with a dimension.
+_NOT_A_COORDINATE = "_nc4_non_coord_"
 
 
 def leading_dim(dims: Sequence[Hashable]) -> Hashable:
@@ -40,65 +44,78 @@ def write_netcdf(datasets: Mapping[Path, xr.Dataset], label: str, progress: bool
         _write_on_workers(datasets, label, progress)
         return
     with ExitStack() as stack:
-        files = [stack.enter_context(_created(path, ds)) for path, ds in datasets.items()]
-        deliver([file.deliveries() for file in files], label, progress)
+        groups = [stack.enter_context(_receiving(path, ds)) for path, ds in datasets.items()]
+        deliver(groups, label, progress)
 
 
 @dataclass
-class _OpenFile:
-    """Takes the place of xarray's writer: it stores what is in memory, and notes what is lazy."""
+class _Writer:
+    """Takes the place of xarray's: it stores what is in memory, and notes what is lazy."""
 
-    handle: netCDF4.Dataset
-    dims: dict[str, tuple[Hashable, ...]]
-    lazy: list[tuple[Any, Any]]
+    lazy: dict[str, Any]
 
     def add(self, source: Any, target: Any, region: Any = None) -> None:
         if hasattr(source, "dask"):
-            self.lazy.append((source, target))
+            self.lazy[target.variable_name] = source
         else:
             target[...] = source
 
-    def deliveries(self) -> list[Delivery]:
-        deliveries = []
-        for source, target in self.lazy:
-            dims = self.dims[target.variable_name]
-            axis = dims.index(leading_dim(dims)) if dims else None
-            deliveries.append(Delivery(source, _Receiver(self.handle, target), axis))
-        return deliveries
 
-
-@dataclass(frozen=True)
-class _Receiver:
-    handle: netCDF4.Dataset
-    target: Any
-
-    def __call__(self, box: tuple[slice, ...], values: np.ndarray) -> None:
-        with library_lock():
-            # After a failure the file is closed, while other tasks are still finishing.
-            if self.handle.isopen():
-                self.target[box or ...] = values
-
-
-@contextmanager
-def _created(path: Path, ds: xr.Dataset) -> Iterator[_OpenFile]:
-    """The file with all but its lazy values written."""
+def _create(path: Path, ds: xr.Dataset) -> dict[str, Any]:
+    """Write all but the lazy values, and return those as they are to be stored."""
     ds = ds.copy()
     for variable in ds.variables.values():
         if variable.chunks is None or variable.dtype.kind not in "iuf":
             variable.load()  # xarray would read it under the lock, which the read needs too
+    writer = _Writer({})
+    with library_lock(), netCDF4.Dataset(path, "w") as handle, warnings.catch_warnings():
+        # Packed coordinates have no gaps, and so need no fill value.
+        warnings.filterwarnings("ignore", ".*without any _FillValue", xr.SerializationWarning)
+        ds.dump_to_store(store_of(handle), writer=writer)
+    return writer.lazy
+
+
+def _as_they_are(_: tuple[slice, ...], values: np.ndarray) -> np.ndarray:
+    return np.asarray(values)
+
+
+def _store(dataset: Any, box: tuple[slice, ...], values: np.ndarray | PackedChunks) -> None:
     with library_lock():
-        handle = netCDF4.Dataset(path, "w")
+        if not dataset:  # after a failure the file is closed, while other tasks are still finishing
+            return
+        if isinstance(values, np.ndarray):
+            dataset[box or ...] = values
+            return
+        for offset, chunk in values:
+            dataset.id.write_direct_chunk(offset, chunk)
+
+
+@contextmanager
+def _receiving(path: Path, ds: xr.Dataset) -> Iterator[list[Delivery]]:
+    """Create the file, and hold it open for its lazy values: as HDF5, which takes packed chunks."""
+    lazy = _create(path, ds)
+    if not lazy:
+        yield []
+        return
+    import h5py
+
+    with library_lock():
+        file = h5py.File(path, "r+", locking=False)
     try:
-        dims = {str(name): variable.dims for name, variable in ds.variables.items()}
-        file = _OpenFile(handle, dims, lazy=[])
-        with library_lock(), warnings.catch_warnings():
-            # Packed coordinates have no gaps, and so need no fill value.
-            warnings.filterwarnings("ignore", ".*without any _FillValue", xr.SerializationWarning)
-            ds.dump_to_store(store_of(handle), writer=file)
-        yield file
+        deliveries = []
+        for name, values in lazy.items():
+            with library_lock():
+                dataset = file.get(f"{_NOT_A_COORDINATE}{name}") or file[name]
+                if dataset.shape != values.shape:  # along an unlimited dimension
+                    dataset.resize(values.shape)
+                pack = ChunkPacker.of(dataset, edges_of(values)) or _as_they_are
+            dims = ds.variables[name].dims
+            axis = dims.index(leading_dim(dims)) if dims else None
+            deliveries.append(Delivery(values, pack, partial(_store, dataset), axis))
+        yield deliveries
     finally:
         with library_lock():
-            handle.close()
+            file.close()
 
 
 def _write_on_workers(
@@ -146,5 +163,4 @@ def _write_file(
         variables[name] = xr.Variable(dims, values, attrs, encoding)
     if path.exists():  # else the run was called off, and has cleared up
         ds = skeleton.in_memory.assign(variables).set_coords(skeleton.coords)
-        with _created(path, ds):
-            pass
+        _create(path, ds)

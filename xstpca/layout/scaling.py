@@ -168,7 +168,10 @@ class Scaling:
 
     def to_data(self, values: np.ndarray) -> np.ndarray:
         """The `inverse`, within the bounds."""
-        values = self.inverse(values)
+        return self.bounded(self.inverse(values))
+
+    def bounded(self, values: np.ndarray) -> np.ndarray:
+        """Clipped in place."""
         if self.bounds is not None:
             low, high = self.bounds.astype(values.dtype).reshape(2, -1, *[1] * (values.ndim - 2))
             np.clip(values, low, high, out=values)

@@ -249,12 +249,12 @@ class SpeciesScreen:
         support = _SUPPORT_SHARE * neighbours.support(self.n_supporters)
         return np.asarray(departure / np.fmax(spread, support))
 
-    def spikes(self, maps: Maps) -> np.ndarray:
-        """The cells that score beyond the threshold."""
+    def spikes(self, maps: Maps, among: np.ndarray | bool = True) -> np.ndarray:
+        """The cells that score beyond the threshold, ``among`` some that may."""
         # With enough neighbours this close, a cell's support or its spread keeps it below that.
         tolerance = self.threshold * self.spreads.min() * self.kind_factors.min() / 2
         n_alike = self.neighbourhood.n_alike(maps.values, maps.window, tolerance)
-        is_suspect = (n_alike < self.n_supporters) & np.isfinite(maps.values)
+        is_suspect = (n_alike < self.n_supporters) & np.isfinite(maps.values) & among
         is_spike = np.zeros(maps.values.shape, bool)
         is_spike[is_suspect] = (
             np.abs(self.scores_of(maps, np.flatnonzero(is_suspect))) > self.threshold

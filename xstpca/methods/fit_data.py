@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from xstpca._machine import require_memory
 from xstpca._runtime import warn
 from xstpca.blocks.reduce import Job, reduce
+from xstpca.blocks.scratch import MapDraft
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block, Cube, NoObservationsError
 from xstpca.layout.scaling import Scaling
@@ -23,9 +24,10 @@ from xstpca.validation import holdout, sample, survey
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.survey import Survey
 
-# A fit's peak grows by 130 bytes for each pixel, land included, and by 230 with the local field.
-# This stays below that, so that nothing is refused that could be done.
-_BYTES_PER_PIXEL = 100
+# What a fit's peak grows by with each pixel and variable, land included: masks alone for lazy data,
+# and maps too for data in memory. Both are low, so that nothing is refused that could be done.
+_LAZY_BYTES_PER_PIXEL = 8
+_BYTES_PER_PIXEL = 40
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,13 @@ class Settings:
         return self.local if self.robust == "auto" else bool(self.robust)
 
 
+def survey_job(cube: Cube) -> Job:
+    """Its result is for `survey.conclude`."""
+    axes = cube.axes
+    draft = MapDraft.of(2 * len(axes.species), axes.space, np.float64, cube.is_lazy)
+    return Job(survey.tally, merge=survey.merge_tallies, maps=draft)
+
+
 def warn_of_sentinels(data_survey: Survey) -> None:
     for value, count in data_survey.sentinels.items():
         warn(
@@ -94,19 +103,19 @@ class FitData:
         self.has_sentinels = False
         self._survey: Survey | None = None
         self._sample: list[Block] | None = None
-        # Where some steps have their gaps, for the folds to imitate.
-        self._missing = np.empty((0, 0, 0), bool)
+        # Where some steps have their gaps, for the folds to imitate; packed to bits.
+        self._missing = np.empty((0, 0, 0), np.uint8)
 
     def require_room_for_maps(self) -> None:
         """Refuse a grid whose maps cannot fit, before any of it is read."""
         axes = self.cube.axes
         if axes.space.is_dense:
-            per_pixel = _BYTES_PER_PIXEL * (1 + self.settings.local) * (1 + len(axes.species)) / 2
+            per_pixel = _LAZY_BYTES_PER_PIXEL if self.cube.is_lazy else _BYTES_PER_PIXEL
             require_memory(
-                per_pixel * axes.space.size,
+                per_pixel * len(axes.species) * axes.space.size,
                 f"A grid of {axes.space.size:,} pixels",
                 "Fit a region, or coarsen the grid."
-                + " local=False halves it." * self.settings.local,
+                + " Chunked data take a fifth of that." * (not self.cube.is_lazy),
             )
 
     @property
@@ -151,14 +160,14 @@ class FitData:
         axes = self.cube.axes
         side_jobs = {}
         if self._survey is None:
-            probes = sample.probe_windows(axes)
-            side_jobs["tally"] = Job(survey.tally, merge=survey.merge_tallies)
-            side_jobs["probes"] = Job(survey.copy_windows, (probes, True), operator.add)
+            probes = sample.probe_boxes(axes)
+            side_jobs["tally"] = survey_job(self.cube)
+            side_jobs["probes"] = sample.copying_job(probes, axes.space, gaps_only=True)
         # Patches of a large grid are placed where the domain is, so they must wait for it.
         can_place_sample = self.is_small or not axes.space.is_dense or axes.domain is not None
         if self._sample is None and can_place_sample:
-            windows = sample.sample_windows(axes)
-            side_jobs["sample"] = Job(survey.copy_windows, (windows, False), operator.add)
+            sampled = sample.sample_boxes(axes)
+            side_jobs["sample"] = sample.copying_job(sampled, axes.space, gaps_only=False)
         results = reduce(
             self.cube,
             [*jobs, *side_jobs.values()],
@@ -168,10 +177,12 @@ class FitData:
         )
         side_results = dict(zip(side_jobs, results[len(jobs) :], strict=True))
         if "sample" in side_results:
-            arrays = survey.paste_windows(side_results["sample"], windows)
-            self._sample = list(map(Block, arrays, windows))
+            arrays = sample.pasted(side_results["sample"], sampled, len(axes.species))
+            self._sample = list(map(Block, arrays, (box.window(axes.space) for box in sampled)))
         if "tally" in side_results:
-            self._missing = np.concatenate(survey.paste_windows(side_results["probes"], probes))
+            missing = sample.pasted(side_results["probes"], probes, len(axes.species))
+            self._missing = np.concatenate([np.packbits(gaps, axis=2) for gaps in missing])
+            del missing
             self._accept_survey(survey.conclude(side_results["tally"], axes))
         return results[: len(jobs)]
 
@@ -196,7 +207,9 @@ class FitData:
         self.has_sentinels |= bool(new_survey.sentinels)
         self._survey = new_survey
         if axes.domain is None:
-            domain = new_survey.seen & axes.space.has_position
+            domain = new_survey.seen
+            if not axes.space.has_position.all():
+                domain = domain & axes.space.has_position
             self.cube = replace(self.cube, axes=replace(axes, domain=domain))
 
     def standardize(self) -> None:
@@ -205,13 +218,7 @@ class FitData:
         scale = unscaled.scale
         scaling = self.cube.scaling
         self.cube = replace(self.cube, scaling=replace(scaling, scale=scaling.scale * scale))
-        self._survey = replace(
-            unscaled,
-            mean=unscaled.mean / scale,
-            std=unscaled.std / scale,
-            extremes=unscaled.extremes / scale,
-            place_mean=unscaled.place_mean / scale[:, None],
-        )
+        self._survey = unscaled.divided(scale)
         if self._sample is not None:
             self._sample = copy.deepcopy(self._sample)
             for block in self._sample:
@@ -225,17 +232,25 @@ class FitData:
         duplicate.standardize()
         return duplicate
 
-    def folds(self, scheme: str | None = None, n_folds: int | None = None) -> list[Holdout]:
-        """Folds that hide different values, by default under the ``validation`` setting."""
+    def folds(
+        self, scheme: str | None = None, n_folds: int | None = None, most: int | None = None
+    ) -> list[Holdout]:
+        """Folds that hide different values, by default under the ``validation`` setting.
+
+        Only the first ``most`` of them are made.
+        """
         seed = int(self.settings.random_state)
         if (scheme or self.settings.validation) == "random":
-            return holdout.random_folds(n_folds or holdout.RANDOM_FOLDS, seed)
+            return holdout.random_folds(n_folds or holdout.RANDOM_FOLDS, seed)[:most]
         by_step = self.survey.by_step
         axes = self.axes
         if axes.space.gap_shape == "clouds":
             n_folds = n_folds or holdout.GAP_FOLDS
-            return holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed)
-        return holdout.station_folds(axes, self._missing, n_folds or holdout.RANDOM_FOLDS, seed)
+            return list(
+                islice(holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed), most)
+            )
+        missing = np.unpackbits(self._missing, axis=2, count=axes.space.size).view(bool)
+        return holdout.station_folds(axes, missing, n_folds or holdout.RANDOM_FOLDS, seed)[:most]
 
     def on(self, values: np.ndarray, **settings: Any) -> FitData:
         """Other ``values`` (time, species, place) on the working scale, to fit without warnings."""

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from xstpca.geometry.tiled_maps import Maps
 from xstpca.layout.axes import Axes, Part, Window
 from xstpca.layout.cube import Block
 from xstpca.uncertainty.error_model import ErrorModel
@@ -177,7 +178,7 @@ class Remainder(ABC):
         """What is added to the modes where there is no observation within reach."""
         return self.detail(window, drivers)
 
-    def relative_prior_std(self) -> np.ndarray | None:
+    def relative_prior_std(self) -> Maps | None:
         """How much each (species, place) varies, where the sample may lack some places."""
         return None
 
@@ -200,14 +201,31 @@ class Remainder(ABC):
 
 
 @dataclass(frozen=True)
+class Detail:
+    """What the pixels of a grid add to the modes, by species.
+
+    ``loadings`` (1 + driver, place) are on a constant and the `Modes.drivers`, and each layer has
+    one of the ``standard_errors``. ``mean_square`` is the detail's, over the observed values.
+    """
+
+    loadings: tuple[Maps, ...]
+    mean_square: np.ndarray
+    standard_errors: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
 class FittedRemainder:
-    """The ``error_model`` is learnt from the ``trials``, which then go. Format 1 had neither."""
+    """The ``error_model`` is learnt from the ``trials``, which then go. Format 1 had neither.
+
+    A grid's ``detail`` is there for the modes to be refined with, and is not saved.
+    """
 
     remainder: Remainder
     params: dict[str, Any] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=dict)
     trials: Trials | None = None
     error_model: ErrorModel | None = None
+    detail: Detail | None = None
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from xstpca.layout.axes import Axes
 from xstpca.layout.labels import Data
 from xstpca.methods.fit_data import FitData, Settings
 from xstpca.methods.lowrank.pca import align
+from xstpca.methods.mixed import as_sets, from_sets, is_per_species
 from xstpca.methods.modes import Modes, Resample
 from xstpca.methods.registry import family_of
-from xstpca.model.rotation import RotatedModes, as_sets, from_sets, is_per_species
+from xstpca.model.rotation import RotatedModes
 from xstpca.model.state import ModelState
 
 # Room for this many resamples beside the two tails: a judgement between memory and sorting often.

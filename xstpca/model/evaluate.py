@@ -18,7 +18,9 @@ from xstpca.layout.cube import Block, Cube
 from xstpca.layout.labels import Labels, reorder
 from xstpca.layout.new_data import Layout
 from xstpca.methods.modes import Correction
+from xstpca.model import digits
 from xstpca.model.context import Context, ScoredModes
+from xstpca.model.digits import FileDigits
 from xstpca.model.forecast import Forecast, Forecasts
 from xstpca.model.rescoring import scorer
 from xstpca.uncertainty.error_model import ErrorBars, FilledTile, regime_rows
@@ -49,8 +51,9 @@ def _estimate(
     window = box.window(context.axes.space)
     estimate = scored.values(window)
     remainder = context.remainder
-    outputs = [estimate]
-    if remainder is not None and raw is not None:
+    if remainder is None or raw is None:
+        outputs = [estimate]
+    else:
         scored_window = window.counted_from(scored.first_step)
         drivers = scored.modes.drivers(scored.axes, scored_window.steps)
         estimate = estimate + remainder.detail(window, drivers)
@@ -107,6 +110,26 @@ def _finish(
     return np.stack([values, *map(context.scaling.unscale, estimate[1:])])
 
 
+def _finish_for_file(
+    estimate: np.ndarray, raw: np.ndarray, context: Context, _: ScoredModes, rounds: bool
+) -> np.ndarray:
+    """As `_finish`, and a last output that is 1 where a gap was filled."""
+    scaling = context.scaling
+    centre, std = estimate
+    values = scaling.to_data(centre)
+    in_units = error = scaling.unscale(std)
+    if rounds:
+        if any(scaling.transforms):
+            below, above = scaling.inverse(centre - std), scaling.inverse(centre + std)
+            in_units = np.minimum(abs(values - below), abs(above - values))
+        values = scaling.bounded(digits.rounded_to_error(values, in_units))
+        error = digits.rounded_std(error)
+    is_gap = np.isnan(raw)
+    return np.stack(
+        [np.where(is_gap, values, raw), error, is_gap & ~np.isnan(values)], dtype=raw.dtype
+    )
+
+
 def _tiled(
     graph: Graph, cube: Cube, context: Context, rescore: bool
 ) -> tuple[Ref, Tiles, Callable[[slice], tuple[Ref, Ref]]]:
@@ -126,20 +149,27 @@ def evaluate(
     fill: bool,
     rescore: bool = False,
     progress: bool | None = False,
+    for_file: FileDigits | None = None,
 ) -> list[Any]:
     """The reconstruction, or with ``fill`` the data with gaps filled; then the deviation.
 
-    Each has the shape of ``cube.values``. With ``rescore`` the scores come from ``cube``.
+    Each has the shape of ``cube.values``. With ``rescore`` the scores come from ``cube``. A fill
+    ``for_file`` ends with a flag of the filled gaps.
     """
+    finish: Callable[..., np.ndarray] = _finish
+    if for_file is not None:
+        is_large = cube.axes.space.is_dense and cube.axes.space.size > digits.MOST_EXACT_PIXELS
+        rounds = for_file == "meaningful" and is_large and cube.total is None
+        finish = partial(_finish_for_file, rounds=rounds)
     graph = Graph("fill" if fill else "reconstruct", cube.is_lazy)
     _, tiles, shared_by_steps = _tiled(graph, cube, context, rescore)
-    values, *std = expand(
+    values, *others = expand(
         graph,
         tiles,
         _estimate,
-        _finish,
+        finish,
         shared_by_steps,
-        n_outputs=1 + context.with_std,
+        n_outputs=1 + context.with_std + (for_file is not None),
         dtype=cube.values.dtype,
         reads=fill,
         progress=progress,
@@ -150,7 +180,7 @@ def evaluate(
         values = values * cube.total
         if fill:
             values = np.where(np.isnan(cube.measured), values, cube.measured)
-    return [values, *std]
+    return [values, *others]
 
 
 def _forecast(box: Box, context: Context, *slabs: Sequence[np.ndarray]) -> Forecast:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xstpca.blocks.reduce import Job, reduce
+from xstpca.blocks.reduce import reduce
 from xstpca.layout.axes import Part
-from xstpca.methods.fit_data import warn_of_sentinels
+from xstpca.methods.fit_data import survey_job, warn_of_sentinels
 from xstpca.model.levels import stack_levels
 from xstpca.model.request import Request
 from xstpca.validation import survey
@@ -23,14 +23,14 @@ def gaps(request: Request) -> xr.Dataset:
         return stacked
     cube, labels = request.read()
     axes = cube.axes
-    (tally,) = reduce(cube, [Job(survey.tally, merge=survey.merge_tallies)], progress=None)
+    (tally,) = reduce(cube, [survey_job(cube)], progress=None)
     counts = survey.conclude(tally, axes)
     warn_of_sentinels(counts)
     n_steps, n_species, _ = axes.shape
     domain = counts.seen if axes.domain is None else axes.domain
     n_places = max(1, int(domain.sum()))
     observed_shares = {
-        "place": counts.by_place.sum(axis=0) / (n_steps * n_species),
+        "place": counts.at().counts.sum(axis=0) / (n_steps * n_species),
         "time": counts.by_step.sum(axis=1) / (n_places * n_species),
         "species": counts.by_step.sum(axis=0) / (n_places * n_steps),
     }

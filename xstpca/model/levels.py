@@ -15,6 +15,7 @@ from xstpca.layout.new_data import Layout
 from xstpca.layout.places import TextWithArray
 from xstpca.layout.read import Reading
 from xstpca.model.average_groups import AverageRequest
+from xstpca.model.digits import FileDigits
 from xstpca.model.model import Model
 from xstpca.model.unmodelled import UnmodelledData
 
@@ -247,15 +248,37 @@ class LevelModel(Model[Data]):
 
     def _fill(self, data: Data | None, return_std: bool) -> Any:
         result = self._call_levels("fill", self._require_levels(data), return_std=return_std)
+        return self._with_observations(result, data)
+
+    def _fill_for_file(self, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
+        self._require_levels(data)
+        results = self._by_level(
+            lambda model, k: model._fill_for_file(self._at_level(data, k), digits)
+        )
+        values, std, flags = self._with_observations(self._joined(results, data), data)
+        return values, std, flags
+
+    def _steps_read(self, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
+        self._require_levels(data)
+        by_level = self._by_level(
+            lambda model, k: model._steps_read(self._at_level(data, k), dim, spans)
+        )
+        return [
+            slice(min(span.start for span in read), max(span.stop for span in read))
+            for read in zip(*filter(None, by_level), strict=True)
+        ]
+
+    def _with_observations(self, result: Any, data: Data | None) -> Any:
+        """A fill, alone or first among its companions, with the values that no model has."""
         unmodelled = self._unmodelled
         if unmodelled is None or (data is None and unmodelled.observed is None):
             return result
-        if not return_std:
+        if not isinstance(result, tuple):
             return unmodelled.with_observations(result, data)
         filled = unmodelled.with_observations(result[0], data)
         if isinstance(filled, xr.Dataset):
-            return filled, _with_all_variables(result[1], filled)
-        return filled, result[1]
+            return filled, *(_with_all_variables(other, filled) for other in result[1:])
+        return filled, *result[1:]
 
     def _distribution(
         self, call: Callable[..., Any], data: Data | None, at: Data | None, first_dim: str | None

@@ -16,6 +16,7 @@ from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.batches import average_in_batches, predict_in_batches, record_for_batches
+from xstpca.model.digits import FileDigits
 from xstpca.model.distribution import check_draws, checked_probabilities
 from xstpca.model.new_data_prediction import holds, values_and_std
 
@@ -367,6 +368,14 @@ class Model(ABC, Generic[Result]):
     def _fill(self, data: Data | None, return_std: bool) -> Any: ...
 
     @abstractmethod
+    def _fill_for_file(self, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
+        """The values, their deviations, and flags that are 1 where a gap was filled."""
+
+    @abstractmethod
+    def _steps_read(self, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
+        """For each span along ``dim``, the steps of ``data`` that its fill draws on."""
+
+    @abstractmethod
     def _quantile(self, probabilities: np.ndarray, data: Data | None, at: Data | None) -> Any: ...
 
     @abstractmethod
@@ -429,3 +438,13 @@ def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
     if forecasts is None:
         raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
     return values_and_std(forecasts(data, at, True, None), model._layout)
+
+
+def fill_for_file(model: Model, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
+    """What the command line writes: see `Model._fill_for_file`."""
+    return model._fill_for_file(data, digits)
+
+
+def steps_read(model: Model, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
+    """What the command line needs to fill a part of an archive: see `Model._steps_read`."""
+    return model._steps_read(data, dim, spans)

@@ -165,9 +165,9 @@ def have_different_units(labels: Labels, transforms: tuple[str | None, ...]) -> 
 def warn_of_empty_stations(fit_data: FitData, labels: Labels) -> None:
     """Without a mask, they are outside the domain."""
     axes = fit_data.axes
-    empty = np.flatnonzero(~axes.inside)
-    if axes.space.is_dense or not axes.space.located or not len(empty):
+    if axes.space.is_dense or not axes.space.located or axes.inside.all():
         return
+    empty = np.flatnonzero(~axes.inside)
     (dim,) = labels.roles.space
     names = labels.coords[dim].values if dim in labels.coords else np.arange(axes.space.size)
     listing = ", ".join(map(str, names[empty[:_MOST_LISTED]])) + ", ..." * (

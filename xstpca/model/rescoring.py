@@ -90,7 +90,7 @@ def _on_new_data(context: Context, scored: ScoredModes, misfit: _Misfit) -> Cont
 
 def rescored(graph: Graph, cube: Cube, context: Context, shared: Ref) -> Ref:
     """The task of a context for predicting from the new data in ``cube``."""
-    scored = scorer(graph, cube, context, shared)(cube.axes.whole().steps)
+    scored = scorer(graph, cube, context, shared)(slice(0, cube.axes.shape[0]))
     source = cube.map_inputs(read_again)
     misfits = [
         graph.add(_misfit, read_raw(graph, source, box), box, shared, scored)
@@ -107,7 +107,7 @@ def transform(cube: Cube, modes: Modes, progress: bool | None) -> Part:
     """The scores of new data, lazy if they are."""
     graph = Graph("transform", cube.is_lazy)
     context = Context(cube.axes, cube.scaling, modes)
-    scored = scorer(graph, cube, context, graph.share(context))(cube.axes.whole().steps)
+    scored = scorer(graph, cube, context, graph.share(context))(slice(0, cube.axes.shape[0]))
     if not cube.is_lazy:
         computed: ScoredModes = graph.compute(scored, progress)
         return computed.modes.scores(computed.axes)

@@ -17,6 +17,11 @@ def labelled(layout: Layout, labels: Labels, values: Any, std: Any = None) -> An
     return labels.data(values), labels.data(std, suffix, attrs)
 
 
+def labelled_flags(labels: Labels, flags: Any) -> Any:
+    """A mask in the shape of a cube, without attributes."""
+    return labels.data(flags, attrs=[{} for _ in labels.variables])
+
+
 def labelled_scores(labels: Labels, scores: Any) -> Any:
     """Outlier scores in the shape of a cube."""
     attrs: list[Any] = [

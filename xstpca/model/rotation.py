@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from xstpca._runtime import single_blas_thread, warn
 from xstpca._stored import stored
-from xstpca.layout.axes import Axes, Part, Window
-from xstpca.layout.cube import Block
+from xstpca.layout.axes import Axes, Part
 from xstpca.methods.lowrank.pca import positive_signs
+from xstpca.methods.mixed import MixedModes, as_sets, is_per_species
 from xstpca.methods.modes import Modes
 from xstpca.model.state import ModelState
 from xstpca.model.varimax import varimax
@@ -24,40 +22,10 @@ _RELATIVE_VARIANCE_FLOOR = 1e-12
 _ABSOLUTE_VARIANCE_FLOOR = 1e-200
 
 
-def as_sets(part: Part, per_species: bool) -> np.ndarray:
-    """The values as (set, entry, mode). There is one set, or one per species if ``per_species``."""
-    values = np.moveaxis(part.values, *_axis_moves(part, per_species))
-    return values.reshape(values.shape[0] if per_species else 1, -1, values.shape[-1])
-
-
-def from_sets(sets: np.ndarray, like: Part, per_species: bool) -> Part:
-    """The inverse of ``as_sets``."""
-    source, destination = _axis_moves(like, per_species)
-    values = sets.reshape(np.moveaxis(like.values, source, destination).shape)
-    return replace(like, values=np.moveaxis(values, destination, source))
-
-
-def is_per_species(variance: Part) -> bool:
-    """Whether each species has modes of its own."""
-    return "species" in variance.roles
-
-
-def _axis_moves(part: Part, per_species: bool) -> tuple[Any, Any]:
-    """The source and destination for ``np.moveaxis`` that put sets first and modes last."""
-    mode_axis = part.roles.index("mode")
-    if per_species:
-        return (part.roles.index("species"), mode_axis), (0, -1)
-    return mode_axis, -1
-
-
 @stored("rotated", in_file={"per_species": "apart"})
-class RotatedModes(Modes):
-    """``inner`` with its components times ``mixing`` (set, mode, mode), and scores to match."""
+class RotatedModes(MixedModes):
+    """The mixing is a varimax rotation."""
 
-    inner: Modes
-    mixing: np.ndarray
-    variances: np.ndarray  # (set, mode)
-    per_species: bool
     converged: bool = True
 
     @classmethod
@@ -74,61 +42,8 @@ class RotatedModes(Modes):
         return cls(inner, np.stack(mixing), np.stack(variances), per_species, all(converged))
 
     @property
-    def portable(self) -> bool:  # type: ignore[override]
-        return self.inner.portable
-
-    @property
     def unrotated(self) -> Modes:
         return self.inner
-
-    @property
-    def _unmixing(self) -> np.ndarray:
-        return np.linalg.inv(self.mixing).mT
-
-    def _multiplied(self, part: Part, matrices: np.ndarray) -> Part:
-        return from_sets(as_sets(part, self.per_species) @ matrices, part, self.per_species)
-
-    def components(self, axes: Axes) -> Part:
-        return self._multiplied(self.inner.components(axes), self.mixing)
-
-    def scores(self, axes: Axes) -> Part:
-        return self._multiplied(self.inner.scores(axes), self._unmixing)
-
-    def mean(self, axes: Axes) -> Part:
-        return self.inner.mean(axes)
-
-    def variance(self, axes: Axes) -> tuple[Part, np.ndarray | float]:
-        like, total = self.inner.variance(axes)
-        return from_sets(self.variances, like, self.per_species), total
-
-    def values(self, axes: Axes, window: Window) -> np.ndarray:
-        return self.inner.values(axes, window)
-
-    def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
-        return self.inner.drivers(axes, steps)
-
-    def unseen_variance(self, axes: Axes, window: Window) -> np.ndarray | float:
-        return self.inner.unseen_variance(axes, window)
-
-    def summarise(self, axes: Axes, block: Block) -> Any:
-        return self.inner.summarise(axes, block)
-
-    def rescore(self, axes: Axes, summaries: Sequence[tuple[Window, Any]]) -> Modes:
-        return replace(self, inner=self.inner.rescore(axes, summaries))
-
-    def steps_needed(self, axes: Axes, steps: slice) -> slice:
-        return self.inner.steps_needed(axes, steps)
-
-    def with_scores(self, axes: Axes, scores: np.ndarray) -> Modes:
-        like = self.inner.rescore(axes, []).scores(axes)
-        unrotated = self._multiplied(replace(like, values=scores), self.mixing.mT)
-        return replace(self, inner=self.inner.with_scores(axes, unrotated.values))
-
-    def check_covariates(self, columns: dict[str, np.ndarray]) -> None:
-        self.inner.check_covariates(columns)
-
-    def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, np.ndarray | None]:
-        return self.inner.predict(axes, at)
 
     def predict_scores(self, axes: Axes, at: Axes) -> tuple[Part, Part]:
         """Each unrotated mode is kriged on its own, so their errors count as independent."""

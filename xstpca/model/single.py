@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -23,12 +24,13 @@ from xstpca.model.average import average
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.bootstrap import bootstrap
 from xstpca.model.context import Context
+from xstpca.model.digits import FileDigits
 from xstpca.model.evaluate import blank_cube, evaluate, forecasts_in_gaps
 from xstpca.model.forecast import Forecasts
 from xstpca.model.model import Model
 from xstpca.model.outliers import outlier_scores
 from xstpca.model.rescoring import transform
-from xstpca.model.results import labelled, labelled_scores
+from xstpca.model.results import labelled, labelled_flags, labelled_scores
 from xstpca.model.rotation import rotate
 from xstpca.model.saving import content_of
 from xstpca.model.state import ModelState
@@ -85,7 +87,7 @@ class SingleModel(Model[Data]):
 
     def components(self) -> xr.DataArray:
         state = self._state
-        return state.label(state.modes.components(state.axes), "components")
+        return state.label(state.maps(state.modes.components_at), "components")
 
     def scores(self) -> xr.DataArray:
         state = self._state
@@ -94,7 +96,7 @@ class SingleModel(Model[Data]):
     def mean(self) -> xr.DataArray:
         state = self._state
         scaling = state.layout.scaling
-        scaled_mean = state.modes.mean(state.axes)
+        scaled_mean = state.maps(state.modes.mean_at)
         shape = [-1 if role == "species" else 1 for role in scaled_mean.roles]
         scale = scaling.scale.reshape(shape)
         mean = state.label(replace(scaled_mean, values=scaled_mean.values * scale), "mean")
@@ -151,6 +153,38 @@ class SingleModel(Model[Data]):
         is_new = data is not None
         arrays = evaluate(new.cube, context, fill=True, rescore=is_new, progress=state.progress)
         return labelled(state.layout, new.labels, *arrays)
+
+    def _fill_for_file(self, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
+        state = self._state
+        new = self._cube_to_fill(data)
+        context = state.context(new.cube.axes, with_std=True)
+        values, std, flags = evaluate(
+            new.cube,
+            context,
+            fill=True,
+            rescore=data is not None,
+            progress=state.progress,
+            for_file=digits,
+        )
+        return *labelled(state.layout, new.labels, values, std), labelled_flags(new.labels, flags)
+
+    def _steps_read(self, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
+        state = self._state
+        new = state.read(data)
+        axes = new.cube.axes
+        n_steps = data.sizes[dim]
+        if new.labels.dims_of("time") != (dim,) or dim in new.labels.orders:
+            return [slice(0, n_steps) for _ in spans]
+        context = state.context(axes, with_std=True)
+        assert context.remainder is not None
+        halo = context.remainder.tiling(axes, with_std=True).halo_steps
+        screen = context.scaling.screen
+        screened = screen.reach(axes.space)[0] if screen and screen.drops_outliers else 0
+
+        def grown(span: slice, by: int) -> slice:
+            return slice(max(0, span.start - by), min(n_steps, span.stop + by))
+
+        return [grown(context.modes.steps_needed(axes, grown(s, halo)), screened) for s in spans]
 
     def _forecasts(
         self, data: Data | None, at: Data | None, with_std: bool, new_dim: str | None

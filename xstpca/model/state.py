@@ -5,11 +5,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstpca.blocks.by_tile import lazy_part
+from xstpca.blocks.shipping import Parcel
 from xstpca.layout.axes import Axes, Part, Time
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
@@ -20,6 +23,9 @@ from xstpca.methods.modes import Diagnostics, FittedRemainder, Modes, Resample
 from xstpca.methods.registry import family_of
 from xstpca.model.context import Context
 from xstpca.uncertainty.climatology import Climatology
+
+# A loaded model gives the maps of a larger grid lazily. A judgement.
+_MOST_EAGER_PIXELS = 1_000_000
 
 
 class DeferredRemainder:
@@ -104,6 +110,23 @@ class ModelState:
     def all_diagnostics(self) -> xr.Dataset:
         return xr.Dataset(self.diagnostics | self.remainder.get().diagnostics).copy(deep=True)
 
+    @property
+    def has_lazy_maps(self) -> bool:
+        """Those of a grid are as lazy as its data; after loading, if it is large."""
+        space = self.axes.space
+        is_large = space.size > _MOST_EAGER_PIXELS
+        return space.is_dense and (is_large if self.cube is None else self.cube.is_lazy)
+
+    def maps(self, part_at: Callable[[Axes, np.ndarray], Part]) -> Part:
+        """What a method of the modes gives at all places."""
+        if self.has_lazy_maps:
+            return lazy_part(partial(part_at, self.axes), self.axes.space, self.labels.dtype)
+        return part_at(self.axes, np.arange(self.axes.space.size))
+
+    def __reduce__(self) -> tuple[Callable[[Parcel], ModelState], tuple[Parcel]]:
+        """A pickle holds any maps that lie on disk, since it may outlive their files."""
+        return _unpacked_state, (Parcel.of(vars(self), client=None),)
+
     def label(self, part: Part, name: str, labels: Labels | None = None) -> xr.DataArray:
         """``part`` in the data's precision, with the fitted or other ``labels``."""
         labels = labels or self.labels
@@ -152,3 +175,7 @@ class ModelState:
             with_std=bool(with_std),
             error_model=error_model,
         )
+
+
+def _unpacked_state(parcel: Parcel) -> ModelState:
+    return ModelState(**parcel())

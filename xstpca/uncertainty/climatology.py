@@ -68,13 +68,15 @@ class Climatology:
     def fit(cls, axes: Axes, survey: Survey, sample: Sequence[Block]) -> Climatology:
         has_calendar = axes.time is not None and axes.time.calendar is not None
         terms = TimeTerms.fit(axes.days, has_calendar)
-        places = np.flatnonzero(survey.seen & axes.inside)
-        places = axes.space.ordered(places)
-        points = axes.space.points(places[spread_evenly(len(places), _MOST_PLACES)])
+        has_data = survey.seen & axes.inside
+        n_places = np.count_nonzero(has_data)
+        points = axes.space.points(
+            axes.space.chosen(has_data, spread_evenly(n_places, _MOST_PLACES))
+        )
         data_extent = extent(points)
         slack = widest_gap = 0.0
         if axes.space.is_dense:
-            slack = axes.space.spacing(axes.inside) * (len(places) / len(points)) ** 0.5
+            slack = axes.space.spacing(axes.inside) * (n_places / len(points)) ** 0.5
         elif len(points) > 1:
             widest_gap = float(KDTree(points).query(points, k=[2])[0].max())
         observed = axes.time and axes.time.take(np.flatnonzero(survey.by_step.any(axis=1)))
@@ -82,7 +84,7 @@ class Climatology:
         return cls(
             terms=terms,
             coefficients=_fit_mean(terms, axes, survey, sample),
-            is_observed=survey.by_place > 0,
+            is_observed=survey.seen_by_species,
             points=points,
             slack=slack,
             reach=max(2 * widest_gap, _LEAST_REACH * data_extent),
@@ -190,12 +192,12 @@ def _fit_mean(terms: TimeTerms, axes: Axes, survey: Survey, sample: Sequence[Blo
     sums = np.zeros(axes.shape[:2])
     counts = np.zeros(axes.shape[:2])
     for block in sample:
-        anomalies = block.values - survey.place_mean[:, block.window.places]
+        anomalies = block.values - survey.at(block.window.places).means
         sums[block.window.steps] += np.nansum(anomalies, axis=2)
         counts[block.window.steps] += np.isfinite(anomalies).sum(axis=2)
     basis = terms.evaluate(axes.days)
     constant = basis.sum(axis=0)  # the basis is orthonormal, and spans it
-    coefficients = np.outer(constant, np.nanmean(survey.place_mean, axis=1))
+    coefficients = np.outer(constant, survey.mean_of_places)
     for species, weights in enumerate(np.sqrt(counts.T)):
         weighted_means = sums[:, species] / np.maximum(weights, 1)
         fit = np.linalg.lstsq(basis * weights[:, None], weighted_means, rcond=_RANK_TOLERANCE)

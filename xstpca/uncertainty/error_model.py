@@ -12,6 +12,7 @@ import numpy as np
 from xstpca._stored import stored
 from xstpca.fields.multiscale import MultiscaleField, Scales
 from xstpca.geometry.lags import lag_codes
+from xstpca.geometry.tiled_maps import Maps
 from xstpca.layout.axes import Axes, Window
 from xstpca.uncertainty.climatology import Climatology
 from xstpca.uncertainty.modulation import Circumstances, Modulation, dispersion_of
@@ -52,7 +53,7 @@ class PriorErrors:
     """The errors of the mean or season: ``std`` (species, place or 1) times a modulation."""
 
     scales: Scales
-    std: np.ndarray
+    std: Maps
     modulations: tuple[Modulation, ...]
     law: ErrorLaw
 
@@ -62,9 +63,8 @@ class PriorErrors:
 
     def variance(self, species: int, cells: Circumstances, places: np.ndarray | None) -> np.ndarray:
         """Without ``places``, at a typical one."""
-        by_place = self.std[species]
-        is_typical = places is None or len(by_place) == 1
-        std = np.median(by_place) if is_typical else by_place[places]
+        is_typical = places is None or self.std.shape[1] == 1
+        std = np.median(self.std[species, :]) if is_typical else self.std[species, places]
         return np.asarray(np.square(std * self.modulations[species].factor(cells), dtype=float))
 
 
@@ -122,6 +122,12 @@ class PlaceErrors:
     validated: ValidatedErrors
     prior: PriorErrors
     seasonal_variance: np.ndarray
+
+    def at(self, places: np.ndarray) -> PlaceErrors:
+        """For some fitted places, which are then numbered from zero."""
+        if self.prior.std.shape[1] == 1:
+            return self
+        return replace(self, prior=replace(self.prior, std=self.prior.std[:, places]))
 
     def error_bars(
         self,
@@ -188,6 +194,8 @@ class ErrorModel:
         depth = depth_in_outages(np.isnan(tile.residual), axes, self.reach)
 
         observed = self.at_observed_places
+        if is_fitted_network:
+            observed = observed.at(places)
         regime = np.zeros(std.shape, np.float32)
         for species, run, wanted in _batches(tile.wanted):
             steps, columns = np.nonzero(wanted)
@@ -201,7 +209,7 @@ class ErrorModel:
                 depth=None if depth is None else depth[run, species][wanted],
             )
             factor = observed.validated.modulations[species].factor(cells)
-            fitted_places = places[columns] if is_fitted_network else None
+            fitted_places = columns if is_fitted_network else None
             bars = observed.error_bars(
                 species, std[run, species][wanted] * factor, cells, fitted_places, climatology
             )

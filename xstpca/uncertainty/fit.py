@@ -10,6 +10,7 @@ import numpy as np
 
 from xstpca.fields.multiscale import Scales
 from xstpca.geometry.lags import CODED_LAGS, SAME, lag_codes
+from xstpca.geometry.tiled_maps import Maps
 from xstpca.layout.axes import Axes
 from xstpca.uncertainty.climatology import Climatology
 from xstpca.uncertainty.correlogram import probe_lags
@@ -41,7 +42,7 @@ def fit_error_model(
     climatology: Climatology,
     *,
     blind: Sequence[Trial],
-    relative_std: np.ndarray | None,
+    relative_std: Maps | None,
     trials: Trials,
     reach: int,
     variance_in_time: np.ndarray,
@@ -57,7 +58,7 @@ def fit_error_model(
     for block in (trial.block for trial in blind):
         error = block.values - climatology.mean(axes.days[block.window.steps])
         about_mean.append(Trial.of(block, np.isfinite(error), error, 1.0))
-    new_prior = _fit_prior(tester, about_mean, _rms(axes, about_mean)[1])
+    new_prior = _fit_prior(tester, about_mean, _overall_rms(about_mean))
     # A single map is its own mean, so every gap in it is a place without a record.
     prior = new_prior if axes.shape[0] == 1 else _fit_blind_prior(tester, blind, relative_std)
 
@@ -70,7 +71,7 @@ def fit_error_model(
         for trial, codes in zip(in_fill, distances, strict=True)
     ]
     in_gaps = TestedErrors(tester, in_fill, remoteness, reach)
-    seasonal_variance = np.maximum(variance_in_time - _weather_variance(axes, blind, prior), 0)
+    seasonal_variance = np.maximum(variance_in_time - _weather_variance(blind, prior), 0)
     validated = _validate(in_gaps, prior, trials.adjustment, by_site=False)
     at_observed = PlaceErrors(validated, prior, seasonal_variance)
 
@@ -106,20 +107,20 @@ def _remoteness_of_sites(tester: Tester, prior: PriorErrors, trial: Trial) -> np
 
 
 def _fit_blind_prior(
-    tester: Tester, blind: Sequence[Trial], relative_std: np.ndarray | None
+    tester: Tester, blind: Sequence[Trial], relative_std: Maps | None
 ) -> PriorErrors:
-    std = _rms(tester.axes, blind)[0] if relative_std is None else relative_std
+    std = _rms_by_place(tester.axes, blind) if relative_std is None else relative_std
     prior = _fit_prior(tester, blind, std)
     if len(blind) > 1:  # a part of a long record, which had little say in the mean
         return prior
-    return replace(prior, std=std * _inflation(tester, prior.law.weights))
+    return replace(prior, std=np.asarray(std) * _inflation(tester, prior.law.weights))
 
 
-def _fit_prior(tester: Tester, trials: Sequence[Trial], std: np.ndarray) -> PriorErrors:
+def _fit_prior(tester: Tester, trials: Sequence[Trial], std: Maps) -> PriorErrors:
     """``std`` (species, place or 1) need be right only up to a factor."""
     scaled = []
     for trial in trials:
-        block_std = std[:, trial.block.window.places] if std.shape[1] > 1 else std
+        block_std = std[:, trial.block.window.places] if std.shape[1] > 1 else np.asarray(std)
         scaled.append(replace(trial, std=np.broadcast_to(block_std, trial.error.shape)))
     tested = TestedErrors(tester, scaled, [np.ones((1, 1, 1), np.float32)] * len(trials))
     modulations = tested.modulations("size", by_site=False)
@@ -127,8 +128,15 @@ def _fit_prior(tester: Tester, trials: Sequence[Trial], std: np.ndarray) -> Prio
     return PriorErrors(tester.scales, std, modulations, law)
 
 
-def _rms(axes: Axes, trials: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray]:
-    """The root mean square of the errors, by (species, place) and by (species, 1)."""
+def _overall_rms(trials: Sequence[Trial]) -> np.ndarray:
+    """The root mean square of the errors, shape (species, 1)."""
+    squares = sum(np.nansum(np.square(trial.error, dtype=float), axis=(0, 2)) for trial in trials)
+    counts = sum(np.isfinite(trial.error).sum(axis=(0, 2)) for trial in trials)
+    return np.asarray(np.sqrt(squares / np.maximum(counts, 1))[:, None], np.float32)
+
+
+def _rms_by_place(axes: Axes, trials: Sequence[Trial]) -> np.ndarray:
+    """The same, shape (species, place)."""
     squares = np.zeros(axes.shape[1:])
     counts = np.zeros(axes.shape[1:], np.float32)
     for trial in trials:
@@ -137,14 +145,14 @@ def _rms(axes: Axes, trials: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray]:
         counts[:, places] += np.isfinite(trial.error).sum(axis=0)
     overall = squares.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
     by_place = (squares + _PRIOR_VALUES * overall) / (counts + _PRIOR_VALUES)
-    return np.sqrt(by_place).astype(np.float32), np.sqrt(overall).astype(np.float32)
+    return np.asarray(np.sqrt(by_place), np.float32)
 
 
-def _weather_variance(axes: Axes, blind: Sequence[Trial], prior: PriorErrors) -> np.ndarray:
+def _weather_variance(blind: Sequence[Trial], prior: PriorErrors) -> np.ndarray:
     """By species, the variance of the prior errors that passes too quickly to be a season."""
     is_quick = prior.scales.in_time < _SHORTEST_SEASON_DAYS
     quick_share = prior.law.weights[:, :, is_quick].sum(axis=(1, 2))
-    return np.asarray(quick_share * np.square(_rms(axes, blind)[1][:, 0], dtype=float))
+    return np.asarray(quick_share * np.square(_overall_rms(blind)[:, 0], dtype=float))
 
 
 def _inflation(tester: Tester, weights: np.ndarray) -> np.ndarray:

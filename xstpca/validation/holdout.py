@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -43,6 +44,8 @@ _SIDE_PER_LEAST_SHIFT = 5
 # Made-up clouds: noise on a coarse grid of this side, interpolated and cut at this quantile.
 _BLOB_GRID_SIDE = 8
 _BLOB_CLEAR_SHARE = 2 / 3
+# On a larger grid, made-up clouds and those over the land are drawn in squares of pixels.
+_MOST_DRAWN_PIXELS = 1_000_000
 
 
 class Holdout(Protocol):
@@ -100,10 +103,12 @@ class CloudHoldout:
 
     def hidden(self, axes: Axes, window: Window) -> np.ndarray:
         hidden = np.zeros((window.n_steps, len(axes.species), len(window.places)), bool)
+        byte = window.places >> 3
+        bit = (0x80 >> (window.places & 7)).astype(np.uint8)
         for row, step in enumerate(range(window.steps.start, window.steps.stop)):
             if step in self.pattern_of_step:
                 packed = self.patterns[self.pattern_of_step[step]]
-                hidden[row] = np.unpackbits(packed, axis=1)[:, window.places]
+                hidden[row] = packed.take(byte, axis=1) & bit
         return hidden
 
 
@@ -161,18 +166,19 @@ def long_outages(axes: Axes, n_steps: int, seed: int) -> Holdout | None:
 
 def cloud_folds(
     axes: Axes, missing: np.ndarray, by_step: np.ndarray, n_folds: int, seed: int
-) -> list[Holdout]:
+) -> Iterator[Holdout]:
     """Folds that each cover some of the clearer steps with the real gaps in ``missing``.
 
-    ``missing`` holds some steps of the grid, shape (step, species, place), and ``by_step`` counts
-    the observed values of all steps. A short record has few gaps, much alike, so there they are
-    moved about. Data without gaps get made-up ones.
+    ``missing`` holds some steps of the grid (step, species, place), packed to bits along the
+    places, and ``by_step`` counts the observed values of all steps. A short record has few gaps,
+    much alike, so there they are moved about. Data without gaps get made-up ones.
     """
     rng = np.random.default_rng(seed)
     is_short = len(by_step) < _LONG_RECORD
     clear = _clear_steps(by_step, is_short)
-    gaps = missing & axes.inside
-    cloud_cover = gaps.sum(axis=(1, 2)) / (gaps.shape[1] * axes.inside.sum())
+    gaps = missing & np.packbits(axes.inside)
+    n_gaps = np.bitwise_count(gaps).sum(axis=(1, 2), dtype=np.int64)
+    cloud_cover = n_gaps / (gaps.shape[1] * np.count_nonzero(axes.inside))
     is_cloudy = cloud_cover >= _LEAST_CLOUD_COVER
     is_partly_cloudy = is_cloudy & (cloud_cover <= _MOST_CLOUD_COVER)
     has_variety = not is_short and is_partly_cloudy.sum() >= _FEWEST_PATTERNS
@@ -181,7 +187,7 @@ def cloud_folds(
     donors = np.flatnonzero(is_cloudy if keep_in_place else is_partly_cloudy)
     donors = donors[np.argsort(cloud_cover[donors], kind="stable")]
     most_new_patterns = max(_FEWEST_PATTERNS, len(missing))
-    folds: list[Holdout] = []
+    sources = None if keep_in_place or not len(donors) else _nearest_inside(axes)
     for fold in range(n_folds):
         steps = clear[fold::n_folds] if len(clear) > fold else clear[[fold % len(clear)]]
         n_draws = len(steps) if keep_in_place else min(len(steps), most_new_patterns)
@@ -193,14 +199,18 @@ def cloud_folds(
             patterns = gaps[used_donors]
         else:
             new_patterns = [
-                _moved(axes, gaps[donors[k]], rng) if len(donors) else _blobs(axes, rng)
+                np.packbits(
+                    _blobs(axes, rng)
+                    if sources is None
+                    else _moved(axes, gaps[donors[k]], sources, rng),
+                    axis=1,
+                )
                 for k in drawn
             ]
             patterns = np.stack(new_patterns)
             rows = np.arange(len(steps)) % n_draws
         pattern_of_step = dict(zip(steps.tolist(), rows.tolist(), strict=True))
-        folds.append(CloudHoldout(pattern_of_step, np.packbits(patterns, axis=2)))
-    return folds
+        yield CloudHoldout(pattern_of_step, patterns)
 
 
 def _clear_steps(by_step: np.ndarray, is_short: bool) -> np.ndarray:
@@ -213,26 +223,47 @@ def _clear_steps(by_step: np.ndarray, is_short: bool) -> np.ndarray:
     return np.flatnonzero(n_observed >= enough)
 
 
-def _moved(axes: Axes, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The gaps of one step, continued over the land, at another place."""
+def _stride(axes: Axes) -> int:
+    """The side of the squares that clouds are drawn in."""
+    return int(np.ceil((axes.space.size / _MOST_DRAWN_PIXELS) ** 0.5))
+
+
+def _on_pixels(axes: Axes, squares: np.ndarray) -> np.ndarray:
+    """From maps (species, row, column) of squares."""
+    n_rows, n_columns = axes.space.shape
+    stride = _stride(axes)
+    return squares.repeat(stride, axis=2)[:, :, :n_columns].repeat(stride, axis=1)[:, :n_rows]
+
+
+def _nearest_inside(axes: Axes) -> np.ndarray:
+    """For each square, the row and the column of the nearest pixel in the domain."""
+    stride = _stride(axes)
+    land = ~axes.inside.reshape(axes.space.shape)[::stride, ::stride]
+    nearest = ndimage.distance_transform_edt(land, return_distances=False, return_indices=True)
+    return np.asarray(stride * nearest.clip(0))
+
+
+def _moved(
+    axes: Axes, gaps: np.ndarray, sources: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The packed ``gaps`` of one step, continued over the land from ``sources``, elsewhere."""
     shape = axes.space.shape
-    land = ~axes.inside.reshape(shape)
-    nearest_row, nearest_column = ndimage.distance_transform_edt(
-        land, return_distances=False, return_indices=True
-    )
-    continued = gaps.reshape(-1, *shape)[:, nearest_row, nearest_column]
+    maps = np.unpackbits(gaps, axis=1, count=axes.space.size).view(bool).reshape(-1, *shape)
+    continued = _on_pixels(axes, maps[:, *sources])
+    np.copyto(continued, maps, where=axes.inside.reshape(shape))
     shifts = []
     for side in shape:
         least_shift = side // _SIDE_PER_LEAST_SHIFT
         shifts.append(rng.integers(least_shift, side - least_shift))
-    return np.roll(continued, shifts, axis=(1, 2)).reshape(gaps.shape)
+    return np.roll(continued, shifts, axis=(1, 2)).reshape(len(gaps), -1)
 
 
 def _blobs(axes: Axes, rng: np.random.Generator) -> np.ndarray:
     """Smooth patches over a third of the domain, different for each species."""
-    n_rows, n_columns = axes.space.shape
+    stride = _stride(axes)
+    inside = axes.inside.reshape(axes.space.shape)[::stride, ::stride]
     n_species = len(axes.species)
     noise = rng.standard_normal((n_species, _BLOB_GRID_SIDE, _BLOB_GRID_SIDE))
-    zoom = (1, n_rows / _BLOB_GRID_SIDE, n_columns / _BLOB_GRID_SIDE)
-    blobs = ndimage.zoom(noise, zoom, order=1).reshape(n_species, -1)
-    return blobs > np.quantile(blobs[:, axes.inside], _BLOB_CLEAR_SHARE, axis=1, keepdims=True)
+    blobs = ndimage.zoom(noise, (1, *np.divide(inside.shape, _BLOB_GRID_SIDE)), order=1)
+    levels = np.quantile(blobs[:, inside | ~inside.any()], _BLOB_CLEAR_SHARE, axis=1)
+    return _on_pixels(axes, blobs > levels[:, None, None]).reshape(n_species, -1)

@@ -1,15 +1,22 @@
-"""Choose the part of a large data set that settings are tuned on."""
+"""Choose the part of a large data set that settings are tuned on, and copy it out of a pass."""
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
+from xstpca.blocks.reduce import Job
 from xstpca.blocks.tiles import Box
-from xstpca.layout.axes import Axes, Window
+from xstpca.geometry.space import Space
+from xstpca.layout.axes import Axes
+from xstpca.layout.cube import Block
 
 # Data of up to this many values are their own sample. It bounds the time and memory of tuning.
 SAMPLE_VALUES = 4_000_000
-# Probes keep only whether a value is missing, one byte each, so they can hold more.
+# Probes keep only whether a value is missing, so they can hold more.
 _PROBE_VALUES = 16_000_000
 # Several windows, so that the sample is not of one season or one region. The counts are judgements.
 _GRID_WINDOWS = 8
@@ -35,16 +42,15 @@ def _runs(n_steps: int, count: int, length: int) -> list[slice]:
     return [slice(int(start), int(start) + length) for start in starts]
 
 
-def sample_windows(axes: Axes) -> list[Window]:
+def sample_boxes(axes: Axes) -> list[Box]:
     """Runs of steps: at all stations, or on patches of a grid where the domain is dense."""
     n_steps, n_species, n_places = axes.shape
-    full_window = axes.whole()
     if is_small(axes):
-        return [full_window]
+        return [Box.everywhere(slice(0, n_steps), axes.space)]
     if not axes.space.is_dense:
         affordable_steps = SAMPLE_VALUES // (_STATION_WINDOWS * n_species * n_places)
         runs = _runs(n_steps, _STATION_WINDOWS, max(_LEAST_STATION_STEPS, affordable_steps))
-        return [Window(steps, full_window.places, full_window.shape) for steps in runs]
+        return [Box.everywhere(steps, axes.space) for steps in runs]
     cells_per_window = SAMPLE_VALUES // (_GRID_WINDOWS * n_species)
     length = min(n_steps, max(_LEAST_GRID_STEPS, cells_per_window // n_places))
     starts = np.linspace(0, n_steps - length, _GRID_WINDOWS).astype(int)
@@ -52,10 +58,7 @@ def sample_windows(axes: Axes) -> list[Window]:
     patches = _dense_patches(axes.inside.reshape(axes.space.shape), patch_pixels)
     # A set, since a short record on few patches would give the same window twice.
     chosen = {(int(start), k % len(patches)) for k, start in enumerate(starts)}
-    return [
-        Box(slice(start, start + length), *patches[patch]).window(axes.space)
-        for start, patch in sorted(chosen)
-    ]
+    return [Box(slice(start, start + length), *patches[patch]) for start, patch in sorted(chosen)]
 
 
 def _dense_patches(inside: np.ndarray, n_pixels: int) -> list[tuple[slice, slice]]:
@@ -81,13 +84,51 @@ def _covering_slices(size: int, length: int) -> list[slice]:
     return [slice(start, start + length) for start in starts]
 
 
-def probe_windows(axes: Axes) -> list[Window]:
+def probe_boxes(axes: Axes) -> list[Box]:
     """The steps whose gaps are copied: single maps of a grid, or one long run of stations."""
     n_steps, n_species, n_places = axes.shape
-    full_window = axes.whole()
     most_steps = max(_LEAST_PROBE_STEPS, _PROBE_VALUES // (n_species * n_places))
     if axes.space.gap_shape == "clouds":
         runs = _runs(n_steps, count=most_steps, length=1)
     else:
         runs = _runs(n_steps, count=1, length=most_steps)
-    return [Window(steps, full_window.places, full_window.shape) for steps in runs]
+    return [Box.everywhere(steps, axes.space) for steps in runs]
+
+
+class _Piece(NamedTuple):
+    """The ``part`` that one block has of a box. Gaps are packed to bits."""
+
+    box_index: int
+    part: Box
+    values: np.ndarray
+
+
+def copying_job(boxes: Sequence[Box], space: Space, gaps_only: bool) -> Job:
+    """Copies the ``boxes``, as values or only as whether they are missing, for `pasted`."""
+    return Job(_copy, (boxes, space, gaps_only), operator.add)
+
+
+def _copy(block: Block, boxes: Sequence[Box], space: Space, gaps_only: bool) -> list[_Piece]:
+    extent = Box.of(block.window, space)
+    maps = block.values.reshape(*block.values.shape[:2], *extent.sides)
+    pieces = []
+    for box_index, box in enumerate(boxes):
+        part = box.overlap(extent)
+        if min(part.n_steps, *part.sides) > 0:
+            values = maps[part.within(extent)]
+            copied = np.packbits(np.isnan(values)) if gaps_only else values.copy()
+            pieces.append(_Piece(box_index, part, copied))
+    return pieces
+
+
+def pasted(pieces: Sequence[_Piece], boxes: Sequence[Box], n_species: int) -> list[np.ndarray]:
+    """An array (time, species, place) for each box."""
+    are_gaps = pieces[0].values.dtype == np.uint8
+    dtype = bool if are_gaps else float
+    arrays = [np.empty((box.n_steps, n_species, *box.sides), dtype) for box in boxes]
+    for box_index, part, values in pieces:
+        target = arrays[box_index][part.within(boxes[box_index])]
+        if are_gaps:
+            values = np.unpackbits(values, count=target.size).reshape(target.shape)
+        target[...] = values
+    return [array.reshape(*array.shape[:2], -1) for array in arrays]

@@ -11,8 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from xstpca.blocks.by_tile import over_tiles
+from xstpca.blocks.tiles import Box
 from xstpca.geometry.networks import spread_evenly
-from xstpca.layout.axes import Axes, Window
+from xstpca.geometry.tiled_maps import TiledMaps
+from xstpca.layout.axes import Axes
 from xstpca.layout.cloud_edges import CloudEdges, beside_gaps, plane_departures
 from xstpca.layout.cube import Block, maps_of
 from xstpca.layout.screen import (
@@ -91,7 +94,8 @@ def fit_screen(axes: Axes, sample: Sequence[Block], survey: Survey, drops_outlie
         if closest is None:
             test = _fit_test(NO_ODD_PIXELS, sampled, _SUPPORTERS_OF_PIXEL)
             test = replace(test, neighbourhood=_odd_pixels(test, axes, survey, species))
-            test = replace(test, cloud_edges=_cloud_edges(test, blocks, survey.place_mean[species]))
+            pixel_means = [survey.at(maps.window.places).means[species] for maps in blocks]
+            test = replace(test, cloud_edges=_cloud_edges(test, blocks, pixel_means))
         else:
             neighbourhood = _station_neighbourhood(closest, sampled)
             test = _fit_test(neighbourhood, sampled, _SUPPORTERS_OF_STATION)
@@ -242,22 +246,51 @@ def _odd_pixels(
     test: SpeciesScreen, axes: Axes, survey: Survey, species: int
 ) -> PixelNeighbourhood:
     """Those that stand out at all times, such as a town or a river's mouth."""
-    has_mean = survey.by_place[species] >= _FEWEST_PIXEL_VALUES
-    means = np.where(has_mean, survey.place_mean[species], np.nan)[None]
-    window = Window(slice(0, 1), np.arange(axes.space.size), axes.space.shape)
     lenient = replace(test, threshold=_ODD_PIXEL_SCORE, n_supporters=_SUPPORTERS_OF_PIXEL[1])
-    places = np.flatnonzero(lenient.spikes(Maps(means, window, axes.inside)))
-    neighbours = NO_ODD_PIXELS.gather(means, window, places)
-    return PixelNeighbourhood(places, np.nan_to_num(neighbours.value - neighbours.prediction))
+    on_disk = isinstance(survey.place_sums, TiledMaps)
+    by_tile = over_tiles(_odd_in_tile, axes.space, lenient, axes, survey, species, is_lazy=on_disk)
+    places, offsets = map(np.concatenate, zip(*by_tile, strict=True))
+    order = np.argsort(places)
+    return PixelNeighbourhood(places[order], offsets[order])
+
+
+def _odd_in_tile(
+    box: Box, test: SpeciesScreen, axes: Axes, survey: Survey, species: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their places, and their offsets from the pixels around."""
+    steps, side = Screen((test,), False).reach(axes.space)
+    around = box.grown(steps, side, (1, *axes.space.shape), wraps=False)
+    window = around.window(axes.space)
+    figures = survey.at(window.places)
+    has_mean = figures.counts[species] >= _FEWEST_PIXEL_VALUES
+    means = np.where(has_mean, figures.means[species], np.nan)[None]
+    is_own = np.zeros(window.shape, bool)
+    is_own[box.within(around)[-2:]] = True
+    may_be_odd = is_own & _stands_out(means.reshape(window.shape), side, test.n_supporters)
+    maps = Maps(means, window, axes.inside[window.places])
+    cells = np.flatnonzero(test.spikes(maps, among=may_be_odd.ravel()))
+    neighbours = NO_ODD_PIXELS.gather(means, window, cells)
+    return window.places[cells], np.nan_to_num(neighbours.value - neighbours.prediction)
+
+
+def _stands_out(values: np.ndarray, radius: int, n_supporters: int) -> np.ndarray:
+    """Whether fewer neighbours than that are as high, or as low. No other pixel scores above 2."""
+    padded = np.pad(values, radius, constant_values=np.nan)
+    n_as_high, n_as_low = np.zeros((2, *values.shape), np.uint8)
+    for down, right in np.ndindex(2 * radius + 1, 2 * radius + 1):
+        neighbours = padded[down:, right:][: len(values), : values.shape[1]]
+        n_as_high += neighbours >= values
+        n_as_low += neighbours <= values
+    return np.asarray(np.minimum(n_as_high, n_as_low) <= n_supporters)  # itself included
 
 
 def _cloud_edges(
-    test: SpeciesScreen, blocks: Sequence[Maps], pixel_means: np.ndarray
+    test: SpeciesScreen, blocks: Sequence[Maps], pixel_means: Sequence[np.ndarray]
 ) -> CloudEdges | None:
     """Edges must be spoilt about each pixel's mean too, or a cloudy coast would pass for one."""
     images = []
     anomalies = []
-    for maps in blocks:
+    for maps, means in zip(blocks, pixel_means, strict=True):
         n_steps = 1 + _EDGE_CELLS // (len(blocks) * maps.values.shape[1])
         steps = spread_evenly(len(maps.values), n_steps)
         some = Maps(maps.values[steps], maps.window, maps.inside)
@@ -266,7 +299,7 @@ def _cloud_edges(
         is_edge = beside_gaps(gaps, 1).reshape(some.values.shape)
         values, _ = some.as_images(without=test.spikes(some) & ~is_edge)
         images.append((values, gaps))
-        anomalies.append((values - pixel_means[maps.window.places].reshape(values.shape[1:]), gaps))
+        anomalies.append((values - means.reshape(values.shape[1:]), gaps))
     edges = _spoilt_edges(images)
     if edges is None or len(blocks[0].values) < _FEWEST_PIXEL_VALUES:
         return edges

@@ -1,14 +1,14 @@
-"""What one look at the data tells: counts, moments, and copies of chosen windows."""
+"""What one look at the data tells: counts and moments."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from xstpca.layout.axes import Axes, Window
+from xstpca.geometry.tiled_maps import Maps
+from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 
 # Common codes for missing data. The last is netCDF's default fill value.
@@ -20,33 +20,61 @@ _SENTINELS = np.array(
 _ROUNDING = 1e-12
 
 
+class PlaceFigures(NamedTuple):
+    """Both have shape (species, place). A mean is NaN where the count is 0."""
+
+    counts: np.ndarray
+    means: np.ndarray
+
+
+def _counts_and_means(place_sums: np.ndarray) -> PlaceFigures:
+    counts, sums = np.split(place_sums, 2)
+    return PlaceFigures(counts.astype(np.int32), sums / np.where(counts > 0, counts, np.nan))
+
+
 @dataclass(frozen=True)
 class Survey:
-    """Observed values by step (time, species) and by place (species, place), and their moments.
+    """Observed values by step (time, species), and their moments.
 
-    ``place_mean`` is NaN where ``by_place`` is 0. ``extremes`` holds the lowest and the highest
-    value, shape (2, species), and ``sentinels`` counts those such as -999.
+    ``place_sums`` has a layer of counts for each species, and then one of sums, in units of
+    ``sum_scale`` (species,). ``seen_by_species`` (species, place) marks where a count is positive.
+    ``extremes`` holds the lowest and the highest value, shape (2, species), and ``sentinels``
+    counts those such as -999. By species, ``variance_in_time`` is about each place's own mean, and
+    ``mean_of_places`` is the mean of those means.
     """
 
     by_step: np.ndarray
-    by_place: np.ndarray
-    place_mean: np.ndarray
+    place_sums: Maps
+    sum_scale: np.ndarray
+    seen_by_species: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    variance_in_time: np.ndarray
+    mean_of_places: np.ndarray
     extremes: np.ndarray
     sentinels: dict[float, int]
 
     @property
     def seen(self) -> np.ndarray:
         """The places with any observed value."""
-        return np.asarray(self.by_place.any(axis=0))
+        by_species = self.seen_by_species
+        return np.asarray(by_species[0] if len(by_species) == 1 else by_species.any(axis=0))
 
-    @property
-    def variance_in_time(self) -> np.ndarray:
-        """By species, about each place's own mean."""
-        squared_offsets = np.nan_to_num(self.place_mean - self.mean[:, None]) ** 2
-        between_places = (self.by_place * squared_offsets).sum(axis=1) / self.by_place.sum(axis=1)
-        return np.asarray(np.maximum(self.std**2 - between_places, 0))
+    def at(self, places: np.ndarray | slice = slice(None)) -> PlaceFigures:
+        counts, means = _counts_and_means(self.place_sums[:, places])
+        return PlaceFigures(counts, means * self.sum_scale[:, None])
+
+    def divided(self, scale: np.ndarray) -> Survey:
+        """That of the data over a number for each species."""
+        return replace(
+            self,
+            sum_scale=self.sum_scale / scale,
+            mean=self.mean / scale,
+            std=self.std / scale,
+            variance_in_time=self.variance_in_time / scale**2,
+            mean_of_places=self.mean_of_places / scale,
+            extremes=self.extremes / scale,
+        )
 
     @property
     def scale(self) -> np.ndarray:
@@ -58,26 +86,25 @@ class Survey:
 class Tally:
     """A partial ``Survey``, of one block or several.
 
-    ``steps`` pairs runs of steps with their counts. ``tiles`` maps a tile's first place to its
-    window, and its counts and sums by place. ``moments`` has each block's count, mean, sum of
-    squared deviations, lowest and highest value, shape (5, species). ``sentinels`` pairs values
+    ``steps`` pairs runs of steps with their counts. ``moments`` has each block's count, mean, sum
+    of squared deviations, lowest and highest value, shape (5, species). ``sentinels`` pairs values
     with their counts.
     """
 
     steps: list[tuple[slice, np.ndarray]]
-    tiles: dict[int, tuple[Window, np.ndarray, np.ndarray]]
     moments: list[np.ndarray]
     sentinels: list[tuple[float, int]]
 
 
-def tally(block: Block) -> Tally:
+def tally(block: Block) -> tuple[Tally, np.ndarray]:
+    """With the block's term of `Survey.place_sums`."""
     from xstpca.validation import survey_kernel
 
     values = block.values
     n_steps, n_species, n_places = values.shape
     by_step = np.zeros((n_steps, n_species), np.int64)
-    by_place = np.zeros((n_species, n_places), np.int32)
-    sums = np.zeros((n_species, n_places))
+    place_sums = np.zeros((2 * n_species, n_places))
+    by_place, sums = np.split(place_sums, 2)
     squares = np.zeros(n_species)
     lowest = np.fmin.reduce(values, axis=(0, 2))
     highest = np.fmax.reduce(values, axis=(0, 2))
@@ -92,39 +119,29 @@ def tally(block: Block) -> Tally:
     extremes = {np.fmin.reduce(lowest), np.fmax.reduce(highest)}
     with np.errstate(over="ignore"):
         sentinels = [float(extreme) for extreme in extremes if np.float32(extreme) in _SENTINELS]
-    return Tally(
+    of_block = Tally(
         steps=[(block.window.steps, by_step)],
-        tiles={int(block.window.places[0]): (block.window, by_place, sums)},
         moments=[moments],
         sentinels=[(value, int(np.count_nonzero(values == value))) for value in sentinels],
     )
+    return of_block, place_sums
 
 
 def merge_tallies(earlier: Tally, later: Tally) -> Tally:
-    tiles = earlier.tiles | later.tiles
-    for key in earlier.tiles.keys() & later.tiles.keys():
-        window, counts, sums = earlier.tiles[key]
-        _, later_counts, later_sums = later.tiles[key]
-        tiles[key] = window, counts + later_counts, sums + later_sums
     return Tally(
         steps=earlier.steps + later.steps,
-        tiles=tiles,
         moments=earlier.moments + later.moments,
         sentinels=earlier.sentinels + later.sentinels,
     )
 
 
-def conclude(total: Tally, axes: Axes) -> Survey:
-    """The survey, from the merged tallies of all blocks."""
+def conclude(result: tuple[Tally, Maps], axes: Axes) -> Survey:
+    """The survey, from the merged tallies of all blocks and their sums by place."""
+    total, place_sums = result
     n_steps, n_species, n_places = axes.shape
     by_step = np.zeros((n_steps, n_species), np.int64)
     for steps, counts in total.steps:
         by_step[steps] += counts
-    by_place = np.zeros((n_species, n_places), np.int32)
-    sums = np.zeros((n_species, n_places))
-    for window, tile_counts, tile_sums in total.tiles.values():
-        by_place[:, window.places] = tile_counts
-        sums[:, window.places] = tile_sums
     block_counts, block_means, within_blocks, lowest, highest = np.stack(total.moments, axis=1)
     count = np.maximum(block_counts.sum(axis=0), 1)
     mean = (block_counts * block_means).sum(axis=0) / count
@@ -133,50 +150,23 @@ def conclude(total: Tally, axes: Axes) -> Survey:
     sentinels: dict[float, int] = {}
     for value, occurrences in total.sentinels:
         sentinels[value] = sentinels.get(value, 0) + occurrences
-    place_mean = sums / np.where(by_place > 0, by_place, np.nan)
-    extremes = np.stack([np.fmin.reduce(lowest), np.fmax.reduce(highest)])
-    return Survey(by_step, by_place, place_mean, mean, std, extremes, sentinels)
-
-
-class WindowPiece(NamedTuple):
-    """The ``values`` that one block has of a window, and the ``steps`` and ``places`` they fill."""
-
-    window_index: int
-    steps: slice
-    places: slice | np.ndarray
-    values: np.ndarray
-
-
-def copy_windows(block: Block, windows: Sequence[Window], gaps_only: bool) -> list[WindowPiece]:
-    """The block's share of each window, as values or only as whether they are missing."""
-    pieces = []
-    block_steps = block.window.steps
-    block_places = block.window.places
-    for window_index, window in enumerate(windows):
-        start = max(block_steps.start, window.steps.start)
-        stop = min(block_steps.stop, window.steps.stop)
-        if start >= stop:
-            continue
-        values = block.values[start - block_steps.start : stop - block_steps.start]
-        values = np.isnan(values) if gaps_only else values
-        in_block: slice | np.ndarray = slice(None)
-        if not np.array_equal(block_places, window.places):
-            columns = np.searchsorted(block_places, window.places).clip(max=len(block_places) - 1)
-            in_block = block_places[columns] == window.places
-            values = values[:, :, columns[in_block]]
-        if values.size:
-            steps = slice(start - window.steps.start, stop - window.steps.start)
-            pieces.append(WindowPiece(window_index, steps, in_block, values.copy()))
-    return pieces
-
-
-def paste_windows(pieces: Sequence[WindowPiece], windows: Sequence[Window]) -> list[np.ndarray]:
-    """An array (time, species, place) for each window, from the pieces of all blocks."""
-    n_species = pieces[0].values.shape[1]
-    dtype = pieces[0].values.dtype
-    arrays = [
-        np.empty((window.n_steps, n_species, len(window.places)), dtype) for window in windows
-    ]
-    for piece in pieces:
-        arrays[piece.window_index][piece.steps, :, piece.places] = piece.values
-    return arrays
+    seen = np.empty((n_species, n_places), bool)
+    between_places = np.zeros(n_species)
+    sum_of_means = np.zeros(n_species)
+    for band in axes.space.bands():
+        counts, means = _counts_and_means(place_sums[:, band])
+        seen[:, band] = counts > 0
+        between_places += np.nansum(counts * (means - mean[:, None]) ** 2, axis=1)
+        sum_of_means += np.nansum(means, axis=1)
+    return Survey(
+        by_step=by_step,
+        place_sums=place_sums,
+        sum_scale=np.ones(n_species),
+        seen_by_species=seen,
+        mean=mean,
+        std=std,
+        variance_in_time=np.maximum(std**2 - between_places / count, 0),
+        mean_of_places=sum_of_means / np.maximum(np.count_nonzero(seen, axis=1), 1),
+        extremes=np.stack([np.fmin.reduce(lowest), np.fmax.reduce(highest)]),
+        sentinels=sentinels,
+    )

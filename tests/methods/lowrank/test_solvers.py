@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from tests.reference import lowrank as reference
-from xstpca.blocks.reduce import Store
+from xstpca.blocks.store import Store
 from xstpca.methods.completion.imputation import Stopping
 from xstpca.methods.completion.scoring import RidgeScoring
 from xstpca.methods.completion.softimpute import soft_impute, unshrunk

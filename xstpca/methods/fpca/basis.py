@@ -160,7 +160,8 @@ class MeshBasis:
     def without_empty_pieces(self, has_data: np.ndarray) -> tuple[MeshBasis, np.ndarray]:
         """The basis without pieces that hold no observation, and the places that this cuts off.
 
-        ``has_data`` is by node. A place right beside a piece that is kept takes its values from there.
+        ``has_data`` is by node. A place right beside a piece that is kept takes its values from
+        there.
         """
         triangles = self.mesh.triangles
         _, piece_of_node = connected_components(self.nodes.neighbours(), directed=False)

@@ -15,6 +15,7 @@ from xstpca.methods.fit_data import FitData
 from xstpca.methods.fpca.basis import MeshBasis, UnitBasis, most_modes
 from xstpca.methods.fpca.modes import FpcaModes, adjusted_variance
 from xstpca.methods.fpca.reduce import reduce_to_mesh
+from xstpca.methods.fpca.refined import RefinedResample, on_the_mesh, refined
 from xstpca.methods.fpca.tuning import RANKS, TrialSettings, Tuner, first_settings
 from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit
 from xstpca.methods.local.grid_fit import tune_and_calibrate
@@ -260,14 +261,21 @@ def fit(fit_data: FitData, options: FpcaOptions) -> Fitted:
     if tuner.validator is not None:
         fold_modes = tuner.fold_modes(replace(chosen, rank=rank))
         rounds = 1 if tuner.tried else 2  # a search has given the local field one round already
-        remainder = tune_and_calibrate(
-            tuner.validator, modes, lambda block: fold_modes[block.fold], rounds
-        )
+        block_modes = tuner.validator.by_block(fold_modes)
+        refines = options.mesh is None
+        remainder = tune_and_calibrate(tuner.validator, modes, block_modes, rounds, refines)
     scale = float(np.mean(fit_data.cube.scaling.scale))
     diagnostics = final.diagnostics() | tuner.diagnostics(scale)
     design.reduced.folds.clear()  # the model keeps the sums for bootstrap, but not the folds'
     unreached = design.reduced.unreached
-    return Fitted(modes, final.resolved(options), rank, diagnostics, final, remainder, unreached)
+    fitted = Fitted(modes, final.resolved(options), rank, diagnostics, final, remainder, unreached)
+    detail = remainder and remainder.detail
+    if detail is None or not detail.mean_square.any():
+        return fitted
+    axes = replace(fit_data.axes, domain=fit_data.axes.inside & ~unreached)
+    with_detail = refined(modes, axes, detail)
+    resample = RefinedResample(final, with_detail, axes, detail)
+    return replace(fitted, modes=with_detail, resample=resample)
 
 
-FPCA = Family(fit, FpcaOptions)
+FPCA = Family(fit, FpcaOptions, baseline=on_the_mesh)

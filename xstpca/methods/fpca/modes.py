@@ -186,9 +186,13 @@ class FpcaModes(Modes):
 
     def nodal_at(self, axes: Axes, steps: slice | np.ndarray) -> np.ndarray:
         """``nodal`` at some of the steps that the scores fit."""
-        rows = np.searchsorted(self.labels, self._unit_labels(axes.time)[steps])
         time = None if axes.time is None else axes.time.take(steps)
-        return self.nodal(time, self.unit_scores[rows])
+        return self.nodal(time, self.scores_at(axes, steps))
+
+    def scores_at(self, axes: Axes, steps: slice | np.ndarray) -> np.ndarray:
+        """Those of each step's unit."""
+        rows = np.searchsorted(self.labels, self._unit_labels(axes.time)[steps])
+        return np.asarray(self.unit_scores[rows])
 
     def values(self, axes: Axes, window: Window) -> np.ndarray:
         footprint = self.basis.footprint(window.places)
@@ -199,8 +203,7 @@ class FpcaModes(Modes):
     def drivers(self, axes: Axes, steps: slice) -> np.ndarray:
         if self.unit_basis.n_splines > 1 or self.score_std is None:
             return super().drivers(axes, steps)
-        rows = np.searchsorted(self.labels, self._unit_labels(axes.time)[steps])
-        return np.asarray(self.unit_scores[rows] / self.score_std)
+        return np.asarray(self.scores_at(axes, steps) / self.score_std)
 
     def with_score_std(self) -> FpcaModes:
         score_std = np.sqrt((self.unit_scores**2).mean(axis=0)) + _LEAST_SCORE_STD
@@ -260,7 +263,7 @@ class FpcaModes(Modes):
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, None]:
         footprint, distance_outside = self.basis.at(at.space)
-        values = self._by_place(self.nodal(at.time, self._scores_at(axes, at)), footprint)
+        values = self._by_place(self.nodal(at.time, self._scores_for(axes, at)), footprint)
         values += self.fixed_effects.level(at, np.arange(at.space.size))
         # The default mesh of stations is only their hull, and marks no border of the domain.
         if axes.space.is_dense or not self.basis.is_default_mesh:
@@ -268,7 +271,7 @@ class FpcaModes(Modes):
             values[..., distance_outside > most_outside] = np.nan
         return values, None
 
-    def _scores_at(self, axes: Axes, at: Axes) -> np.ndarray:
+    def _scores_for(self, axes: Axes, at: Axes) -> np.ndarray:
         """The fitted scores: interpolated between steps, and fading to their mean beyond them."""
         if self.unit_basis.period is not None or axes.time is None or at.time is None:
             labels = self._unit_labels(at.time)

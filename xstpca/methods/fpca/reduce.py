@@ -11,8 +11,9 @@ import numpy as np
 from xstpca._machine import memory_limit, require_memory
 from xstpca.basis.design import CovariateEncoder
 from xstpca.basis.splines import Splines
-from xstpca.blocks.reduce import Job, Store
+from xstpca.blocks.reduce import Job
 from xstpca.blocks.schedulers import active_client
+from xstpca.blocks.store import Store
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
@@ -127,12 +128,13 @@ def _covariate_effects(
     evaluation = basis.evaluation(places)
     smoothing = (_SURFACE_STIFFNESS * penalty.density * penalty.areas.mean() ** 2, 0)
     slopes = np.zeros((design.shape[1], len(axes.species)))
-    for k, counts in enumerate(np.asarray(survey.by_place)):
+    by_place = survey.at()
+    for k, counts in enumerate(by_place.counts):
         weights = counts / max(1, counts.max()) * (1 if axes.weights is None else axes.weights)
         smoother = Majoriser(penalty, Splines(1), np.ones((1, 1)), smoothing, basis.gram(weights))
         # The response is the last column, so that one solve smooths it and the covariates.
         augmented = np.column_stack(
-            [design, np.nan_to_num(survey.place_mean[k, places] - survey.mean[k])]
+            [design, np.nan_to_num(by_place.means[k, places] - survey.mean[k])]
         )
         weighted = augmented * weights[places, None]
         loads = (evaluation.T @ weighted).T[:, None, None].copy()

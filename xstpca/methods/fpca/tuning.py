@@ -111,7 +111,7 @@ class Tuner:
         loss_of_modes = stepwise_loss(by_step)
         validator = self.validator
         if validator is not None:
-            by_step = validator.score(validator.residuals(lambda block: fold_modes[block.fold]))
+            by_step = validator.score(fold_modes)
             by_step[..., 1] /= variance
         count, error = by_step.sum(axis=0).T
         rmse = np.sqrt(error @ variance / max(count.sum(), _TINY))
@@ -172,7 +172,7 @@ class Tuner:
             modes = self.fold_modes(best)
             if modes:
                 validator.weigh(modes[0])
-            validator.tune(validator.residuals(lambda block: modes[block.fold]), 1, coupled=False)
+            validator.tune(validator.residuals(validator.by_block(modes)), 1, coupled=False)
         best = self.improve(best, ranks, tune_smoothing, rounds=2)
         promising_ratio = _PROMISING_RATIO if validator is None else _PROMISING_RATIO_WITH_FIELD
         for rival, ranks in starts[1:]:

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from xstpca._runtime import in_parallel
 from xstpca.basis.splines import Splines
-from xstpca.blocks.reduce import Store
+from xstpca.blocks.store import Store
 from xstpca.layout.axes import Axes, Time
 from xstpca.methods.fpca.basis import UnitBasis, most_modes
 from xstpca.methods.fpca.modes import FpcaModes, SeasonalHarmonics, adjusted_variance

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from xstpca._runtime import warn
 from xstpca._stored import stored
@@ -15,6 +14,8 @@ from xstpca.blocks.expand import Tiling
 from xstpca.fields.gaussian import LatticeSupport, Observations
 from xstpca.fields.markov import time_links
 from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
+from xstpca.geometry.nearest_pixels import NearestPixels
+from xstpca.geometry.tiled_maps import Maps
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.local.grid_settings import LocalSettings
@@ -179,13 +180,15 @@ class GridRemainder(Remainder):
         The times that have data, and a mask of the places that do.
     score_halo
         Without a local field, the steps each way that error bars look at.
+    median_spread
+        By variable. Formats 1 and 2 leave it to be taken from the maps.
     """
 
     dtype: ClassVar[type] = np.float32
 
     settings: tuple[LocalSettings, ...] | None
-    loadings: tuple[np.ndarray, ...]
-    spread: np.ndarray
+    loadings: tuple[Maps, ...]
+    spread: Maps
     slopes: np.ndarray
     error_regressions: tuple[ErrorRegression, ...]
     pixel_area: float
@@ -194,6 +197,7 @@ class GridRemainder(Remainder):
     observed_days: np.ndarray
     is_observed: np.ndarray
     score_halo: int = 1
+    median_spread: np.ndarray | None = None
 
     def tiling(self, axes: Axes, with_std: bool) -> Tiling:
         if self.settings is None:
@@ -220,7 +224,7 @@ class GridRemainder(Remainder):
         details = [detail_values(loadings[:, window.places], drivers) for loadings in self.loadings]
         return np.stack(details, axis=1)
 
-    def relative_prior_std(self) -> np.ndarray:
+    def relative_prior_std(self) -> Maps:
         return self.spread
 
     def for_new_data(self, days: np.ndarray, misfit: np.ndarray) -> GridRemainder:
@@ -257,7 +261,9 @@ class GridRemainder(Remainder):
 
     @cached_property
     def _typical_spread(self) -> np.ndarray:
-        return np.asarray(np.median(self.spread[:, self.is_observed], axis=1))
+        if self.median_spread is not None:
+            return self.median_spread
+        return np.asarray(np.median(np.asarray(self.spread)[:, self.is_observed], axis=1))
 
     def _own_errors(self, residual: Block, variable: int) -> OwnErrors | None:
         if residual.error_variance is None:
@@ -286,9 +292,7 @@ class GridRemainder(Remainder):
         self, axes: Axes, residual: Block | None, at: Axes, variance: np.ndarray | None
     ) -> tuple[np.ndarray | float, np.ndarray]:
         """The nearest pixel's constant offset. The field needs the data, which a model lacks."""
-        places, tree = self._observed_places(axes)
-        distance, nearest = tree.query(at.space.points())
-        nearest = places[nearest]
+        distance, nearest = self._observed_pixels(axes).nearest(at.space.points())
         pixels_away = distance / np.sqrt(self.pixel_area)
         nearness_in_space = np.exp(-(pixels_away - _ON_PIXEL_DISTANCE).clip(0) / _FADING_DISTANCE)
         nearness_in_time = self._nearness_in_time(at)
@@ -306,10 +310,9 @@ class GridRemainder(Remainder):
         lag = lag_to_nearest(self.observed_days, at.time.days)
         return np.asarray(np.exp(-((lag / self.step_spacing) ** 2))[:, None, None])
 
-    def _observed_places(self, axes: Axes) -> tuple[np.ndarray, KDTree]:
-        """The places with data and a search tree of them, cached beside the frozen fields."""
-        if "_tree" not in vars(self):
-            places = np.flatnonzero(self.is_observed)
-            vars(self)["_tree"] = places, KDTree(axes.space.points(places), balanced_tree=False)
-        places_and_tree: tuple[np.ndarray, KDTree] = vars(self)["_tree"]
-        return places_and_tree
+    def _observed_pixels(self, axes: Axes) -> NearestPixels:
+        """Cached beside the frozen fields."""
+        if "_search" not in vars(self):
+            vars(self)["_search"] = NearestPixels(axes.space, self.is_observed)
+        search: NearestPixels = vars(self)["_search"]
+        return search

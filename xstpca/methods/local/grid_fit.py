@@ -2,118 +2,124 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from xstpca.blocks.reduce import Job
-from xstpca.layout.axes import Axes
-from xstpca.layout.cube import Block
-from xstpca.methods.fit_data import FitData
+from xstpca.methods.local.detail_maps import DetailMaps, GridMoments, fit_detail
+from xstpca.methods.local.fold_blocks import FoldResiduals
 from xstpca.methods.local.grid import GridRemainder, warn_of_unconverged_field
-from xstpca.methods.local.grid_settings import settings_of
+from xstpca.methods.local.grid_settings import RIDGES, settings_of
 from xstpca.methods.local.grid_validator import (
-    FoldBlock,
-    FoldResiduals,
     GridValidator,
-    drivers_of,
     tuning_folds,
 )
-from xstpca.methods.local.grid_weights import Weighting, weights_of
 from xstpca.methods.local.pixel_detail import (
     NO_DETAIL,
-    PixelMoments,
-    join_tiles,
-    moments_by_variable,
-    pools,
 )
 from xstpca.methods.local.refits import Refits
 from xstpca.methods.modes import SCORE_HALO_STEPS, FittedRemainder, Modes
 from xstpca.uncertainty.trials import Trial, Trials
 from xstpca.validation.calibration import interval_scale
 from xstpca.validation.error_features import N_FEATURES, fit_error_regression
+from xstpca.validation.search import descend
 from xstpca.validation.survey import Survey
 
 # Each fold may cost a refit of the modes, so few are used.
 _MOST_REFIT_FOLDS = 2
 # The settings depend on each other, so the search goes over them a second time.
 _TUNING_ROUNDS = 2
+# Components get a ridge of their own, and more maps to keep, if it saves this share of the error.
+_REFINING_GAIN = 0.02
 # A step without data is taken to err at least so many times as much as one with data. A judgement.
 _LEAST_ERROR_RATIO_WITHOUT_DATA = 1.2
 # With no other step to hold a gap's inside, the solver is slowest there: on a MODIS scene, solving
 # this much further took 2% off the error. A fill of one map can afford it; trials need not.
 _TOLERANCE_SHARE_FOR_ONE_MAP = 0.1
 
-# By a tile's first place: its places, and the moments of each variable there.
-_MomentsByTile = dict[int, tuple[np.ndarray, list[PixelMoments]]]
-
 
 def fit_grid_remainder(refits: Refits) -> FittedRemainder:
     """The remainder of any family's modes."""
     holdouts = tuning_folds(refits.fit_data)[:_MOST_REFIT_FOLDS]
     validator = GridValidator(refits.fit_data, holdouts)
-    refitted = {
-        id(fold_block): refits.without(fold_block.block, fold_block.hidden)
-        for fold_block in validator.fold_blocks
-    }
-    return tune_and_calibrate(
-        validator, refits.fitted.modes, lambda fold_block: refitted[id(fold_block)], _TUNING_ROUNDS
-    )
+    refitted = [refits.without(each.block, each.hidden) for each in validator.fold_blocks]
+    return tune_and_calibrate(validator, refits.fitted.modes, refitted, _TUNING_ROUNDS)
 
 
 def tune_and_calibrate(
-    validator: GridValidator, modes: Modes, modes_of: Callable[[FoldBlock], Modes], rounds: int
+    validator: GridValidator,
+    modes: Modes,
+    block_modes: Sequence[Modes],
+    rounds: int,
+    refines: bool = False,
 ) -> FittedRemainder:
     """Tune the local field beside the final ``modes``, if it is wanted, and calibrate.
 
-    ``modes_of`` gives the modes that have not seen the hidden cells of a block.
+    For each block of the validator, ``block_modes`` have not seen its hidden cells. If the result
+    ``refines`` the modes, it has the detail that serves them best without a field.
     """
     fit_data = validator.fit_data
     local = fit_data.settings.local
     validator.weigh(modes)
-    moments = _overall_moments(fit_data, modes, validator.weighting)
+    moments = GridMoments.of(fit_data, modes, validator.weighting)
     overall = (modes, moments) if local and not fit_data.is_small else None
-    residuals = validator.residuals(modes_of, overall)
+    residuals = validator.residuals(block_modes, overall)
     if local:
         validator.tune(residuals, rounds, coupled=True)
-    return _calibrated_remainder(validator, residuals, moments)
+    ridges = [choice["ridge"] if local else NO_DETAIL for choice in validator.choices]
+    maps = fit_detail(fit_data, moments, ridges)
+    fitted = _calibrated_remainder(validator, residuals, ridges, maps)
+    if not refines:
+        return fitted
+    # The field may do the detail's work in a fill, but components have no field to help them.
+    own_ridges = [_ridge_without_field(residuals, k, ridge) for k, ridge in enumerate(ridges)]
+    if own_ridges != ridges:
+        maps = fit_detail(fit_data, moments, own_ridges)
+    return replace(fitted, detail=maps.detail)
+
+
+def _ridge_without_field(residuals: list[FoldResiduals], variable: int, start: float) -> float:
+    """The one under which modes and detail alone predict the hidden values best."""
+
+    def loss(settings: dict[str, float]) -> float:
+        errors = [of_block.errors_of_detail(variable, settings["ridge"]) for of_block in residuals]
+        return float(sum(np.nansum(np.square(e, dtype=float)) for e in errors)) ** 0.5
+
+    return descend(loss, {"ridge": start}, {"ridge": RIDGES}, 1, _REFINING_GAIN)["ridge"]
 
 
 def _calibrated_remainder(
-    validator: GridValidator, residuals: list[FoldResiduals], moments: list[PixelMoments]
+    validator: GridValidator, residuals: list[FoldResiduals], ridges: list[float], maps: DetailMaps
 ) -> FittedRemainder:
-    """Learn the error bars under the chosen settings. ``moments`` are those of the final modes."""
+    """Learn the error bars under the chosen settings."""
     fit_data = validator.fit_data
     axes = validator.axes
     survey = fit_data.survey
     local = fit_data.settings.local
-    ridges = [choice["ridge"] if local else NO_DETAIL for choice in validator.choices]
     for fold_block in validator.fold_blocks:
         fold_block.tile.converged = True  # settings that were only tried do not count
-    details = list(map(PixelMoments.detail, moments, ridges))
-    is_coupled = local and validator.slopes.any()
-    uncoupled = validator.uncoupled_fields(residuals) if is_coupled else None
+    if local and validator.slopes.any():
+        residuals = validator.coupled(residuals)
 
     regressions = []
     errors_by_variable = []
     std_without_field = []
-    for k, detail in enumerate(details):
-        typical_spread = float(np.median(detail.spread[axes.inside]))
-        choice = validator.choices[k] if local else None
-        errors_by_block = validator.errors(residuals, k, choice, uncoupled)
+    for k, typical_spread in enumerate(maps.typical_spread.tolist()):
+        errors_of_modes = [of_block.errors_of_modes(k) for of_block in residuals]
+        errors_by_block = validator.errors(residuals, k) if local else errors_of_modes
         design, errors, steps = _regression_data(validator, residuals, errors_by_block, k, ridges)
         regression = fit_error_regression(design, errors, steps, typical_spread)
         regressions.append(regression)
         errors_by_variable.append(errors_by_block)
-        errors_of_modes = validator.errors(residuals, k, choice=None)
         std_without_field.append(_std_without_field(errors_of_modes, survey, k, typical_spread))
 
     tolerance_share = _TOLERANCE_SHARE_FOR_ONE_MAP if axes.shape[0] == 1 else 1.0
     settings = tuple(settings_of(choice, tolerance_share) for choice in validator.choices)
     remainder = GridRemainder(
         settings=settings if local else None,
-        loadings=tuple(detail.loadings for detail in details),
-        spread=np.stack([detail.spread for detail in details]),
+        loadings=maps.detail.loadings,
+        spread=maps.spread,
         slopes=validator.slopes,
         error_regressions=tuple(regressions),
         pixel_area=validator.pixel_area,
@@ -122,6 +128,7 @@ def _calibrated_remainder(
         observed_days=axes.time.days[survey.by_step.any(axis=1)] if axes.time else np.zeros(1),
         is_observed=survey.seen & axes.inside,
         score_halo=SCORE_HALO_STEPS,
+        median_spread=maps.typical_spread,
     )
     params = {"local_field": validator.local_field} if local else {}
     diagnostics = {}
@@ -200,44 +207,3 @@ def _std_without_field(
     about_pixel_mean = np.sqrt(survey.variance_in_time[variable])
     without_data = max(_LEAST_ERROR_RATIO_WITHOUT_DATA * about_modes, about_pixel_mean)
     return about_modes / typical_spread, without_data / typical_spread
-
-
-def _overall_moments(
-    fit_data: FitData, modes: Modes, weighting: Weighting | None
-) -> list[PixelMoments]:
-    """The moments of each pixel's residuals: from all the data, if its detail is to be fitted."""
-    axes = fit_data.axes
-    local = fit_data.settings.local
-    if fit_data.is_small or not local:
-        groups = [_block_moments(block, modes, axes, local, weighting) for block in fit_data.sample]
-    else:
-        groups = fit_data.read(Job(_block_moments, (modes, axes, local, weighting), _merge_moments))
-    tiles = [tile for group in groups for tile in group.values()]
-    _, first_moments = tiles[0]
-    pool = pools(axes.space, axes.whole(), first_moments[0].n_drivers)
-    return [
-        join_tiles([(places, moments[k]) for places, moments in tiles], pool)
-        for k in range(len(axes.species))
-    ]
-
-
-def _block_moments(
-    block: Block, modes: Modes, axes: Axes, local: bool, weighting: Weighting | None
-) -> _MomentsByTile:
-    window = block.window
-    drivers = drivers_of(modes, axes, window.steps)
-    if not local:
-        drivers = drivers[:, :1]  # only the spread is wanted
-    pool = pools(axes.space, window, drivers.shape[1])
-    residual = block.values - modes.values(axes, window)
-    moments = moments_by_variable(residual, drivers, weights_of(block, weighting), pool)
-    return {int(window.places[0]): (window.places, moments)}
-
-
-def _merge_moments(earlier: _MomentsByTile, later: _MomentsByTile) -> _MomentsByTile:
-    merged = earlier | later
-    for tile in earlier.keys() & later.keys():
-        places, earlier_moments = earlier[tile]
-        _, later_moments = later[tile]
-        merged[tile] = places, list(map(PixelMoments.plus, earlier_moments, later_moments))
-    return merged

@@ -14,9 +14,10 @@ from xstpca.validation.search import Ladder
 # One variable's settings: a value for each of `PUBLIC_KEYS`.
 Choice = dict[str, float]
 
+RIDGES = Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), start=2)
 # The settings that are not the Markov field's. Each ladder runs from one extreme to the other.
 _NON_MARKOV_LADDERS = {
-    "ridge": Ladder((0.05, 0.3, 2.0, 12.0, NO_DETAIL), start=2),
+    "ridge": RIDGES,
     "evenness": Ladder((0.0, 0.5, 1.0), start=1),
     "coupling": Ladder((0.0, 0.5, 1.0), start=2),
     "variance": Ladder((0.004, 0.015, 0.06, 0.25, 1.0, 4.0, 15.0, 60.0, 1000.0), start=4),

@@ -6,27 +6,20 @@ from xstpca._compiled import compiled
 
 
 @compiled()
-def add_moments(
-    residual: np.ndarray,
-    weights: np.ndarray | None,
-    pool: np.ndarray,
-    zero_filled: np.ndarray,
-    count: np.ndarray,
-    total_weight: np.ndarray,
-    squares: np.ndarray,
-    weight_by_pool: np.ndarray,
+def weigh(
+    residual: np.ndarray, weights: np.ndarray, count: np.ndarray, squares: np.ndarray
 ) -> None:
-    """By pixel, count values and sum ``weights`` and squares; by step and pool, sum weights.
+    """Multiply ``residual`` (time, pixel) by its ``weights``, and make both zero in the gaps.
 
-    The weighted values are also copied to ``zero_filled``, whose gaps stay zero.
+    By pixel, the values are counted and their weighted squares summed.
     """
+    zero = np.float32(0)
     for step in range(len(residual)):
         for pixel in range(residual.shape[1]):
-            value = np.float64(residual[step, pixel])
-            if value == value:  # false for NaN
-                weight = 1.0 if weights is None else weights[step, pixel]
-                zero_filled[step, pixel] = weight * value
-                count[pixel] += 1
-                total_weight[pixel] += weight
-                squares[pixel] += weight * value * value
-                weight_by_pool[step, pool[pixel]] += weight
+            is_observed = residual[step, pixel] == residual[step, pixel]  # false for NaN
+            value = residual[step, pixel] if is_observed else zero
+            weight = weights[step, pixel] if is_observed else zero
+            residual[step, pixel] = weight * value
+            weights[step, pixel] = weight
+            count[pixel] += np.float32(is_observed)
+            squares[pixel] += weight * value * value

@@ -54,7 +54,7 @@ def fit_regression(fit_data: FitData, covariates: Sequence[np.ndarray]) -> Regre
     centre = np.sum(where_observed, axis=1, where=is_known) / is_known.sum(axis=1).clip(1)
     spread = np.abs(np.nan_to_num(where_observed - centre[:, None])).max(axis=1)
     varies = spread > _ROUNDING * np.abs(centre)
-    holdout = fit_data.folds()[0]
+    holdout = fit_data.folds(most=1)[0]
     has_sites = axes.space.located and not axes.space.is_dense
     weights = _neighbour_weights(axes.space) if has_sites else None
     slopes = np.zeros((len(axes.species), len(centre)))

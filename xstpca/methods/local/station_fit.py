@@ -48,7 +48,7 @@ def fit_station_remainder(refits: Refits, climatology: Climatology) -> FittedRem
     can_krige = axes.space.located and axes.shape[0] >= LEAST_STEPS_FOR_SITE_EFFECTS
     if not (fit_data.settings.local and can_krige):
         return on_modes
-    network_mean = NetworkMean.fit(climatology, axes, fit_data.survey.place_mean)
+    network_mean = NetworkMean.fit(climatology, axes, fit_data.survey.at().means)
     baseline = MeanBaseline(modes, network_mean)
     on_mean = _fit_and_try(fit_data, baseline, lambda *_: baseline)
     if not _errs_less(on_mean, on_modes):
@@ -106,7 +106,7 @@ def fit_uncalibrated(fit_data: FitData, modes: Modes) -> StationRemainder:
     unsampled_variance = np.zeros((n_species, 1))
     if fit_data.settings.local:
         times = np.concatenate([axes.days[block.window.steps] for block in fit_data.sample])
-        active = fit_data.survey.by_place > 0
+        active = fit_data.survey.seen_by_species
         support = PointSupport(positions_of(axes.space), times)
         observations = Observations(
             residuals, support, error_variance=joined_errors(fit_data.sample)

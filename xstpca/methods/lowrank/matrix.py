@@ -47,13 +47,13 @@ class Unfolding:
 
     @classmethod
     def of(cls, axes: Axes, survey: Survey, by_species: bool) -> Unfolding:
-        seen = survey.by_place.sum(axis=0) > 0
+        seen = survey.seen
         time = axes.time
         samples = None if time is None else time.sample
         n_phases = 1 if samples is None else int(np.sum(samples == samples[0]))
-        offset = np.broadcast_to(survey.mean[:, None], survey.by_place.shape)
+        offset = np.broadcast_to(survey.mean[:, None], axes.shape[1:])
         if not by_species:
-            offset = np.where(survey.by_place > 0, survey.place_mean, offset)
+            offset = np.where(survey.seen_by_species, survey.at().means, offset)
         n_units = survey.by_step.reshape(-1, n_phases * len(axes.species)).any(axis=1).sum()
         complete = survey.by_step.sum() == n_units * n_phases * len(axes.species) * seen.sum()
         return cls(axes, seen, offset, n_phases, bool(complete), by_species)

@@ -76,7 +76,7 @@ def with_place_modes(
 
 def _one_species_at_a_time(fit_data: FitData, block: Block) -> np.ndarray:
     """A fold's gaps, each in a single species, so that the others can tell of it."""
-    hidden = fit_data.folds()[0].hidden(fit_data.axes, block.window)
+    hidden = fit_data.folds(most=1)[0].hidden(fit_data.axes, block.window)
     steps = np.flatnonzero(hidden.any(axis=(1, 2)))
     is_turn = np.zeros(hidden.shape[:2], bool)
     is_turn[steps, np.arange(len(steps)) % hidden.shape[1]] = True

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from xstpca.blocks.graph import edges_of
-from xstpca.blocks.reduce import Job, add
+from xstpca.blocks.reduce import Job
 from xstpca.blocks.schedulers import active_client
+from xstpca.blocks.store import add
 from xstpca.blocks.tiles import BLOCK_VALUES, even_edges, natural_edges
 from xstpca.layout.cube import Block
 from xstpca.methods.completion.tiles import Pool

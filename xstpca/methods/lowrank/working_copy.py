@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from xstpca._machine import require_memory
-from xstpca.blocks.reduce import Job, Store
+from xstpca.blocks.reduce import Job
 from xstpca.blocks.schedulers import active_client
+from xstpca.blocks.store import Store
 from xstpca.blocks.tiles import even_edges
 from xstpca.layout.axes import Window
 from xstpca.layout.cube import Block, Cube

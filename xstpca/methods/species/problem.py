@@ -8,7 +8,8 @@ import numpy as np
 
 from xstpca._machine import require_memory
 from xstpca.basis.design import CovariateEncoder, SpatialDesign, default_splines
-from xstpca.blocks.reduce import Job, add
+from xstpca.blocks.reduce import Job
+from xstpca.blocks.store import add
 from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
@@ -77,7 +78,7 @@ def prepare(fit_data: FitData, options: SpeciesOptions, validate: bool) -> Speci
     _check_axes(fit_data.cube.axes)
     survey = fit_data.survey
     axes = fit_data.axes
-    places = in_fixed_order(axes, survey.by_place.sum(axis=0) > 0)
+    places = in_fixed_order(axes, survey.seen)
     _check_values(fit_data, len(places))
     n_splines = _spline_count(options, fit_data.settings.n_modes, len(places), axes.shape[0])
     basis, spatial = _basis(fit_data, places, options, n_splines)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from xstpca._machine import require_memory
 from xstpca._runtime import release_memory
 from xstpca.blocks.graph import Graph, Ref
 from xstpca.blocks.reading import Raw, block_edges, read_raw
+from xstpca.blocks.schedulers import next_turn
 from xstpca.blocks.sources import read_again
 from xstpca.blocks.tiles import SHARED_BYTES, Box, boxes, even_edges
 from xstpca.layout.axes import Axes
@@ -106,16 +108,27 @@ class Tiles:
                 neighbours.append((neighbour, Box(box.steps, box.rows, columns)))
         return neighbours
 
-    def reader(self, index: tuple[int, ...]) -> Hashable:
-        """The region that shares its reads with a tile; None if a whole slab of steps can."""
+    @cached_property
+    def _region_side(self) -> int | None:
+        """The tiles a side that share their reads; None if a whole slab of steps can."""
         values = self.cube.values
         tile_cells = np.prod([np.diff(edges).max() for edges in self.edges])
         n_tiles = SHARED_BYTES / (tile_cells * values.shape[1] * values.dtype.itemsize)
         n_rows, n_columns = (len(edges) - 1 for edges in self.edges[1:])
         if not self.cube.is_lazy or self.tiling.side is None or n_rows * n_columns <= n_tiles:
             return None
-        side = max(1, int(n_tiles**0.5))
-        return index[0] % 2, index[1] // side, index[2] // side
+        return max(1, int(n_tiles**0.5))
+
+    def region(self, index: tuple[int, ...]) -> tuple[int, ...]:
+        """The slab of a tile, and the square of tiles that it shares its reads with."""
+        slab, *position = index
+        side = self._region_side
+        return (slab,) if side is None else (slab, *(k // side for k in position))
+
+    def reader(self, index: tuple[int, ...]) -> Hashable:
+        """For `Graph.read`. Slabs that are not neighbours share no chunk, and so can have one."""
+        slab, *square = self.region(index)
+        return (slab % 2, *square) if square else None
 
 
 def _ramp(span: slice, margin: int) -> np.ndarray:
@@ -223,18 +236,19 @@ def estimate_tiles(
     # Slabs of steps take turns, so that no two neighbours wait on the same chunk.
     for_odd_slabs = cube.map_inputs(read_again) if reads and tiles.tiling.halo_steps else cube
     unblended = {}
-    for index, interior in tiles.interiors.items():
+    for index in sorted(tiles.interiors, key=tiles.region):
+        interior = tiles.interiors[index]
         halo = tiles.with_halo(interior)
         reader = tiles.reader(index)
         source = for_odd_slabs if index[0] % 2 and reader is None else cube
         raw = read_raw(graph, source, halo, reader) if reads else None
         shared = context(halo.steps)
         with_margin = graph.add(
-            _estimate, estimate, raw, halo, tiles.with_margin(interior), *shared
+            _estimate, estimate, raw, halo, tiles.with_margin(interior), *shared, key=next_turn()
         )
         observed = graph.add(Raw.values_in, raw, interior) if reads else None
         unblended[index] = EstimatedTile(with_margin, observed, shared)
-    blended = dict(unblended)
+    blended = {index: unblended[index] for index in tiles.interiors}
     for index, interior in tiles.interiors.items():
         extents = [tiles.with_margin(interior)]
         strips = []

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
+import uuid
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +17,9 @@ from xstpca._runtime import progress_bar
 
 # How often the elapsed time is redrawn while a cluster works.
 _REDRAW_SECONDS = 0.5
+_TURN_NAME = "estimate_tile"
+
+_turns = itertools.count()
 
 
 def active_client() -> Any:
@@ -23,6 +28,32 @@ def active_client() -> Any:
     scheduler = dask.base.get_scheduler() if distributed else None
     client = getattr(scheduler, "__self__", None)
     return client if distributed and isinstance(client, distributed.Client) else None
+
+
+def next_turn() -> tuple[str, int]:
+    """The key of a task that `run` starts on after those with an earlier turn."""
+    return f"{_TURN_NAME}-{uuid.uuid4().hex}", next(_turns)
+
+
+class _InTurn(Callback):
+    """On threads, read what the tasks with a turn need in the order of those.
+
+    dask takes overlapping tiles in an order that leaves many of them waiting for a neighbour.
+    """
+
+    def _start_state(self, tasks: Any, state: dict) -> None:
+        turns = [
+            k for k in state["waiting"] if isinstance(k, tuple) and k[0].startswith(_TURN_NAME)
+        ]
+        needed_in: dict[Any, int] = {}
+        for number, turn in enumerate(sorted(turns, key=lambda key: key[1])):
+            keys = [turn]
+            while keys:
+                key = keys.pop()
+                if key not in needed_in:
+                    needed_in[key] = number
+                    keys += state["dependencies"].get(key, ())
+        state["ready"].sort(key=lambda key: -needed_in.get(key, len(turns)))  # the last goes first
 
 
 class _Progress(Callback):
@@ -50,7 +81,7 @@ def run(result: Delayed, label: str, progress: bool | None, in_this_process: boo
     is_serial = dask.config.get("scheduler", None) in ("synchronous", "sync", "single-threaded")
     scheduler = "threads" if in_this_process and not is_serial else None
     threads = dask.config.get("num_workers", None) or core_count()
-    with _Progress(label, progress):
+    with _Progress(label, progress), _InTurn():
         return result.compute(scheduler=scheduler, num_workers=threads)
 
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from xstpca.cli.parser import SPELLING_OPTIONS, TABLE_OPTIONS
 from xstpca.io.archive import Archive, list_files, open_with_sources
-from xstpca.io.paths import expand_paths
+from xstpca.io.files.remote import Source
+from xstpca.io.paths import expand_paths, expand_sources
 from xstpca.io.stations import read_logged
 from xstpca.io.tables.options import ChangeLog, TableOptions
 from xstpca.io.tables.sources import is_table
@@ -22,18 +23,24 @@ def given_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if hasattr(args, name)}
 
 
-def input_files(args: Namespace) -> list[Path]:
+def input_files(args: Namespace) -> list[Source]:
     """A folder stands for its NetCDF files or, if it has none, for its tables."""
-    files = []
-    for path in expand_paths(args.inputs):
+    files: list[Source] = []
+    for path in expand_sources(args.inputs):
         try:
             files += list_files(path)
         except FileNotFoundError:
-            tables = sorted(filter(is_table, path.glob("[!.~]*")))
+            tables = _tables_among(sorted(path.glob("[!.~]*")))
             if not tables:
                 raise
             files += tables
-    return expand_paths(files)
+    return expand_sources(files)
+
+
+def _tables_among(files: Sequence[Source]) -> list[Path]:
+    """A table that has a URL is refused."""
+    tables = [path for path in files if is_table(Path(path.name))]
+    return expand_paths(tables) if tables else []
 
 
 def places_file(args: Namespace) -> Path:
@@ -45,19 +52,20 @@ def places_file(args: Namespace) -> Path:
 
 
 def files_read(args: Namespace) -> list[Path]:
-    """Every file that the command reads."""
+    """Every file on this machine that the command reads."""
     patterns = filter(None, given_options(args, ["positions", "model", "at"]).values())
-    return input_files(args) + [path for text in patterns for path in expand_paths(text)]
+    inputs = [path for path in input_files(args) if isinstance(path, Path)]
+    return inputs + [path for text in patterns for path in expand_paths(text)]
 
 
 def open_inputs(args: Namespace, log: ChangeLog | None = None) -> Archive:
     """The input; for tables, without `parts`, and with what was done to them in the `log`."""
     files = input_files(args)
     options = given_options(args, TABLE_OPTIONS)
-    tables = [path for path in files if is_table(path)]
+    tables = _tables_among(files)
     if len(tables) == len(files):
         positions = options.pop("positions", None)
-        ds = read_logged(files, positions, TableOptions.of(**options), log or ChangeLog())
+        ds = read_logged(tables, positions, TableOptions.of(**options), log or ChangeLog())
         return Archive(ds, {})
     if tables:
         raise ValueError(f"{tables[0]} is a table and other inputs are not. Give one kind.")

@@ -23,6 +23,8 @@ _FEWEST_PAIRS = 100
 # A linear variogram has this contrast where ranges differ by a factor of 1.4. On real cubes with
 # less, a direction took time and gained nothing.
 _LEAST_CONTRAST = 0.17
+# An angle this near an axis can't be told from it, and along an axis a solve takes a third less.
+_AXIS_DEGREES = 4
 
 
 def direction_of(patches: Iterable[tuple[np.ndarray, Lattice]]) -> float | None:
@@ -42,7 +44,9 @@ def direction_of(patches: Iterable[tuple[np.ndarray, Lattice]]) -> float | None:
     if abs(harmonic) < _LEAST_CONTRAST:
         return None
     # In whole degrees, so that rounding in the data does not show in the settings.
-    return float(round(np.angle(-harmonic, deg=True) / 2) % 180)
+    angle = round(np.angle(-harmonic, deg=True) / 2)
+    nearest_axis = 90 * round(angle / 90)
+    return float((nearest_axis if abs(angle - nearest_axis) <= _AXIS_DEGREES else angle) % 180)
 
 
 def _variogram(maps: np.ndarray) -> tuple[np.ndarray, int]:

@@ -127,8 +127,10 @@ def multiply(
     stop: int,
     pulls: np.ndarray,
     out: np.ndarray,
+    scale: np.ndarray,
+    roughness: np.ndarray,
 ) -> None:
-    """The system times ``u``, into ``out``."""
+    """The system times ``u``, into ``out``; and diag(scale)·L·u, if there is room for it."""
     n_steps = u.shape[1]
     for pack in range(first, stop):
         area = load(mass, pack * LANES)
@@ -141,20 +143,20 @@ def multiply(
             in_time = repeated(bands[2, t]) * load(u, cell) - before - after
             own = load(seen, cell) * load(u, cell) + area * in_time
             store(out, cell, own - _across_time(pulls, t, bands))
+            if len(roughness):
+                pull = load(pulls, (t + 1) * LANES)
+                store(roughness, cell, repeated(-1) * load(scale, pack * LANES) * pull)
 
 
 @_compile
-def add_roughness(
-    u: np.ndarray, scale: np.ndarray, bundles: Bundles, pulls: np.ndarray, out: np.ndarray
-) -> None:
-    """Add diag(scale)·L·u to ``out``."""
+def add_roughness(u: np.ndarray, bundles: Bundles, pulls: np.ndarray, out: np.ndarray) -> None:
+    """Add L·u to ``out``."""
     n_steps = u.shape[1]
     for pack in range(len(u)):
-        factors = load(scale, pack * LANES)
         _sum_pulls(u, bundles, pack, np.float32(1), pulls)
         for t in range(n_steps):
             cell = (pack * n_steps + t) * LANES
-            store(out, cell, load(out, cell) - factors * load(pulls, (t + 1) * LANES))
+            store(out, cell, load(out, cell) - load(pulls, (t + 1) * LANES))
 
 
 @_compile

@@ -71,6 +71,8 @@ class MultigridSystem:
         ]
         self.parents = [fine.packed(coarse.slots[fine.parent]) for fine, coarse in pairwise(levels)]
         self.pulls = _aligned_zeros(seen.shape[1] + 2, LANES)
+        area = levels[0].packed(levels[0].bending_mass)
+        self.bending = np.float32(field.smoothing * field.bending) / np.where(area > 0, area, 1)
         self.seen = [seen]
         for k, parent in enumerate(self.parents):
             above = self.seen[k]
@@ -134,17 +136,11 @@ class MultigridSystem:
     def product(self, u: np.ndarray, out: np.ndarray) -> None:
         """The system times ``u``, into ``out``."""
         level = self.levels[0]
-        mass = level.packed_mass
-        system = self.seen[0], mass, level.bundles, self.bands
-        kernels.multiply(u, *system, *level.all_packs, self.pulls, out)
+        system = self.seen[0], level.packed_mass, level.bundles, self.bands
+        roughness = self.products[0][: None if self.field.bending else 0]
+        kernels.multiply(u, *system, *level.all_packs, self.pulls, out, self.bending, roughness)
         if self.field.bending:
-            bending = np.float32(self.field.smoothing * self.field.bending)
-            roughness = self.products[0]
-            roughness[...] = 0
-            area = level.packed_bending_mass
-            scale = bending / np.where(area > 0, area, 1)
-            kernels.add_roughness(u, scale, level.bundles, self.pulls, roughness)
-            kernels.add_roughness(roughness, np.ones_like(mass), level.bundles, self.pulls, out)
+            kernels.add_roughness(roughness, level.bundles, self.pulls, out)
 
     def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> None:
         """One symmetric V-cycle from zero, into ``u``."""
@@ -165,7 +161,9 @@ class MultigridSystem:
         residual[...] = 0
         product = self.products[k]
         graph = level.packed_mass, level.bundles, bands
-        kernels.multiply(u, self.seen[k], *graph, *but_last, self.pulls, product)
+        kernels.multiply(
+            u, self.seen[k], *graph, *but_last, self.pulls, product, self.bending, product[:0]
+        )
         kernels.restrict(rhs, product, np.float32(1), self.parents[k], *but_last, residual)
         self.cycle(residual, correction, k + 1)
         corrected = but_last if alternates else level.all_packs

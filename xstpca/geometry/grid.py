@@ -27,7 +27,7 @@ _CODE_OF_SQUARED_DISTANCE = lag_codes(np.r_[np.sqrt(np.arange(FARTHEST**2)), 2 *
 
 def distance_codes(squared_pixels: np.ndarray) -> np.ndarray:
     """`Grid.distances_to_data`, from `Grid.squared_pixels_to_data`."""
-    codes = _CODE_OF_SQUARED_DISTANCE.take(squared_pixels)
+    codes = _CODE_OF_SQUARED_DISTANCE[squared_pixels]
     codes[squared_pixels.min(axis=-1) > 0] = NO_DATA
     return np.asarray(codes)
 

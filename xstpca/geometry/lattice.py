@@ -57,10 +57,6 @@ class LatticeLevel(PackedGraph):
         """The area that a pixel's curvature is taken over: more than its own, if it is a sliver."""
         return np.asarray(np.maximum(self.mass, self.links.sum(axis=0) / _MOST_LINKS_PER_AREA))
 
-    @cached_property
-    def packed_bending_mass(self) -> np.ndarray:
-        return self.packed(self.bending_mass)
-
 
 @dataclass(frozen=True)
 class Lattice:

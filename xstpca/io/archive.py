@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,9 @@ import xarray as xr
 from xstpca.io.files.combine import chunk_each, open_decoded, stack_files, varying_names
 from xstpca.io.files.formats import is_zarr
 from xstpca.io.files.headers import FileHeader, misfits, read_headers, typical_header
+from xstpca.io.files.remote import Source
 from xstpca.io.files.times import decode_times
-from xstpca.io.paths import PathLike, expand_paths
+from xstpca.io.paths import Named, PathLike, expand_sources
 
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
 # CF's global attributes, which are kept even where the files disagree on them.
@@ -34,7 +35,7 @@ class Archive:
     """
 
     dataset: xr.Dataset
-    parts: Mapping[Path, Mapping[str, slice]]
+    parts: Mapping[Source, Mapping[str, slice]]
     differing: frozenset[str] = frozenset()
 
     def with_shared_attributes(self) -> xr.Dataset:
@@ -50,38 +51,42 @@ def open_archive(
     *,
     variables: str | Sequence[str] | None = None,
     skip_bad: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open files that follow one another in time as one lazy Dataset.
 
     Files are put in order of time. One without a time variable is dated by its attributes, as
-    NASA's are, or else by a date in its name. Chunks hold a few whole time steps.
+    NASA's are, or else by a date in its name. Chunks hold a few steps of a map, or of a tile.
 
     Parameters
     ----------
-    paths : path, pattern, folder, or list of them
-        NetCDF files or Zarr stores, as in ``"sst/*.nc"``.
+    paths : path, URL, pattern, folder, or list of them
+        NetCDF files or Zarr stores, as in ``"sst/*.nc"`` or, through fsspec,
+        ``"s3://bucket/sst/*.nc"``.
     variables : str or list of str, optional
         Of the variables that vary in time, keep only these.
     skip_bad : bool
         Leave out, with a warning, files that are truncated, on another grid, in other units or
         that repeat another's times. By default they are an error that names them.
+    storage_options : dict, optional
+        For the file system of a URL, as in ``{"anon": True}``.
 
     Returns
     -------
     xarray.Dataset
         Variables without a time dimension, and attributes, come from the first typical file.
     """
-    return open_with_sources(paths, variables=variables, skip_bad=skip_bad).dataset
+    files = list_files(paths, storage_options)
+    return open_with_sources(files, variables=variables, skip_bad=skip_bad).dataset
 
 
 def open_with_sources(
-    paths: PathLike | Iterable[PathLike],
+    files: Sequence[Source],
     *,
     variables: str | Sequence[str] | None = None,
     skip_bad: bool = False,
 ) -> Archive:
     """`open_archive`, remembering which file holds which steps."""
-    files = list_files(paths)
     headers, faults = read_headers(files)
     if not headers:
         _raise_or_warn(faults, len(files), skip_bad)
@@ -111,10 +116,12 @@ def open_with_sources(
     return Archive(chunk_each(ds, dim, typical.path), parts, frozenset(differing))
 
 
-def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+def list_files(
+    paths: Named | Iterable[Named], storage_options: Mapping[str, Any] | None = None
+) -> list[Source]:
     """The files and stores that the paths name, with folders opened."""
-    files = []
-    for path in expand_paths(paths):
+    files: list[Source] = []
+    for path in expand_sources(paths, storage_options):
         if path.is_dir() and not is_zarr(path):
             inside = sorted(p for p in path.glob("[!.]*") if p.suffix.lower() in _SUFFIXES)
             if not inside:
@@ -122,7 +129,7 @@ def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
             files += inside
         else:
             files.append(path)
-    return expand_paths(files)
+    return expand_sources(files)
 
 
 def _needs_time_axis(header: FileHeader) -> bool:
@@ -149,11 +156,11 @@ def _choose(typical: FileHeader, wanted: Sequence[str] | None) -> tuple[list[str
 
 
 def _in_time_order(
-    headers: list[FileHeader], faults: dict[Path, str]
+    headers: list[FileHeader], faults: dict[Source, str]
 ) -> list[tuple[FileHeader, xr.Variable]]:
     """Files and their times, earliest first. One that repeats another's time joins the faults."""
     dated = []
-    file_of_step: dict[object, Path] = {}
+    file_of_step: dict[object, Source] = {}
     stored = [(header.times.values, header.times.attrs) for header in headers if header.times]
     decoded = decode_times(stored)
     for header, times in zip(headers, decoded, strict=True):
@@ -172,7 +179,7 @@ def _in_time_order(
     return sorted(dated, key=lambda pair: pair[1].to_numpy().min())
 
 
-def _raise_or_warn(faults: dict[Path, str], n_files: int, skip_bad: bool) -> None:
+def _raise_or_warn(faults: dict[Source, str], n_files: int, skip_bad: bool) -> None:
     if not faults:
         return
     lines = [f"{path} {fault}" for path, fault in sorted(faults.items())]

@@ -54,6 +54,13 @@ def reading(path: Path, with_text: bool = False) -> Iterator[netCDF4.Dataset]:
 
 
 @contextmanager
+def reading_image(content: bytes) -> Iterator[netCDF4.Dataset]:
+    """The file that has this ``content``, under the lock."""
+    with library_lock(), netCDF4.Dataset("image.nc", memory=content) as file:
+        yield file
+
+
+@contextmanager
 def _private_image(path: Path) -> Iterator[netCDF4.Dataset]:
     """The file as one that HDF5 takes for another.
 

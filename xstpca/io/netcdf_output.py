@@ -23,13 +23,11 @@ import xarray as xr
 from xstpca.blocks.delivery import Delivery, deliver
 from xstpca.blocks.graph import Graph, edges_of
 from xstpca.blocks.schedulers import active_client
+from xstpca.io.hdf5_chunks import ChunkPacker, PackedChunks, dataset_of
 from xstpca.io.netcdf import library_lock, store_of
-from xstpca.io.packed_chunks import ChunkPacker, PackedChunks
 
 # On a cluster, each of several files up to this size is written by one task, in parallel.
 _ONE_TASK_BYTES = 2**27
-# NetCDF puts this before the name of a variable that only shares it with a dimension.
-_NOT_A_COORDINATE = "_nc4_non_coord_"
 
 
 def leading_dim(dims: Sequence[Hashable]) -> Hashable:
@@ -105,10 +103,11 @@ def _receiving(path: Path, ds: xr.Dataset) -> Iterator[list[Delivery]]:
         deliveries = []
         for name, values in lazy.items():
             with library_lock():
-                dataset = file.get(f"{_NOT_A_COORDINATE}{name}") or file[name]
+                dataset = dataset_of(file, name)
                 if dataset.shape != values.shape:  # along an unlimited dimension
                     dataset.resize(values.shape)
-                pack = ChunkPacker.of(dataset, edges_of(values)) or _as_they_are
+                packer = ChunkPacker.of(dataset)
+            pack = packer.pack if packer and packer.fits(edges_of(values)) else _as_they_are
             dims = ds.variables[name].dims
             axis = dims.index(leading_dim(dims)) if dims else None
             deliveries.append(Delivery(values, pack, partial(_store, dataset), axis))

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from xstpca.geometry.tiled_maps import TiledMaps
+from xstpca.io.hdf5_chunks import read_chunks
 from xstpca.io.netcdf import library_lock
+
+# A file that is held open has one position for all threads.
+_HELD_FILE_LOCK = threading.Lock()
 
 
 def _version(status: os.stat_result) -> tuple[int, int]:
@@ -41,30 +48,33 @@ class SavedMaps(TiledMaps):
     def is_reachable(self) -> bool:
         return self._path.is_file() and _version(self._path.stat()) == self._version
 
-    def _source(self) -> Any:
+    @contextmanager
+    def _opened(self) -> Iterator[IO[bytes]]:
         if self.is_reachable():
-            return self._path
-        stream = self._stream
-        if (
-            stream
-            and self._owner == os.getpid()
-            and _version(os.fstat(stream.fileno())) == self._version
-        ):
-            return stream
-        raise OSError(
-            f"The model reads its maps from {self._path}, which has changed since it was loaded, "
-            "or is on another machine. Load the model again, from a folder that all workers share."
-        )
+            with self._path.open("rb") as stream:
+                yield stream
+            return
+        held = self._stream if self._owner == os.getpid() else None
+        if held is None or _version(os.fstat(held.fileno())) != self._version:
+            raise OSError(
+                f"The model reads its maps from {self._path}, which has changed since it was "
+                "loaded, or is on another machine. Load it again, from a folder that all workers "
+                "share."
+            )
+        with _HELD_FILE_LOCK:
+            yield held
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         import h5py
 
-        with library_lock():
-            source = self._source()
+        key = slice(0, len(self)), rows, columns
+        with self._opened() as stream:
             try:
-                with h5py.File(source, "r", locking=False) as file:
-                    return np.asarray(file[self._name][:, rows, columns])
-            except (OSError, KeyError) as error:
+                if (maps := read_chunks(stream, self._name, key)) is not None:
+                    return maps
+                with library_lock(), h5py.File(stream, "r") as file:
+                    return np.asarray(file[self._name][key])
+            except (OSError, KeyError, ValueError) as error:
                 raise ValueError(
                     f"{self._path} is damaged ({error}). Copy it again, or fit and save the model "
                     "again."

@@ -86,7 +86,9 @@ class Neighbourhood(ABC):
 
 def _add_alike(counts: np.ndarray, values: np.ndarray, axis: int, tolerance: float) -> None:
     """Count each pair of adjacent values within ``tolerance``, for both of them."""
-    is_alike = np.moveaxis(np.abs(np.diff(values, axis=axis)) <= tolerance, axis, 0)
+    differences = np.diff(values, axis=axis)
+    is_alike = np.abs(differences, out=differences) <= tolerance
+    is_alike = np.moveaxis(is_alike.view(np.uint8), axis, 0)
     along = np.moveaxis(counts, axis, 0)
     along[1:] += is_alike
     along[:-1] += is_alike

@@ -66,6 +66,9 @@ _MOST_ROWS = 64
 _STEP_PRIOR_SHARE = 0.05
 _STEP_PRIOR_VALUES = 2
 
+# So many cells stay in the cache.
+_CELLS_AT_ONCE = 100_000
+
 # The ridge towards the prior weights: weak, so that it decides only what the data leave open.
 _PRIOR_RIDGE = 0.02
 # Fewer held-out errors than this say too little about their 90% quantile.
@@ -155,13 +158,16 @@ def _isolation_in_time(squared_distance: np.ndarray, time_links: np.ndarray) -> 
 
     A step that is further off than usual counts for less. At an observed cell the result is halved.
     """
-    nearness = _NEARNESS.take(squared_distance)
-    neighbour_weight = np.float32(time_links[1:-1, None].clip(max=1) / 2)
-    isolation = np.ones_like(nearness)
-    isolation[1:] -= neighbour_weight * nearness[:-1]
-    isolation[:-1] -= neighbour_weight * nearness[1:]
-    isolation *= np.float32(0.5) + np.float32(0.5) * (squared_distance > 0)
-    return np.asarray(isolation)
+    weights = np.float32(time_links.clip(max=1) / 2)
+    isolation = np.ones(squared_distance.shape, np.float32)
+    for step, distances in enumerate(squared_distance):  # one at a time, which stays in the cache
+        nearness = _NEARNESS.take(distances)
+        if step > 0:
+            isolation[step - 1] -= weights[step] * nearness
+        if step + 1 < len(isolation):
+            isolation[step + 1] -= weights[step + 1] * nearness
+    np.multiply(isolation, np.float32(0.5), out=isolation, where=squared_distance == 0)
+    return isolation
 
 
 def _log_mean_magnitude(values: np.ndarray) -> np.ndarray:
@@ -188,11 +194,20 @@ class ErrorRegression:
         # At an observed cell the curve goes on falling for one more halving.
         at_observed = at_knots[0] - rises[0]
         curve = np.interp(_LOG2_DISTANCE, [-1, *_KNOTS], [at_observed, *at_knots])
-        log_std = curve.astype(np.float32).take(features.squared_distance)
-        linear_weights = self.weights[_FIRST_LINEAR:]
-        for weight, feature in zip(linear_weights, features.linear_features(), strict=True):
-            log_std += np.float32(weight) * feature.astype(np.float32, copy=False)
-        return np.asarray(np.exp(log_std, out=log_std))
+        curve = curve.astype(np.float32)
+        shape = features.squared_distance.shape
+        linear = [
+            np.broadcast_to(np.asarray(f, np.float32), shape) for f in features.linear_features()
+        ]
+        weights = self.weights[_FIRST_LINEAR:].astype(np.float32)
+        std = np.empty(shape, np.float32)
+        n_steps = max(1, _CELLS_AT_ONCE // shape[1])
+        for steps in (slice(start, start + n_steps) for start in range(0, shape[0], n_steps)):
+            log_std = curve.take(features.squared_distance[steps])
+            for weight, feature in zip(weights, linear, strict=True):
+                log_std += weight * feature[steps]
+            np.exp(log_std, out=std[steps])
+        return std
 
 
 def _laplace_fit(design: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:

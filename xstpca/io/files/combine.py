@@ -14,6 +14,7 @@ from xarray.core.indexing import LazilyIndexedArray
 from xstpca.io.files.chunks import chunk_shape, time_chunks
 from xstpca.io.files.formats import open_stored
 from xstpca.io.files.headers import FileHeader, VariableHeader
+from xstpca.io.files.remote import Source, version_of
 from xstpca.io.files.stack import FileStack, decode
 from xstpca.io.files.times import FileTimes, decode_times
 from xstpca.layout.packing import describes_storage, without_storage
@@ -30,7 +31,7 @@ _PER_FILE_ENCODING = (
 _MIN_ITEMSIZE = 4
 
 
-def open_decoded(path: Path) -> xr.Dataset:
+def open_decoded(path: Source) -> xr.Dataset:
     """One file as xarray decodes it, less the times that it can't. It holds no handle."""
     raw = open_stored(path)
     with warnings.catch_warnings():
@@ -41,13 +42,19 @@ def open_decoded(path: Path) -> xr.Dataset:
             return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 
 
-def _token(paths: Sequence[Path], chunks: object) -> str:
+def _token(paths: Sequence[Source], chunks: object) -> str:
     """A name for dask that changes with the files."""
-    versions = [(str(path.resolve()), path.stat().st_mtime_ns) for path in paths]
+    versions = [
+        (
+            str(path.resolve()),
+            path.stat().st_mtime_ns if isinstance(path, Path) else version_of(path),
+        )
+        for path in paths
+    ]
     return hashlib.sha256(repr((versions, chunks)).encode()).hexdigest()[:32]
 
 
-def chunk_each(ds: xr.Dataset, time_dim: str | None, source: Path) -> xr.Dataset:
+def chunk_each(ds: xr.Dataset, time_dim: str | None, source: Source) -> xr.Dataset:
     """Make every data variable that is not yet lazy so. They come from the file ``source``."""
     for name, array in ds.data_vars.items():
         if array.chunks is None and array.ndim and array.dtype.kind in "iufb":
@@ -141,7 +148,8 @@ def _stack_variable(
     sizes |= dict(template.sizes)
     sizes[dim] = sum(lengths)
     per_file = [header.variables[name] for header in headers]
-    packings = {_packing(in_file): in_file for in_file in per_file}.values()
+    by_packing = {_packing(in_file): in_file for in_file in per_file}
+    packings = by_packing.values()
     packings_differ = len(packings) > 1
     dtypes = [
         decode(np.zeros(1, packing.dtype), packing.attrs, name, packings_differ).dtype
@@ -156,7 +164,8 @@ def _stack_variable(
         encoding = {key: v for key, v in without_storage(encoding).items() if key != "dtype"}
     stack = FileStack(
         name=name,
-        paths=tuple(str(header.path.resolve()) for header in headers),
+        paths=tuple(header.path.resolve() for header in headers),
+        packings=tuple(by_packing[_packing(in_file)].attrs for in_file in per_file),
         starts=np.cumsum([0, *lengths]),
         shape=tuple(sizes.values()),
         dtype=np.result_type(*dtypes),

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import importlib.util
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,15 @@ import xarray as xr
 from xarray.core import indexing
 
 from xstpca.io import netcdf
+from xstpca.io.files.remote import RemotePath, Source
+from xstpca.io.hdf5_chunks import is_hdf5, read_chunks
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+def is_zarr(path: Source) -> bool:
+    names = "zarr.json", ".zgroup"
+    if isinstance(path, RemotePath):
+        return any(map(path.holds, names))
+    return any((path / name).is_file() for name in names)
 
 
 def require_zarr() -> None:
@@ -27,23 +33,38 @@ def require_zarr() -> None:
         raise ImportError('Zarr stores need the zarr package: pip install "xstpca[zarr]".')
 
 
-def _open_zarr(path: Path) -> xr.Dataset:
+def _open_zarr(path: Source) -> xr.Dataset:
     require_zarr()
-    return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_cf=False)
+    store = path.store() if isinstance(path, RemotePath) else path
+    return xr.open_dataset(store, engine="zarr", consolidated=False, cache=False, decode_cf=False)
 
 
 @contextmanager
-def briefly_opened(path: Path) -> Iterator[xr.Dataset]:
+def briefly_opened(path: Source) -> Iterator[xr.Dataset]:
     """The file as it is stored, to be read inside the block. No other may be opened there."""
     if path.is_dir():
         yield _open_zarr(path)
         return
-    with netcdf.reading(path, with_text=True) as handle:
+    if isinstance(path, RemotePath):
+        with path.open() as stream:
+            if is_hdf5(stream):  # of which only the parts that are needed are fetched
+                stream.seek(0)
+                store = xr.backends.H5NetCDFStore.open
+                with netcdf.library_lock(), closing(store(stream, lock=False)) as opened:
+                    yield xr.open_dataset(opened, decode_cf=False, cache=False)
+                return
+    with _reading(path, with_text=True) as handle:
         yield xr.open_dataset(netcdf.store_of(handle), decode_cf=False, cache=False)
 
 
+def _reading(path: Source, with_text: bool = False) -> AbstractContextManager[netCDF4.Dataset]:
+    if isinstance(path, RemotePath):
+        return netcdf.reading_image(path.read_bytes())
+    return netcdf.reading(path, with_text)
+
+
 def open_stored(
-    path: Path, is_wanted_now: Callable[[xr.Variable], bool] | None = None
+    path: Source, is_wanted_now: Callable[[xr.Variable], bool] | None = None
 ) -> xr.Dataset:
     """The file as it is stored, and closed again. Each later read of its numbers opens it anew."""
     if path.is_dir():
@@ -57,14 +78,16 @@ def open_stored(
             else:
                 stored = _StoredArray(path.resolve(), str(name), variable.shape, variable.dtype)
                 values = indexing.LazilyIndexedArray(stored)
-            encoding = variable.encoding | {"source": str(path.absolute())}
+            encoding = variable.encoding | {
+                "source": str(path.absolute() if isinstance(path, Path) else path)
+            }
             variables[name] = xr.Variable(variable.dims, values, variable.attrs, encoding)
         return xr.Dataset(variables, attrs=raw.attrs)
 
 
 @dataclass(frozen=True, repr=False)
 class _StoredArray(xr.backends.BackendArray):
-    path: Path
+    path: Source
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -74,35 +97,39 @@ class _StoredArray(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        return read_raw(self.path, self.name, key)[0]
+        return read_raw(self.path, self.name, key)
 
 
-def read_raw(path: Path, name: str, key: tuple[slice, ...]) -> tuple[np.ndarray, dict[str, Any]]:
-    """Part of a numeric variable as it is stored, and its attributes. Safe in any thread."""
+def read_raw(path: Source, name: str, key: tuple[slice, ...]) -> np.ndarray:
+    """Part of a numeric variable as it is stored. Safe in any thread."""
     try:
-        if path.is_dir():
-            variable = _open_zarr(path).variables[name]
-            return variable[key].to_numpy(), variable.attrs
+        if not path.is_dir():
+            with path.open("rb") as stream:
+                if (values := read_chunks(stream, name, key)) is not None:
+                    return values
+        if path.is_dir() or isinstance(path, RemotePath):
+            with briefly_opened(path) as raw:
+                return raw.variables[name][key].to_numpy()
         with netcdf.reading(path) as file:
             stored = file[name]
             stored.set_auto_maskandscale(False)
-            return np.asarray(stored[key or ...]), stored.__dict__
+            return np.asarray(stored[key or ...])
     except (OSError, RuntimeError, IndexError, KeyError) as error:
         raise OSError(f'"{name}" can\'t be read from {path}: {error}') from None
 
 
-def check_length(path: Path) -> None:
+def check_length(path: Source) -> None:
     """Refuse a classic NetCDF file that is cut short: the library would read zeros from it."""
     if path.is_dir():
         return
     with path.open("rb") as stream:
         magic = stream.read(4)
+        size = stream.seek(0, os.SEEK_END)
     if magic[:3] != b"CDF":
         return
-    with netcdf.reading(path) as file:
+    with _reading(path) as file:
         version = magic[3]
         needed = _classic_length(file, offset_bytes=4 if version == 1 else 8)
-    size = path.stat().st_size
     if size < needed:
         raise OSError(f"it has {size:,} of at least {needed:,} bytes")
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 
 from xstpca.io.files.formats import briefly_opened, check_length
 from xstpca.io.files.regions import Region, region_of
+from xstpca.io.files.remote import Source
 from xstpca.io.files.times import FileTimes, find_times
 
 
@@ -30,14 +30,14 @@ class VariableHeader:
 class FileHeader:
     """One file. Files on the same grid share one `region` object."""
 
-    path: Path
+    path: Source
     times: FileTimes | None
     variables: Mapping[str, VariableHeader]
     region: Region
     attrs: frozenset[tuple[str, int]]  # the name and a hash of each global attribute
 
 
-def read_headers(paths: Sequence[Path]) -> tuple[list[FileHeader], dict[Path, str]]:
+def read_headers(paths: Sequence[Source]) -> tuple[list[FileHeader], dict[Source, str]]:
     """The headers of the readable files, and what is wrong with the others."""
     headers = []
     faults = {}
@@ -55,7 +55,7 @@ def read_headers(paths: Sequence[Path]) -> tuple[list[FileHeader], dict[Path, st
     return headers, faults
 
 
-def _read_header(raw: xr.Dataset, path: Path, regions: list[Region]) -> FileHeader:
+def _read_header(raw: xr.Dataset, path: Source, regions: list[Region]) -> FileHeader:
     times = find_times(raw, path)
     time_dim = times.dim if times else None
     variables = {}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from xstpca.io.files.formats import read_raw
+from xstpca.io.files.remote import Source
 from xstpca.layout.packing import PACKING, physical, unpacked
 
 
@@ -28,10 +28,11 @@ def decode(raw: np.ndarray, attrs: Mapping[str, Any], name: str, completely: boo
 
 @dataclass(frozen=True, repr=False)
 class FileStack(xr.backends.BackendArray):
-    """File i holds steps starts[i] to starts[i + 1] along `axis`, each with its own packing."""
+    """File i holds steps starts[i] to starts[i + 1] along `axis`, packed as its attributes say."""
 
     name: str
-    paths: tuple[str, ...]
+    paths: tuple[Source, ...]
+    packings: tuple[Mapping[str, Any], ...]
     starts: np.ndarray
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -56,9 +57,9 @@ class FileStack(xr.backends.BackendArray):
             slices[self.axis] = slice(first, last + 1, ranges[self.axis].step)
             in_output = (*[slice(None)] * self.axis, slice(rows[0], rows[-1] + 1))
             in_file = tuple(slices[1:] if self.is_new_axis else slices)
-            out[in_output] = self._read_file(self.paths[file], in_file)
+            out[in_output] = self._read_file(int(file), in_file)
         return out[tuple(slice(None) if isinstance(k, slice) else 0 for k in key)]
 
-    def _read_file(self, path: str, key: tuple[slice, ...]) -> np.ndarray:
-        raw, attrs = read_raw(Path(path), self.name, key)
-        return decode(raw, attrs, self.name, completely=self.packings_differ)
+    def _read_file(self, file: int, key: tuple[slice, ...]) -> np.ndarray:
+        raw = read_raw(self.paths[file], self.name, key)
+        return decode(raw, self.packings[file], self.name, completely=self.packings_differ)

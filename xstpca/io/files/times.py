@@ -6,12 +6,13 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from xstpca.io.files.remote import Source
 
 _COVERAGE_ATTRS = (
     ("time_coverage_start", "time_coverage_end"),
@@ -50,7 +51,7 @@ class FileTimes:
         return f"the {_CALENDAR_SYNONYMS.get(calendar, calendar)} calendar"
 
 
-def find_times(raw: xr.Dataset, path: Path) -> FileTimes | None:
+def find_times(raw: xr.Dataset, path: Source) -> FileTimes | None:
     """The times of an undecoded Dataset."""
 
     def merit(name: str) -> tuple[bool, ...]:

@@ -63,7 +63,9 @@ class FoldBlock:
         else:
             overall_modes, overall_moments = overall
             drivers = drivers_of(overall_modes, axes, window.steps)
-            at_hidden = np.where(hidden, residual, np.nan)
+            at_hidden = np.where(
+                hidden, self.block.values - overall_modes.values(axes, window), np.nan
+            )
             of_hidden = moments_by_variable(at_hidden, drivers, weights, units)
             moments = list(map(PixelMoments.minus, overall_moments.at(window.places), of_hidden))
         held_out = [residual[:, k][hidden[:, k]] for k in range(residual.shape[1])]

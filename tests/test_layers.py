@@ -11,7 +11,7 @@ from xstpca.methods.registry import METHODS
 
 PACKAGE = Path(xstpca.__file__).parent
 # A layer may import itself and those before it.
-LAYERS = ["_version", "_stored", "_machine", "_compiled", "_runtime"]
+LAYERS = ["_version", "_stored", "_machine", "_scratch", "_runtime", "_compiled"]
 LAYERS += ["geometry", "layout", "basis", "blocks", "validation", "fields", "uncertainty", "io"]
 LAYERS += [
     "methods",

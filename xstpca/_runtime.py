@@ -126,6 +126,12 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
     )
 
 
+def notify(message: str) -> None:
+    """Say on standard error why there is a wait, unless progress is not to be shown."""
+    if sys.stderr is not None and _DEFAULT_PROGRESS.get() is not False:
+        print(message, file=sys.stderr, flush=True)
+
+
 _WARNINGS_GIVEN: ContextVar[set[str] | None] = ContextVar("warnings_given", default=None)
 
 

@@ -71,7 +71,7 @@ class TriangleTree:
         shares = np.zeros((len(points), 3))
         distance = np.zeros(len(points))
         stack = np.zeros(len(self.leaves).bit_length() + 1, np.int64)
-        tree = self.on_sphere, self.corners, self.boxes, self.leaves
+        tree = self.on_sphere, self.corners.reshape(-1, 3), self.boxes, self.leaves
         location_kernel.locate(_in_space(points), *tree, stack, triangle, shares, distance)
         outside = np.flatnonzero(distance)
         distance[outside] = np.sqrt(distance[outside]) / self.widths[triangle[outside]]

@@ -2,17 +2,16 @@
 
 Points have three coordinates; in the plane the last is 0. The ``boxes`` (box, 2, axis) form a
 binary tree: box 1 holds all triangles, box k holds boxes 2k and 2k + 1, and those of the second
-half hold one each, the ``leaves``.
+half hold one each, the ``leaves``. ``corners`` has three rows for each triangle.
 """
 
 import numpy as np
 
-from xstpca._compiled import compiled
+from xstpca._compiled import compiled, inlined
 
 Vector = tuple[float, float, float]
 
-_compile = compiled(error_model="numpy", _nrt=False)
-_inline = compiled(error_model="numpy", _nrt=False, forceinline=True)
+_inline = inlined(error_model="numpy")
 # A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
 _EDGE_TOLERANCE = 1e-9
 # A point on a node or an edge should depend on nothing else, whatever the rounding.
@@ -20,13 +19,8 @@ _LEAST_WEIGHT = 1e-7
 
 
 @_inline
-def _towards(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> Vector:
-    x, y, z = point
-    return (
-        x - corners[triangle, corner, 0],
-        y - corners[triangle, corner, 1],
-        z - corners[triangle, corner, 2],
-    )
+def _towards(corners: np.ndarray, row: int, point: Vector) -> Vector:
+    return point[0] - corners[row, 0], point[1] - corners[row, 1], point[2] - corners[row, 2]
 
 
 @_inline
@@ -43,7 +37,8 @@ def _box_distance(boxes: np.ndarray, box: int, point: Vector) -> float:
     """Squared."""
     total = 0.0
     for axis in range(3):
-        beyond = max(boxes[box, 0, axis] - point[axis], point[axis] - boxes[box, 1, axis])
+        below = boxes[box, 0, axis] - point[axis]
+        beyond = below if below > 0 else point[axis] - boxes[box, 1, axis]
         total += beyond * beyond if beyond > 0 else 0.0
     return total
 
@@ -53,9 +48,9 @@ def _is_inside(
     corners: np.ndarray, triangle: int, point: Vector, up: Vector, weights: np.ndarray
 ) -> bool:
     """Seen along ``up``. If so, ``weights`` become the barycentric ones."""
-    a = _towards(corners, triangle, 0, point)
-    b = _towards(corners, triangle, 1, point)
-    c = _towards(corners, triangle, 2, point)
+    a = _towards(corners, 3 * triangle, point)
+    b = _towards(corners, 3 * triangle + 1, point)
+    c = _towards(corners, 3 * triangle + 2, point)
     areas = _volume(b, c, up), _volume(c, a, up), _volume(a, b, up)
     scale = 1 / (areas[0] + areas[1] + areas[2])
     for corner in range(3):
@@ -66,23 +61,24 @@ def _is_inside(
     return True
 
 
-@_compile
+@_inline
 def _on_edge(corners: np.ndarray, triangle: int, corner: int, point: Vector) -> tuple[float, float]:
     """The squared distance to the edge that starts at a corner, and how far along it is nearest."""
-    offset = _towards(corners, triangle, corner, point)
-    from_end = _towards(corners, triangle, (corner + 1) % 3, point)
+    offset = _towards(corners, 3 * triangle + corner, point)
+    from_end = _towards(corners, 3 * triangle + (corner + 1) % 3, point)
     along = length = distance = 0.0
     for axis in range(3):
         edge = offset[axis] - from_end[axis]
         along += offset[axis] * edge
         length += edge * edge
-    share = min(max(along / length, 0.0), 1.0)
+    share = 0.0 if along < 0 else along / length if along < length else 1.0
     for axis in range(3):
-        distance += ((1 - share) * offset[axis] + share * from_end[axis]) ** 2
+        to_point = (1 - share) * offset[axis] + share * from_end[axis]
+        distance += to_point * to_point
     return distance, share
 
 
-@_compile
+@_inline
 def _search(
     corners: np.ndarray,
     boxes: np.ndarray,
@@ -105,9 +101,8 @@ def _search(
             continue
         if box < len(leaves):
             left = 2 * box
-            is_right_nearer = _box_distance(boxes, left + 1, point) < _box_distance(
-                boxes, left, point
-            )
+            to_left = _box_distance(boxes, left, point)
+            is_right_nearer = _box_distance(boxes, left + 1, point) < to_left
             stack[height] = left + 1 - is_right_nearer
             stack[height + 1] = left + is_right_nearer
             height += 2
@@ -126,7 +121,7 @@ def _search(
     return nearest, least
 
 
-@_compile
+@compiled(allocates=False, error_model="numpy")
 def locate(
     points: np.ndarray,
     on_sphere: bool,
@@ -143,7 +138,7 @@ def locate(
     Points are seen from the Earth's centre if they are ``on_sphere``. The triangle of the point
     before is tried first, which is right for most pixels of a row.
     """
-    leaf = 0
+    leaf = len(leaves) - 1
     for k in range(len(points)):
         point = points[k, 0], points[k, 1], points[k, 2]
         up = point if on_sphere else (0.0, 0.0, 1.0)

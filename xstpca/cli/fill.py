@@ -63,19 +63,19 @@ def _is_grid(args: Namespace, archive: Archive) -> bool:
 
 def _fill_per_file(args: Namespace, zarr: bool) -> None:
     archive = open_inputs(args)
-    run = PerFileRun.plan(args, archive, zarr)
+    model = loaded(args, archive) if args.model else None
+    run = PerFileRun.plan(args, archive, zarr, model)
     if run.pending:
         with computing(args):
-            is_loaded = bool(args.model) or run.model_path.exists()
-            if args.model:
-                model = loaded(args, archive)
-            elif is_loaded:
+            is_loaded = model is not None or run.model_path.exists()
+            if model is None and is_loaded:
                 model = xstpca.load(run.model_path)
-            else:
+            elif model is None:
                 model = fitted(args, archive)
                 model.save(run.model_path)
-            filled = _filled(args, model, archive.dataset, is_new=is_loaded)
-            run.write(filled, args.command_line, args.progress)
+            for part, ds in run.parts(archive.dataset):
+                filled = _filled(args, model, ds, is_new=is_loaded)
+                part.write(filled, args.command_line, args.progress)
         say(repr(model))
     say(run.finish())
 

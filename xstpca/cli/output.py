@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -62,14 +62,17 @@ def write(
     datasets: Mapping[Path, xr.Dataset],
     *,
     zarr: bool,
-    overwrite: bool,
+    replaced: Collection[Path] = (),
     progress: bool | None,
     label: str = "writing",
 ) -> None:
-    """Compute and write the Datasets together, so that shared work is done once."""
+    """Compute and write the Datasets together, so that shared work is done once.
+
+    Only the targets that are to be ``replaced`` may exist.
+    """
     with ExitStack() as stack:
         drafts = {
-            stack.enter_context(atomic_path(target, overwrite)): _encoded(ds, zarr)
+            stack.enter_context(atomic_path(target, target in replaced)): _encoded(ds, zarr)
             for target, ds in datasets.items()
         }
         if zarr:

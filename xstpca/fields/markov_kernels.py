@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from xstpca._compiled import compiled
+from xstpca._compiled import compiled, inlined
 from xstpca.fields.lanes import load, repeated, store
 from xstpca.geometry.packed_graph import LANES, Bundles
 
-_compile = compiled(fastmath=True, error_model="numpy")
+_compile = compiled(allocates=False, fastmath=True, error_model="numpy")
 
 
-@_compile
+@inlined()
 def _sum_pulls(
     u: np.ndarray, bundles: Bundles, pack: int, own_share: np.float32, pulls: np.ndarray
 ) -> None:
@@ -31,7 +31,7 @@ def _sum_pulls(
     for row in range(0, length, LANES):
         store(pulls, row + LANES, repeated(0))
     for j in range(bundles.starts[pack], stop, 2):
-        k = min(j + 1, stop - 1)
+        k = j + (j + 1 < stop)
         first = bundles.packs[j] * length + bundles.shifts[j]
         second = bundles.packs[k] * length + bundles.shifts[k]
         first_links = load(bundles.weights, j * LANES)
@@ -42,7 +42,7 @@ def _sum_pulls(
             store(pulls, row + LANES, pull + second_links * (load(u, second + row) - own))
 
 
-@_compile
+@inlined()
 def _across_time(values: np.ndarray, step: int, bands: np.ndarray) -> Any:
     """A row of B times ``values`` (time + 2, lane), whose first and last rows are zero."""
     before = repeated(bands[1, step]) * load(values, step * LANES)
@@ -169,10 +169,10 @@ def restrict(
     stop: int,
     coarse: np.ndarray,
 ) -> None:
-    """Add ``fine`` − ``share`` × ``less`` to each slot's ``parent``."""
+    """Add ``fine`` − ``share`` × ``less`` to each slot's ``parent``: its pack and its lane."""
     for pack in range(np.uint64(first), np.uint64(stop)):
         for lane in range(LANES):
-            to_pack, to_lane = divmod(np.uint64(parent[pack, lane]), np.uint64(LANES))
+            to_pack, to_lane = parent[0, pack, lane], parent[1, pack, lane]
             for t in range(fine.shape[1]):
                 coarse[to_pack, t, to_lane] += fine[pack, t, lane] - share * less[pack, t, lane]
 
@@ -183,7 +183,7 @@ def prolong(
 ) -> None:
     for pack in range(np.uint64(first), np.uint64(stop)):
         for lane in range(LANES):
-            from_pack, from_lane = divmod(np.uint64(parent[pack, lane]), np.uint64(LANES))
+            from_pack, from_lane = parent[0, pack, lane], parent[1, pack, lane]
             for t in range(fine.shape[1]):
                 fine[pack, t, lane] += coarse[from_pack, t, from_lane]
 
@@ -205,7 +205,7 @@ def combine(keep: np.float32, a: np.ndarray, add: np.float32, b: np.ndarray) -> 
         a[k] = keep * a[k] + add * b[k]
 
 
-@compiled(error_model="numpy")
+@compiled(allocates=False, error_model="numpy")
 def gather(
     maps: np.ndarray, pixels: np.ndarray, scale: np.ndarray, values: np.ndarray, seen: np.ndarray
 ) -> None:

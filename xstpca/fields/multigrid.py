@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
+from xstpca._compiled import aligned_zeros
 from xstpca.fields import markov_kernels as kernels
 from xstpca.geometry.lattice import LatticeLevel
 from xstpca.geometry.packed_graph import LANES
@@ -17,7 +17,6 @@ _MAX_ITERATIONS = 60
 # The cycle takes L M⁻¹ L as this multiple of L on the pixels, and a quarter as much on each coarser
 # level. It is a judgement, and only shapes the preconditioner.
 _BENDING_STIFFNESS = 2
-_CACHE_LINE_BYTES = 64
 
 
 class FieldSettings(Protocol):
@@ -37,17 +36,9 @@ class FieldSettings(Protocol):
     def tolerance_share(self) -> float: ...
 
 
-def _aligned_zeros(*shape: int) -> np.ndarray:
-    """They start on a line of the cache, so that no pack's lanes straddle two."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + LANES, np.float32)
-    start = -buffer.ctypes.data % _CACHE_LINE_BYTES // buffer.itemsize
-    return buffer[start : start + size].reshape(shape)
-
-
 def empty_field(level: LatticeLevel, n_steps: int) -> np.ndarray:
     """Zeros of shape (pack, time, lane)."""
-    return _aligned_zeros(level.n_packs, n_steps, LANES)
+    return aligned_zeros((level.n_packs, n_steps, LANES), np.float32)
 
 
 class MultigridSystem:
@@ -69,8 +60,11 @@ class MultigridSystem:
         self.cycle_bands = [
             self._bands(1 + _BENDING_STIFFNESS * field.bending / 4**k) for k in range(len(levels))
         ]
-        self.parents = [fine.packed(coarse.slots[fine.parent]) for fine, coarse in pairwise(levels)]
-        self.pulls = _aligned_zeros(seen.shape[1] + 2, LANES)
+        self.parents = [
+            np.array(np.divmod(fine.packed(coarse.slots[fine.parent]), LANES), np.uint32)
+            for fine, coarse in pairwise(levels)
+        ]
+        self.pulls = aligned_zeros((seen.shape[1] + 2, LANES), np.float32)
         area = levels[0].packed(levels[0].bending_mass)
         self.bending = np.float32(field.smoothing * field.bending) / np.where(area > 0, area, 1)
         self.seen = [seen]

@@ -128,10 +128,8 @@ class Grid(Space):
 
         n_columns = np.count_nonzero(places // self.width == places[0] // self.width)
         maps = np.ascontiguousarray(gaps).reshape(-1, len(places) // n_columns, n_columns)
-        squared_distance = np.empty(maps.shape, np.int16)
         wraps = self.periodic and n_columns == self.width
-        distance_kernel.squared_distance(maps, FARTHEST, wraps, squared_distance)
-        return squared_distance.reshape(gaps.shape)
+        return distance_kernel.squared_distance(maps, FARTHEST, wraps).reshape(gaps.shape)
 
     def distances_to_data(self, gaps: np.ndarray, places: np.ndarray, spacing: float) -> np.ndarray:
         return distance_codes(self.squared_pixels_to_data(gaps, places))

@@ -6,7 +6,7 @@ from xstpca._compiled import compiled
 from xstpca.geometry.lags import CODES_PER_DOUBLING, NO_DATA, SAME
 
 
-@compiled()
+@compiled(allocates=False)
 def add_pairs(
     scores: np.ndarray,
     classes: np.ndarray,
@@ -49,7 +49,7 @@ def add_pairs(
                     sums[group, space_bin, time_bin, 4] += a * a + b * b
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def unexplained_in_gaps(
     distances: np.ndarray,
     wanted: np.ndarray,

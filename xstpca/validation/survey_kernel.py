@@ -5,7 +5,7 @@ import numpy as np
 from xstpca._compiled import compiled
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled(allocates=False, fastmath={"reassoc", "contract"})
 def count(
     values: np.ndarray,
     shift: np.ndarray,

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from xstpca._compiled import compiled
+from xstpca._compiled import compiled, inlined
 
 _ZERO, _NINE, _MINUS = b"09-"
 _POINT, _COMMA = b".,"
@@ -78,7 +78,7 @@ def _nearest_double(significand: int, power: int) -> float:
     return lowest if lowest == highest else np.nan
 
 
-@compiled(_nrt=False, forceinline=True)
+@inlined()
 def _exponent(text: np.ndarray) -> int:
     """Of the characters after the "e"."""
     exponent = 0
@@ -88,7 +88,7 @@ def _exponent(text: np.ndarray) -> int:
     return -exponent if text[0] == _MINUS else exponent
 
 
-@compiled(_nrt=False, forceinline=True)
+@inlined()
 def _magnitude(text: np.ndarray) -> float:
     """NaN if it has too many digits, or its rounding is in doubt."""
     significand = 0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xstpca._compiled import compiled
+from xstpca._compiled import compiled, inlined
 
 _NUL = 0
 _LINE_FEED = 10
@@ -31,7 +31,7 @@ _HASH_FACTOR = np.uint64(0x100000001B3)
 _HALF_WORD = np.uint64(32)
 _WORD_BYTES = 8
 # Calling such a function, and counting references to its arrays, would take a third of the time.
-_for_each_cell = compiled(_nrt=False, forceinline=True)
+_for_each_cell = inlined()
 
 
 # The fields of an entry, side by side so that one read from memory brings them all.

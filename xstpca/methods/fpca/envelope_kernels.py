@@ -11,14 +11,13 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from xstpca._compiled import compiled
+from xstpca._compiled import aligned_zeros, compiled
 
 # Right-hand sides that are solved at once, as one SIMD vector; also the entries taken per call.
 LANES = 8
-_CACHE_LINE_BYTES = 64
 _FLOAT_BYTES = 8
 
-_compile = compiled(fastmath=True, error_model="numpy")
+_compile = compiled(allocates=False, fastmath=True, error_model="numpy")
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any, gather: bool) -> Any:
@@ -82,17 +81,21 @@ def factor(rows: np.ndarray, starts: np.ndarray) -> None:
             row_i[j - first_column] = 1 / np.sqrt(value) if j == i else value * row_j[-1]
 
 
-@_compile
 def solve(rows: np.ndarray, starts: np.ndarray, order: np.ndarray, rhs: np.ndarray) -> None:
     """Solve in place for each row of ``rhs``. Row i of the factor is node ``order[i]``."""
-    n = len(order)
     # x has ``LANES`` leading rows of zeros to meet the factor's padding, and lies on cache lines.
-    buffer = np.zeros((n + LANES + 1) * LANES)
-    shift = np.int64(-np.int64(buffer.ctypes.data) % _CACHE_LINE_BYTES // _FLOAT_BYTES)
-    x = buffer[shift : shift + (n + LANES) * LANES].reshape(n + LANES, LANES)
+    x = aligned_zeros((len(order) + LANES, LANES), np.float64)
+    _solve(rows, starts, order, rhs, x)
+
+
+@_compile
+def _solve(
+    rows: np.ndarray, starts: np.ndarray, order: np.ndarray, rhs: np.ndarray, x: np.ndarray
+) -> None:
+    n = len(order)
     for group in range(0, len(rhs), LANES):
-        width = min(LANES, len(rhs) - group)
-        x[:] = 0
+        # In a last, narrow group the other lanes solve for what was left there, and are ignored.
+        width = LANES if group + LANES < len(rhs) else len(rhs) - group
         for lane in range(width):
             for i in range(n):
                 x[LANES + i, lane] = rhs[group + lane, order[i]]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xstpca._compiled import compiled
+from xstpca._compiled import compiled, inlined
 
 
-@compiled()
+@inlined()
 def _end_of_run(triangle: np.ndarray, start: int) -> int:
     """Neighbouring places mostly share a triangle, and are taken together."""
     stop = start + 1
@@ -14,7 +14,7 @@ def _end_of_run(triangle: np.ndarray, start: int) -> int:
     return stop
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled(allocates=False, fastmath={"reassoc", "contract"})
 def accumulate(
     values: np.ndarray,
     shift: np.ndarray,
@@ -66,7 +66,7 @@ def accumulate(
                 squares[row, 1] += sum_wxx
 
 
-@compiled()
+@compiled(allocates=False)
 def interpolate(
     fields: np.ndarray, triangle: np.ndarray, shares: np.ndarray, nodes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -84,7 +84,7 @@ def interpolate(
                 out[row, place] = a * shares[place, 0] + b * shares[place, 1] + c * shares[place, 2]
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def residual(
     loads: np.ndarray,
     diagonal: np.ndarray,

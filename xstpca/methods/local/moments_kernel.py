@@ -5,7 +5,7 @@ import numpy as np
 from xstpca._compiled import compiled
 
 
-@compiled()
+@compiled(allocates=False)
 def weigh(
     residual: np.ndarray, weights: np.ndarray, count: np.ndarray, squares: np.ndarray
 ) -> None:

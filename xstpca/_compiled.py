@@ -82,7 +82,7 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[Callable], Any
             dispatcher = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # a read-only install and no home: each process compiles anew
             return numba.njit(**options)(function)
-        if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        if not numba.config.DISABLE_JIT:
             _compile_in_turn(dispatcher)
         return dispatcher
 
@@ -99,6 +99,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
 
 def inlined(**options: Any) -> Callable[[Callable], Any]:
     """For a part of other loops, which is cached with them. It can't be called from Python."""
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    decorator: Callable[[Callable], Any] = numba.njit(forceinline=True, **bare, **options)
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    decorator: Callable[[Callable], Any] = numba.njit(forceinline=True, **options)
     return decorator

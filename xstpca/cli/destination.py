@@ -76,8 +76,7 @@ class Destination:
         """Write the result, and say what was written. `own_columns` label a table's points."""
         if not self.is_table:
             datasets = {self.path: result}
-            replaced = [self.path] * self.overwrite
-            write(datasets, zarr=self.is_zarr, replaced=replaced, progress=self.progress)
+            write(datasets, zarr=self.is_zarr, overwrite=self.overwrite, progress=self.progress)
             return f"Wrote {self.path}"
         rows = ResultRows.of(result.compute(), roles, own_columns)
         check_size(self.path, rows.n_rows, len(rows.labels) + len(rows.values))

@@ -62,14 +62,15 @@ def write(
     datasets: Mapping[Path, xr.Dataset],
     *,
     zarr: bool,
-    replaced: Collection[Path] = (),
+    overwrite: bool | Collection[Path],
     progress: bool | None,
     label: str = "writing",
 ) -> None:
     """Compute and write the Datasets together, so that shared work is done once.
 
-    Only the targets that are to be ``replaced`` may exist.
+    ``overwrite`` may name the only targets that can be replaced.
     """
+    replaced = list(datasets) * overwrite if isinstance(overwrite, bool) else overwrite
     with ExitStack() as stack:
         drafts = {
             stack.enter_context(atomic_path(target, target in replaced)): _encoded(ds, zarr)

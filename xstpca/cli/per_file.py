@@ -132,8 +132,8 @@ class PerFileRun:
         for batch in self._batches(filled):
             datasets = {path: _dataset(filled, self.pending[path], command_line) for path in batch}
             label = f"files {done + 1} to {done + len(batch)} of {total}"
-            replaced = batch if self.overwrite else self.outdated
-            write(datasets, zarr=self.zarr, replaced=replaced, progress=progress, label=label)
+            overwrite = self.overwrite or self.outdated
+            write(datasets, zarr=self.zarr, overwrite=overwrite, progress=progress, label=label)
             done += len(batch)
 
     def _batches(self, filled: xr.Dataset) -> Iterator[list[Path]]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import hashlib
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xstpca._version import __version__
 from xstpca.cli.inputs import given_options
@@ -41,12 +41,14 @@ class Provenance(NamedTuple):
         return {f"xstpca_{name}": digest for name, digest in self._asdict().items() if digest}
 
 
-def file_versions(paths: Iterable[Source]) -> dict[Source, str]:
-    return {path: f"{path.name} {version_of(path)}" for path in paths}
+def file_versions(paths: Iterable[Source]) -> dict[Source, tuple[Any, ...]]:
+    """Each file's name, and what changes when it does."""
+    return {path: (path.name, *version_of(path)) for path in paths}
 
 
-def digest(args: Namespace, versions: Iterable[str]) -> str:
+def digest(args: Namespace, versions: Iterable[tuple[Any, ...]]) -> str:
     """Of the options, and of some `file_versions`."""
-    options: Mapping = given_options(args, ["var", "option", "draws", "all_digits", *FIT_OPTIONS])
-    described = repr((__version__, sorted(versions), sorted(options.items())))
+    options = sorted(given_options(args, ["var", "option", *FIT_OPTIONS]).items())
+    options += [(name, value) for name in ("draws", "all_digits") if (value := vars(args)[name])]
+    described = repr((__version__, sorted(versions, key=lambda v: (v[0], repr(v))), options))
     return hashlib.sha256(described.encode()).hexdigest()[:_DIGEST_LENGTH]

@@ -6,7 +6,7 @@ in registers. On a processor with shorter registers, the compiler splits each ve
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -32,6 +32,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for compiled loops. It takes the arguments of ``definition`` but the first."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
 def _is_plain(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
@@ -41,8 +46,10 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-@intrinsic
-def _load(_: Any, array: Any, index: Any) -> Any:
+@_instruction
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The numbers of a contiguous array from a flat ``index`` on. Bounds are not checked."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature.args[0], *arguments)
         return builder.load(address, align=4, typ=_VECTOR)
@@ -50,8 +57,10 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     return (_lanes(array, types.intp), generate) if _is_plain(array) else None
 
 
-@intrinsic
-def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+@_instruction
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The reverse of `load`."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature.args[0], *arguments[:2])
         builder.store(arguments[2], address, align=4)
@@ -60,8 +69,10 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.none(array, types.intp, _lanes), generate) if _is_plain(array) else None
 
 
-@intrinsic
-def _repeated(_: Any, number: Any) -> Any:
+@_instruction
+def repeated(_: Any, number: Any) -> Any:
+    """One number in every lane."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         in_first_lane = builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0))
         first_lanes = ir.VectorType(_INDEX, LANES)(None)
@@ -70,18 +81,10 @@ def _repeated(_: Any, number: Any) -> Any:
     return _lanes(types.float32), generate
 
 
-#: The numbers of a contiguous array from a flat index on. Bounds are not checked.
-load: Callable[[Any, int], Any] = _load
-#: The reverse: ``store(array, index, vector)``.
-store: Callable[[Any, int, Any], None] = _store
-#: One number in every lane.
-repeated: Callable[[float], Any] = _repeated
-
-
 def _define(operation: Callable, instruction: str) -> None:
     """Let ``operation`` act lane by lane. A product and a sum may fuse."""
 
-    @intrinsic
+    @_instruction
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])

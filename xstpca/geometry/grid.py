@@ -115,7 +115,7 @@ class Grid(Space):
 
     def typical_area(self, inside: np.ndarray) -> float:
         """The median over the domain. The Markov field's ranges count in its root."""
-        n_inside = np.count_nonzero(inside)
+        n_inside = int(np.count_nonzero(inside))
         positions = np.arange(0, n_inside, max(1, n_inside // _SAMPLED_PIXELS))
         return float(np.median(self.areas(self.chosen(inside, positions))))
 

@@ -81,12 +81,13 @@ def open_archive(
 
 
 def open_with_sources(
-    files: Sequence[Source],
+    paths: Named | Iterable[Named],
     *,
     variables: str | Sequence[str] | None = None,
     skip_bad: bool = False,
 ) -> Archive:
     """`open_archive`, remembering which file holds which steps."""
+    files = list_files(paths)
     headers, faults = read_headers(files)
     if not headers:
         _raise_or_warn(faults, len(files), skip_bad)

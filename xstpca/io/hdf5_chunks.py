@@ -99,7 +99,7 @@ class ChunkPacker:
             in_chunk, in_box = self._overlap(corner, box)
             try:
                 raw = deflate.decompress(packed, bufsize=math.prod(self.shape) * itemsize)
-            except deflate.error as error:
+            except deflate.error as error:  # type: ignore[misc]
                 raise OSError(f"a chunk is damaged: {error}") from None
             if not self.is_shuffled:
                 values[in_box] = np.frombuffer(raw, self.dtype).reshape(self.shape)[in_chunk]

@@ -260,9 +260,13 @@ class LevelModel(Model[Data]):
 
     def _steps_read(self, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
         self._require_levels(data)
-        by_level = self._by_level(
-            lambda model, k: model._steps_read(self._at_level(data, k), dim, spans)
-        )
+
+        def of_level(model: Model[Any], k: int) -> list[slice]:
+            level = self._at_level(data, k)
+            assert level is not None
+            return model._steps_read(level, dim, spans)
+
+        by_level = self._by_level(of_level)
         return [
             slice(min(span.start for span in read), max(span.stop for span in read))
             for read in zip(*filter(None, by_level), strict=True)

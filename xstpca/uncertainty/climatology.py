@@ -69,7 +69,7 @@ class Climatology:
         has_calendar = axes.time is not None and axes.time.calendar is not None
         terms = TimeTerms.fit(axes.days, has_calendar)
         has_data = survey.seen & axes.inside
-        n_places = np.count_nonzero(has_data)
+        n_places = int(np.count_nonzero(has_data))
         points = axes.space.points(
             axes.space.chosen(has_data, spread_evenly(n_places, _MOST_PLACES))
         )

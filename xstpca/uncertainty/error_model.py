@@ -63,8 +63,10 @@ class PriorErrors:
 
     def variance(self, species: int, cells: Circumstances, places: np.ndarray | None) -> np.ndarray:
         """Without ``places``, at a typical one."""
-        is_typical = places is None or self.std.shape[1] == 1
-        std = np.median(self.std[species, :]) if is_typical else self.std[species, places]
+        if places is None or self.std.shape[1] == 1:
+            std = np.median(self.std[species, :], keepdims=True)
+        else:
+            std = self.std[species, places]
         return np.asarray(np.square(std * self.modulations[species].factor(cells), dtype=float))
 
 

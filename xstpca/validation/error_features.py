@@ -158,7 +158,7 @@ def _isolation_in_time(squared_distance: np.ndarray, time_links: np.ndarray) -> 
 
     A step that is further off than usual counts for less. At an observed cell the result is halved.
     """
-    weights = np.float32(time_links.clip(max=1) / 2)
+    weights = (time_links.clip(max=1) / 2).astype(np.float32)
     isolation = np.ones(squared_distance.shape, np.float32)
     for step, distances in enumerate(squared_distance):  # one at a time, which stays in the cache
         nearness = _NEARNESS.take(distances)

@@ -119,10 +119,10 @@ def matches(url: str, storage_options: Mapping[str, Any] | None) -> list[Source]
     return list(found)
 
 
-def version_of(path: Source) -> str:
+def version_of(path: Source) -> tuple[object, ...]:
     """It changes when the file does, or any file of a Zarr store."""
     if isinstance(path, RemotePath):
-        return (path.with_contents() if path.is_folder else path).version
+        return ((path.with_contents() if path.is_folder else path).version,)
     files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
     statuses = [file.stat() for file in files]
-    return f"{sum(s.st_size for s in statuses)} {max(s.st_mtime_ns for s in statuses)}"
+    return sum(s.st_size for s in statuses), max(s.st_mtime_ns for s in statuses)

@@ -269,7 +269,7 @@ def fit(fit_data: FitData, options: FpcaOptions) -> Fitted:
     design.reduced.folds.clear()  # the model keeps the sums for bootstrap, but not the folds'
     unreached = design.reduced.unreached
     fitted = Fitted(modes, final.resolved(options), rank, diagnostics, final, remainder, unreached)
-    detail = remainder and remainder.detail
+    detail = None if remainder is None else remainder.detail
     if detail is None or not detail.mean_square.any():
         return fitted
     axes = replace(fit_data.axes, domain=fit_data.axes.inside & ~unreached)

@@ -130,7 +130,7 @@ def _grams(box: Box, modes: RefinedModes, axes: Axes) -> np.ndarray:
     maps = modes.unmixed_at(axes, places).values
     weights = np.ones(len(places)) if axes.weights is None else axes.weights[places]
     weighted = maps * (weights / modes.inner.fixed_effects.scale[:, None] ** 2)
-    return np.stack([np.tensordot(other, maps, [(1, 2), (1, 2)]) for other in (maps, weighted)])
+    return np.stack([np.tensordot(other, maps, ((1, 2), (1, 2))) for other in (maps, weighted)])
 
 
 def _peaks(box: Box, modes: RefinedModes, axes: Axes) -> np.ndarray:

@@ -82,7 +82,7 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[Callable], Any
             dispatcher = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # a read-only install and no home: each process compiles anew
             return numba.njit(**options)(function)
-        if not numba.config.DISABLE_JIT:
+        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
             _compile_in_turn(dispatcher)
         return dispatcher
 

@@ -153,9 +153,9 @@ def test_sums_can_stay_on_the_workers(ds, monkeypatch):
         np.testing.assert_allclose(model.fill(), expected.fill(), rtol=1e-8)
 
 
-def test_a_grid_too_large_for_its_maps_is_refused_before_reading(monkeypatch):
+def test_a_grid_too_large_for_its_masks_is_refused_before_reading(monkeypatch):
     monkeypatch.setattr(_machine, "memory_limit", lambda: 2 * 10**9)
-    globe = xr.DataArray(dask.array.zeros((9, 4000, 8000)), dims=("time", "y", "x"))
-    refused = pytest.raises(MemoryError, match=r"32,000,000 pixels needs about 6.4 GB.*coarsen")
+    globe = xr.DataArray(dask.array.zeros((9, 18000, 36000)), dims=("time", "y", "x"))
+    refused = pytest.raises(MemoryError, match=r"648,000,000 pixels needs about 5.2 GB.*coarsen")
     with refused, dask.config.set(scheduler=refuse_to_compute):
         globe.stpca.fit()

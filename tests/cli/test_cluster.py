@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import xstpca
-from xstpca.blocks import delivery, schedulers, sources
+from xstpca.blocks import delivery, shipping, sources
 from xstpca.io.netcdf_output import write_netcdf
 
 OPTIONS = {"n_modes": 2, "smoothing": 1, "period": None, "local": False}
@@ -128,7 +128,7 @@ def test_the_example_gives_the_answer_of_one_process(cluster, tmp_path, monkeypa
 
 
 def test_a_lazy_result_outlives_every_worker(client, lake, monkeypatch):
-    monkeypatch.setattr(schedulers, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(shipping, "_LARGE_BYTES", 0)
     model = lake.lswt.chunk(time=12).stpca.fit(**OPTIONS)
     filled = model.fill()
     expected = filled.compute()

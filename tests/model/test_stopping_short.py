@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from tests.cases import case
 from tests.cubes import cloudy_cube
 from xstpca import _runtime
-from xstpca.fields import markov
+from xstpca.fields import multigrid
 from xstpca.methods.species import proprpca_krige
 
 CLOUDY = cloudy_cube()[0]
@@ -16,7 +16,7 @@ OPTIONS = {"n_modes": 2, "smoothing": 10.0, "period": None}
 def test_the_local_field_of_a_grid(monkeypatch):
     sound = CLOUDY.stpca.fit(**OPTIONS)
     assert sound.diagnostics.converged
-    monkeypatch.setattr(markov, "_MAX_ITERATIONS", 1)
+    monkeypatch.setattr(multigrid, "_MAX_ITERATIONS", 1)
     with pytest.warns(RuntimeWarning, match="local field's solver did not converge"):
         sound.fill()
     with pytest.warns(RuntimeWarning, match="local field's solver did not converge"):

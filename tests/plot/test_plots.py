@@ -218,7 +218,7 @@ def test_scree_validation_and_mesh(lake):
     assert line(by_label["Number of modes"], "chosen").get_xdata()[0] == lake.params["n_modes"]
     assert line(by_label["Smoothing in space"], "chosen").get_xdata()[0] == lake.params["smoothing"]
     triangles = lake.plot.mesh().axes[0].collections[-1].get_paths()
-    assert len(triangles) == len(lake._state.modes.basis.mesh.triangles)
+    assert len(triangles) == len(lake._state.modes.triangulation()[1])
 
 
 @pytest.mark.parametrize(

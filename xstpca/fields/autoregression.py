@@ -103,7 +103,9 @@ class Autoregression:
 
     def innovations(self, series: np.ndarray) -> np.ndarray:
         """Whitened: of unit variance, and uncorrelated."""
-        return np.asarray(with_lags(series).reshape(len(series), -1) @ self._filter)
+        # For one series, OpenBLAS may flag an invalid value in lanes that it does not use.
+        with np.errstate(invalid="ignore"):
+            return np.asarray(with_lags(series).reshape(len(series), -1) @ self._filter)
 
     def _innovations_transposed(self, whitened: np.ndarray) -> np.ndarray:
         from xstpca.fields.autoregression_kernels import window_means_transposed

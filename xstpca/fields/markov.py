@@ -125,16 +125,16 @@ class MarkovField(GaussianField[LatticeSupport]):
             raise ValueError("A Markov field has values on its own lattice only.")
         lattice = observations.support.lattice
         links = observations.support.time_links
-        levels = lattice.levels(Anisotropy(self.anisotropy, self.angle))
+        finest = lattice.levels(Anisotropy(self.anisotropy, self.angle))[0]
         inside = np.flatnonzero(lattice.inside).astype(np.uint32)
-        pixels = levels[0].packed(inside)
-        noise = levels[0].packed(_noise_of(observations)[inside].astype(np.float32))
+        pixels = finest.packed(inside)
+        noise = finest.packed(_noise_of(observations)[inside].astype(np.float32))
         by_species = observations.values.swapaxes(0, 1)
         means = np.zeros(by_species.shape, np.float32)
         all_converged = True
         for species, (maps, mean) in enumerate(zip(by_species, means, strict=True)):
-            values = empty_field(levels[0], len(maps))
-            seen = empty_field(levels[0], len(maps))
+            values = empty_field(finest, len(maps))
+            seen = empty_field(finest, len(maps))
             maps = np.ascontiguousarray(maps, np.float32)
             markov_kernels.gather(maps, pixels, noise, values, seen)
             if observations.error_variance is not None:
@@ -147,7 +147,7 @@ class MarkovField(GaussianField[LatticeSupport]):
             count = markov_kernels.dots(seen.ravel(), seen.ravel())[1]
             if squares == 0 and rng is None:
                 continue
-            system = MultigridSystem(self, levels, links, seen)
+            system = MultigridSystem(self, lattice, links, seen)
             # A draw's error is set against the noise, which is all that it has to be true to.
             mean_square = squares / count if rng is None else 1.0
             if rng is not None:

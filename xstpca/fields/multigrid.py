@@ -9,7 +9,7 @@ import numpy as np
 
 from xstpca._compiled import aligned_zeros
 from xstpca.fields import markov_kernels as kernels
-from xstpca.geometry.lattice import LatticeLevel
+from xstpca.geometry.lattice import Anisotropy, Lattice, LatticeLevel
 from xstpca.geometry.packed_graph import LANES
 
 # A safety limit. A solve that reaches it is reported as not converged.
@@ -33,6 +33,10 @@ class FieldSettings(Protocol):
     @property
     def texture(self) -> float: ...
     @property
+    def anisotropy(self) -> float: ...
+    @property
+    def angle(self) -> float: ...
+    @property
     def tolerance_share(self) -> float: ...
 
 
@@ -50,9 +54,10 @@ class MultigridSystem:
     """
 
     def __init__(
-        self, field: FieldSettings, levels: list[LatticeLevel], links: np.ndarray, seen: np.ndarray
+        self, field: FieldSettings, lattice: Lattice, links: np.ndarray, seen: np.ndarray
     ) -> None:
-        self.levels = levels
+        self.levels = levels = lattice.levels(Anisotropy(field.anisotropy, field.angle))
+        self.bending_mass = lattice.bending_mass
         self.field = field
         self.time_links = links
         self.bands = self._bands(1.0)
@@ -65,7 +70,7 @@ class MultigridSystem:
             for fine, coarse in pairwise(levels)
         ]
         self.pulls = aligned_zeros((seen.shape[1] + 2, LANES), np.float32)
-        area = levels[0].packed(levels[0].bending_mass)
+        area = levels[0].packed(self.bending_mass)
         self.bending = np.float32(field.smoothing * field.bending) / np.where(area > 0, area, 1)
         self.seen = [seen]
         for k, parent in enumerate(self.parents):
@@ -117,9 +122,7 @@ class MultigridSystem:
             flow = np.sqrt(links) * in_time(1.0, field.texture)
             prior += flow
             np.subtract.at(prior, neighbours, flow)
-        curvature = np.sqrt(field.bending / level.bending_mass[:, None]) * rng.standard_normal(
-            shape
-        )
+        curvature = np.sqrt(field.bending / self.bending_mass[:, None]) * rng.standard_normal(shape)
         for links, neighbours in sides:
             prior += links * (curvature - curvature[neighbours])
         of_observations = np.sqrt(seen) * rng.standard_normal(shape)

@@ -52,11 +52,6 @@ class LatticeLevel(PackedGraph):
 
     parent: np.ndarray
 
-    @cached_property
-    def bending_mass(self) -> np.ndarray:
-        """The area that a pixel's curvature is taken over: more than its own, if it is a sliver."""
-        return np.asarray(np.maximum(self.mass, self.links.sum(axis=0) / _MOST_LINKS_PER_AREA))
-
 
 @dataclass(frozen=True)
 class Lattice:
@@ -71,6 +66,15 @@ class Lattice:
     def inside(self) -> np.ndarray:
         """By place, whether it is in the domain."""
         return self.mass.ravel() > 0
+
+    @cached_property
+    def bending_mass(self) -> np.ndarray:
+        """By pixel of the domain, the area that its curvature is taken over.
+
+        That is its own, unless it is a sliver.
+        """
+        links = self.east + _behind(self.east, _EAST) + self.north + _behind(self.north, _NORTH)
+        return np.asarray(np.maximum(self.mass, links / _MOST_LINKS_PER_AREA)[self.mass > 0])
 
     @property
     def typical_aspect(self) -> float:

@@ -7,6 +7,8 @@ its chunks and writes them all. They come compressed, so that little is left for
 
 from __future__ import annotations
 
+import errno
+import os
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -73,12 +75,26 @@ def _create(path: Path, ds: xr.Dataset) -> dict[str, Any]:
     return writer.lazy
 
 
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """The library's lock. Its long reports of a failure become errors about the file."""
+    try:
+        with library_lock():
+            yield
+    except (OSError, RuntimeError) as error:
+        reported = re.search(r"errno = (\d+)", str(error))
+        number = int(reported[1]) if reported else errno.EIO
+        raise OSError(number, os.strerror(number), str(path)) from error
+
+
 def _as_they_are(_: tuple[slice, ...], values: np.ndarray) -> np.ndarray:
     return np.asarray(values)
 
 
-def _store(dataset: Any, box: tuple[slice, ...], values: np.ndarray | PackedChunks) -> None:
-    with library_lock():
+def _store(
+    path: Path, dataset: Any, box: tuple[slice, ...], values: np.ndarray | PackedChunks
+) -> None:
+    with _writing(path):
         if not dataset:  # after a failure the file is closed, while other tasks are still finishing
             return
         if isinstance(values, np.ndarray):
@@ -97,7 +113,7 @@ def _receiving(path: Path, ds: xr.Dataset) -> Iterator[list[Delivery]]:
         return
     import h5py
 
-    with library_lock():
+    with _writing(path):
         file = h5py.File(path, "r+", locking=False)
     try:
         deliveries = []
@@ -110,10 +126,10 @@ def _receiving(path: Path, ds: xr.Dataset) -> Iterator[list[Delivery]]:
             pack = packer.pack if packer and packer.fits(edges_of(values)) else _as_they_are
             dims = ds.variables[name].dims
             axis = dims.index(leading_dim(dims)) if dims else None
-            deliveries.append(Delivery(values, pack, partial(_store, dataset), axis))
+            deliveries.append(Delivery(values, pack, partial(_store, path, dataset), axis))
         yield deliveries
     finally:
-        with library_lock():
+        with _writing(path):
             file.close()
 
 

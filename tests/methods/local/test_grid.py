@@ -8,7 +8,6 @@ from scipy import ndimage
 from tests.cubes import gap_error, grid, rmse, small_lake
 from xstpca.blocks.expand import Tiling
 from xstpca.methods.fpca import basis as fpca_basis
-from xstpca.methods.local import pixel_detail
 from xstpca.methods.local.grid import GridRemainder
 from xstpca.validation import sample
 
@@ -142,10 +141,10 @@ def test_pixels_keep_seasons_of_their_own_on_a_coarse_mesh(monkeypatch, large):
     monkeypatch.setattr(fpca_basis, "MAX_NODES", 60)
     if large:
         monkeypatch.setattr(sample, "SAMPLE_VALUES", 20_000)
-        monkeypatch.setattr(pixel_detail, "_GRAM_VALUES", 1200)
         data = data.chunk(time=7, x=11)
     model = data.stpca.fit(n_modes=1)
-    assert rmse(model.reconstruct(), truth) > 0.4
+    assert rmse(model.reconstruct(), truth) < 0.03
+    assert rmse(data.stpca.fit(n_modes=1, local=False).reconstruct(), truth) > 0.4
     assert rmse(model.fill().where(clouds), truth) < 0.07
 
 

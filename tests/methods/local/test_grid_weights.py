@@ -66,6 +66,7 @@ def test_the_remainder_of_two_variables_equals_dense_kriging(state):
         remainder_of(state),
         settings=(settings, settings),
         spread=spread,
+        median_spread=np.median(spread, axis=1),
         slopes=np.array([[0, 0], [0.7, 0]]),
     )
     values = np.stack([NOISY, NOISY[::-1]], axis=1).reshape(N_STEPS, 2, -1)
@@ -117,7 +118,7 @@ def test_a_pixels_detail_is_its_weighted_ridge_regression():
     weights = rng.exponential(1, residual.shape)
     moments = PixelMoments.of(residual, drivers, weights=weights)
     ridge = np.diag(2 * moments._noise_to_signal)
-    for pixel, loadings in enumerate(moments.detail(2.0).loadings.T):
+    for pixel, loadings in enumerate(moments.fit(2.0)[0].loadings.T):
         weighted = drivers.T * weights[:, pixel] * np.isfinite(residual[:, pixel])
         loads = weighted @ np.nan_to_num(residual[:, pixel])
         np.testing.assert_allclose(loadings, linalg.solve(weighted @ drivers + ridge, loads), 1e-4)

@@ -69,14 +69,16 @@ def tune_and_calibrate(
         validator.tune(residuals, rounds, coupled=True)
     ridges = [choice["ridge"] if local else NO_DETAIL for choice in validator.choices]
     maps = fit_detail(fit_data, moments, ridges)
-    fitted = _calibrated_remainder(validator, residuals, ridges, maps)
     if not refines:
-        return fitted
+        return _calibrated_remainder(validator, residuals, ridges, maps)
     # The field may do the detail's work in a fill, but components have no field to help them.
-    own_ridges = [_ridge_without_field(residuals, k, ridge) for k, ridge in enumerate(ridges)]
-    if own_ridges != ridges:
-        maps = fit_detail(fit_data, moments, own_ridges)
-    return replace(fitted, detail=maps.detail)
+    for k, ridge in enumerate(ridges):
+        if k not in validator.component_ridges:
+            validator.component_ridges[k] = _ridge_without_field(residuals, k, ridge)
+    own_ridges = [validator.component_ridges[k] for k in range(len(ridges))]
+    own_maps = maps if own_ridges == ridges else fit_detail(fit_data, moments, own_ridges)
+    fitted = _calibrated_remainder(validator, residuals, ridges, maps)
+    return replace(fitted, detail=own_maps.detail)
 
 
 def _ridge_without_field(residuals: list[FoldResiduals], variable: int, start: float) -> float:

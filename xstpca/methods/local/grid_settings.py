@@ -29,6 +29,8 @@ PUBLIC_KEYS = {name: name for name in (*_MARKOV_SETTINGS, *_NON_MARKOV_LADDERS)}
     "range": "reach",
     "ridge": "doubt",
 }
+# The ridge on the components' detail, where there is any. It does not bear on a fill.
+COMPONENT_KEY = "component_ridge"
 # What the keys mean that the `params` of earlier releases lack.
 _OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0, "variance": 1.0}
 

@@ -28,8 +28,8 @@ from xstpca.validation.search import CLEAR_GAIN, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
-# Of large data, so many of the sample's windows are searched on. All serve for the error bars.
-_SEARCHED_WINDOWS = 4
+# Of large data, windows of about so many cells are searched on. All serve for the error bars.
+_SEARCHED_CELLS = 2_000_000
 
 # Added to the count of each pair of variables, so that one seldom seen together correlates less.
 _COUPLING_PRIOR_CELLS = 20
@@ -55,6 +55,7 @@ class GridValidator:
     Lists of residuals and of errors have an entry for each of ``fold_blocks``.
     ``choices`` has each variable's best settings so far, and ``slopes`` its regression on the
     others. ``weighting`` is None until `weigh` finds that the values have errors of their own.
+    ``component_ridges`` has, by variable, any ridge that the components' detail is fitted under.
     Trials of large lazy data run on any cluster.
     """
 
@@ -76,6 +77,7 @@ class GridValidator:
         self.choices = [grid_settings.first_choice(axes.shape[0]) for _ in range(n_variables)]
         self.slopes = np.zeros((n_variables, n_variables))
         self.weighting: Weighting | None = None
+        self.component_ridges: dict[int, float] = {}
         self.settings_are_given = fit_data.settings.local_field is not None
         if fit_data.settings.local_field is not None:
             self._adopt(fit_data.settings.local_field)
@@ -84,6 +86,8 @@ class GridValidator:
     def local_field(self) -> dict[str, Any]:
         """The settings, as the option of that name."""
         public_choices = list(map(grid_settings.as_option, self.choices))
+        for k, ridge in self.component_ridges.items():
+            public_choices[k][grid_settings.COMPONENT_KEY] = ridge
         if not self.axes.has_species:
             return public_choices[0]
         rows = zip(self.axes.species, public_choices, self.slopes.tolist(), strict=True)
@@ -96,6 +100,10 @@ class GridValidator:
                 given = local_field[name] if self.axes.has_species else local_field
                 self.choices[k] = grid_settings.from_option(given)
                 self.slopes[k] = given.get("slopes", 0.0)
+                if grid_settings.COMPONENT_KEY in given:
+                    self.component_ridges[k] = float(given[grid_settings.COMPONENT_KEY])
+                    if not self.component_ridges[k] > 0:
+                        raise ValueError
         except (KeyError, TypeError, ValueError):
             keys = ", ".join(grid_settings.PUBLIC_KEYS.values())
             raise ValueError(
@@ -139,7 +147,8 @@ class GridValidator:
         """Those that are searched on. Small data stay here: a cluster would be slower to answer."""
         if self.fit_data.is_small:
             return Store.dealt(items, None)
-        searched = items[:: max(1, len(items) // _SEARCHED_WINDOWS)]
+        n_cells = sum(fold_block.hidden.size for fold_block in self.fold_blocks)
+        searched = items[:: max(1, round(n_cells / _SEARCHED_CELLS))]
         return Store.dealt(searched, active_client() if self.fit_data.cube.is_lazy else None)
 
     @cached_property

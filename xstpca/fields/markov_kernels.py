@@ -19,27 +19,36 @@ _compile = compiled(allocates=False, fastmath=True, error_model="numpy")
 
 
 @inlined()
-def _sum_pulls(
-    u: np.ndarray, bundles: Bundles, pack: int, own_share: np.float32, pulls: np.ndarray
-) -> None:
-    """Σ link × (neighbour − ``own_share`` × own value), into all rows of ``pulls`` but its ends.
+def _bundle(bundles: Bundles, j: int, stop: int, length: int) -> tuple[int, Any]:
+    """Where its neighbours begin in a field, and its links. From ``stop`` on there are none."""
+    exists = j < stop
+    k = j if exists else stop - 1
+    links = load(bundles.weights, k * LANES) * repeated(exists)
+    return bundles.packs[k] * length + bundles.shifts[k], links
 
-    Differences come first, lest they be lost in rounding. Two bundles are taken at a time.
+
+@inlined()
+def _sum_pulls(
+    u: np.ndarray, bundles: Bundles, pack: int, less_own: bool, pulls: np.ndarray
+) -> None:
+    """Σ link × neighbour, into all rows of ``pulls`` but its ends. Four bundles go at a time.
+
+    If it is ``less_own``, the pixel's value comes off each neighbour's first, against rounding.
     """
     length = u.shape[1] * LANES
+    start = bundles.starts[pack]
     stop = bundles.starts[pack + 1]
-    for row in range(0, length, LANES):
-        store(pulls, row + LANES, repeated(0))
-    for j in range(bundles.starts[pack], stop, 2):
-        k = j + (j + 1 < stop)
-        first = bundles.packs[j] * length + bundles.shifts[j]
-        second = bundles.packs[k] * length + bundles.shifts[k]
-        first_links = load(bundles.weights, j * LANES)
-        second_links = load(bundles.weights, k * LANES) * repeated(k - j)
+    for j in range(start, stop, 4):
+        a, link_a = _bundle(bundles, j, stop, length)
+        b, link_b = _bundle(bundles, j + 1, stop, length)
+        c, link_c = _bundle(bundles, j + 2, stop, length)
+        d, link_d = _bundle(bundles, j + 3, stop, length)
         for row in range(0, length, LANES):
-            own = repeated(own_share) * load(u, pack * length + row)
-            pull = load(pulls, row + LANES) + first_links * (load(u, first + row) - own)
-            store(pulls, row + LANES, pull + second_links * (load(u, second + row) - own))
+            own = load(u, pack * length + row) if less_own else repeated(0)
+            pull = load(pulls, row + LANES) if j > start else repeated(0)
+            pull = pull + link_a * (load(u, a + row) - own) + link_b * (load(u, b + row) - own)
+            pull = pull + link_c * (load(u, c + row) - own) + link_d * (load(u, d + row) - own)
+            store(pulls, row + LANES, pull)
 
 
 @inlined()
@@ -99,7 +108,7 @@ def sweep(
         area = load(mass, pack * LANES)
         links = load(degree, pack * LANES)
         if not from_zero:
-            _sum_pulls(u, bundles, pack, np.float32(0), pulls)
+            _sum_pulls(u, bundles, pack, False, pulls)
         carried = repeated(0)
         for t in range(n_steps):
             cell = (pack * n_steps + t) * LANES
@@ -134,7 +143,7 @@ def multiply(
     n_steps = u.shape[1]
     for pack in range(first, stop):
         area = load(mass, pack * LANES)
-        _sum_pulls(u, bundles, pack, np.float32(1), pulls)
+        _sum_pulls(u, bundles, pack, True, pulls)
         for t in range(n_steps):
             cell = (pack * n_steps + t) * LANES
             # The steps beyond either end belong to other packs, and have no link.
@@ -153,7 +162,7 @@ def add_roughness(u: np.ndarray, bundles: Bundles, pulls: np.ndarray, out: np.nd
     """Add L·u to ``out``."""
     n_steps = u.shape[1]
     for pack in range(len(u)):
-        _sum_pulls(u, bundles, pack, np.float32(1), pulls)
+        _sum_pulls(u, bundles, pack, True, pulls)
         for t in range(n_steps):
             cell = (pack * n_steps + t) * LANES
             store(out, cell, load(out, cell) - load(pulls, (t + 1) * LANES))

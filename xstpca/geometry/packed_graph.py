@@ -19,6 +19,7 @@ class Bundles(NamedTuple):
 
     Pack k has the bundles from ``starts[k]`` to ``starts[k + 1]``. In bundle j, lane i links to
     lane i + ``shifts[j]`` of pack ``packs[j]``, with ``weights[j, i]``. Other lanes have weight 0.
+    Every pack has a bundle, if only an empty one.
     """
 
     starts: np.ndarray
@@ -90,6 +91,8 @@ class PackedGraph:
             for neighbours, links in zip(self.neighbours, self.links, strict=True)
             for bundle in _bundles_of_side(self.packed(self.slots[neighbours]), self.packed(links))
         ]
+        alone = np.flatnonzero(~self.packed_degree.any(axis=1)).astype(np.int32)
+        found.append(_Found(alone, alone, 0 * alone, np.zeros((len(alone), LANES), np.float32)))
         return _by_pack(found, self.n_packs)
 
 

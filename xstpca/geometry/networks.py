@@ -78,7 +78,8 @@ def spread_evenly(total: int, count: int) -> np.ndarray:
     if total <= count:
         return np.arange(total)
     golden = (5**0.5 - 1) / 2
-    return np.unique((np.arange(1, count + 1) * golden % 1 * total).astype(np.int64))
+    indices = np.sort((np.arange(1, count + 1) * golden % 1 * total).astype(np.int64))
+    return indices[np.diff(indices, prepend=-1) > 0]  # several times as fast as np.unique
 
 
 def _aligned(coordinates: np.ndarray) -> np.ndarray:

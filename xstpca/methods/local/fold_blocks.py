@@ -7,13 +7,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from xstpca.layout.cube import Block
 from xstpca.methods.local.detail_maps import GridMoments, drivers_of
-from xstpca.methods.local.grid import GridTile, UncoupledField, regression_on_others
+from xstpca.methods.local.grid import (
+    ALL_STEPS,
+    GridTile,
+    Steps,
+    UncoupledField,
+    regression_on_others,
+    steps_of_reach,
+)
 from xstpca.methods.local.grid_settings import Choice, settings_of
 from xstpca.methods.local.grid_weights import OwnErrors, Weighting, weights_of
 from xstpca.methods.local.pixel_detail import PixelMoments, detail_values, moments_by_variable
@@ -36,11 +45,23 @@ class FoldBlock:
         """So that a cluster brings the work to it, and does not move it."""
         return int(self.block.values.nbytes)
 
-    def own_errors(self, variable: int, spread: np.ndarray) -> OwnErrors | None:
+    @cached_property
+    def n_hidden(self) -> np.ndarray:
+        """Shape (time, variable)."""
+        return np.asarray(np.count_nonzero(self.hidden, axis=2))
+
+    def steps_near_hidden(self, variable: int, reach: int) -> Steps:
+        """Those that the estimates of the hidden cells draw on. A trial solves for no others."""
+        is_near = ndimage.maximum_filter1d(self.n_hidden[:, variable], 2 * reach + 1) > 0
+        return ALL_STEPS if is_near.all() or not is_near.any() else np.flatnonzero(is_near)
+
+    def own_errors(
+        self, variable: int, spread: np.ndarray, steps: Steps = ALL_STEPS
+    ) -> OwnErrors | None:
         if self.block.error_variance is None:
             return None
         typical_spread = float(np.median(spread[self.tile.support.lattice.inside]))
-        return OwnErrors(self.block.error_variance[:, variable], typical_spread)
+        return OwnErrors(self.block.error_variance[steps, variable], typical_spread)
 
     def residuals(
         self,
@@ -119,11 +140,11 @@ class FoldResiduals:
     def errors_of_modes(self, variable: int) -> np.ndarray:
         return np.asarray(self.held_out[variable] * self.discount[variable])
 
-    def split(self, variable: int, ridge: float) -> ResidualSplit:
+    def split(self, variable: int, ridge: float, steps: Steps = ALL_STEPS) -> ResidualSplit:
         """Take each pixel's detail off the kept residuals."""
         fitted, _ = self.moments[variable].fit(ridge)
-        detail = detail_values(fitted.loadings, self.drivers)
-        return ResidualSplit(self.kept[:, variable] - detail, detail, fitted.spread)
+        detail = detail_values(fitted.loadings, self.drivers[steps])
+        return ResidualSplit(self.kept[steps, variable] - detail, detail, fitted.spread)
 
     def errors_of_detail(self, variable: int, ridge: float) -> np.ndarray:
         """Those of the modes and the detail, without a field."""
@@ -146,21 +167,22 @@ class FoldResiduals:
         """At the hidden cells. ``slopes`` regress the variable on the others."""
         fold_block = self.fold_block
         settings = settings_of(choice)
-        anomaly, estimate, spread = self.split(variable, settings.ridge)
+        steps = fold_block.steps_near_hidden(variable, steps_of_reach(settings.field))
+        anomaly, estimate, spread = self.split(variable, settings.ridge, steps)
         if self.uncoupled is not None and slopes is not None:
-            explained = regression_on_others(settings.coupling * slopes, self.uncoupled)
+            explained = regression_on_others(settings.coupling * slopes, self.uncoupled)[steps]
             anomaly -= explained
             estimate += explained
-        own_errors = fold_block.own_errors(variable, spread)
-        estimate += fold_block.tile.krige(settings, anomaly, spread, own_errors)
-        misfit = self.held_out[variable] - estimate[fold_block.hidden[:, variable]]
+        own_errors = fold_block.own_errors(variable, spread, steps)
+        estimate += fold_block.tile.krige(settings, anomaly, spread, own_errors, steps)
+        misfit = self.held_out[variable] - estimate[fold_block.hidden[steps, variable]]
         return np.asarray(misfit * self.discount[variable])
 
     def step_sums(
         self, variable: int, choice: Choice, slopes: np.ndarray | None = None
     ) -> np.ndarray:
         """The `errors` as a row of (count, squared error) for each step."""
-        counts = np.count_nonzero(self.fold_block.hidden[:, variable], axis=1)
+        counts = self.fold_block.n_hidden[:, variable]
         steps = np.repeat(np.arange(len(counts)), counts)
         squares = np.nan_to_num(self.errors(variable, choice, slopes)) ** 2
         return np.column_stack([counts, np.bincount(steps, squares, len(counts))])

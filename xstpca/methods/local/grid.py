@@ -12,7 +12,7 @@ from xstpca._runtime import warn
 from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
 from xstpca.fields.gaussian import LatticeSupport, Observations
-from xstpca.fields.markov import time_links
+from xstpca.fields.markov import MarkovField, time_links
 from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
 from xstpca.geometry.nearest_pixels import NearestPixels
 from xstpca.geometry.tiled_maps import Maps
@@ -45,6 +45,10 @@ _ON_PIXEL_DISTANCE = 0.75
 # Beyond that, what the data tell of a point fades by 1/e over so many pixels. A judgement.
 _FADING_DISTANCE = 8
 
+# Some steps of a tile: all, or those at ascending positions.
+Steps = slice | np.ndarray
+ALL_STEPS = slice(None)
+
 
 def warn_of_unconverged_field() -> None:
     warn(
@@ -53,6 +57,11 @@ def warn_of_unconverged_field() -> None:
         "local=False.",
         RuntimeWarning,
     )
+
+
+def steps_of_reach(field: MarkovField) -> int:
+    """How many steps each way have a say in a step's field."""
+    return max(1, int(np.ceil(_HALO_RANGES_IN_TIME * field.steps_of_memory())))
 
 
 def with_constant(drivers: np.ndarray) -> np.ndarray:
@@ -91,15 +100,20 @@ class GridTile:
         anomaly: np.ndarray,
         spread: np.ndarray,
         errors: OwnErrors | None = None,
+        steps: Steps = ALL_STEPS,
     ) -> np.ndarray:
-        """The local field of ``anomaly`` (time, pixel)."""
+        """The local field of ``anomaly`` (time, pixel), which may have only some ``steps``."""
+        support = self.support
+        if not isinstance(steps, slice):
+            links = self.time_links[steps[1:]] * (np.diff(steps) == 1)
+            support = LatticeSupport(support.lattice, np.pad(links, 1))
         if errors is None:  # then only the ratios between pixels matter
             noise = spread.max() * (spread / spread.max()) ** settings.evenness
             error_variance = None
         else:
             noise = errors.nugget_std(settings, spread)
             error_variance = errors.variance[:, None]
-        observations = Observations(anomaly[:, None], self.support, noise, error_variance)
+        observations = Observations(anomaly[:, None], support, noise, error_variance)
         kriged = settings.field.condition(observations)
         if not kriged.converged:
             self.converged = False
@@ -207,11 +221,9 @@ class GridRemainder(Remainder):
             return Tiling(_TILE_STEPS, self.score_halo, _TILE_SIDE, halo_side=FARTHEST)
         fields = [settings.field for settings in self.settings]
         space_range = max(field.range * field.anisotropy**0.5 for field in fields)
-        time_range = max(field.steps_of_memory() for field in fields)
         wanted_side = _HALO_RANGES_IN_SPACE * space_range
-        wanted_steps = np.ceil(_HALO_RANGES_IN_TIME * time_range)
         halo_side = int(np.clip(wanted_side, _LEAST_HALO_SIDE, _MOST_HALO_SIDE))
-        halo_steps = int(np.clip(wanted_steps, 1, _MOST_HALO_STEPS))
+        halo_steps = min(max(map(steps_of_reach, fields)), _MOST_HALO_STEPS)
         is_large = axes.space.size > _TILE_SIDE**2
         steps = _TILE_STEPS + _EXTRA_STEPS_ON_LARGE_GRID * is_large
         # The variables share the cells of a tile, and a short record spends them on a wider one.

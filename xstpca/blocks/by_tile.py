@@ -54,7 +54,7 @@ def lazy_part(part_at: Callable[[np.ndarray], Part], space: Space, dtype: np.dty
     if "place" not in like.roles:
         return like
     graph = Graph("maps", lazy=True)
-    sent = graph.share(part_at)
+    sent = graph.share(part_at, alone=True)
     bands = space.bands()
     place_axis = like.roles.index("place")
     edges = [[0, size] for size in like.values.shape]

@@ -115,15 +115,19 @@ class Graph:
         self.tasks[key] = (_Call(function, arguments), *dependencies)
         return Ref(key)
 
-    def share(self, value: Any) -> Ref:
-        """Put ``value`` in the graph once, for many tasks to use."""
+    def share(self, value: Any, alone: bool = False) -> Ref:
+        """Put ``value`` in the graph once, for many tasks to use.
+
+        A large one goes to any cluster now, which ties the graph to that. It may be larger if it is
+        ``alone`` in the graph.
+        """
         client = active_client() if self.lazy else None
         if client is None:
             return self.add(_same, value)
         parcel = Parcel.of(value, client)
         self.parcels.append(parcel)
         key = (f"shared-{self.token}", len(self.tasks))
-        self.tasks[key] = (_same, parcel.submitted(client)) if parcel.is_large else (parcel,)
+        self.tasks[key] = (_same, parcel.submitted(client)) if parcel.is_large(alone) else (parcel,)
         return Ref(key)
 
     def collect(self, refs: Sequence[Ref]) -> Ref:

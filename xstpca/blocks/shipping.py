@@ -19,6 +19,7 @@ from xstpca.geometry.tiled_maps import TiledMaps
 
 # A cluster warns about graphs of 10 MB, so larger constants are sent once, ahead of the graph.
 _LARGE_BYTES = 2_000_000
+_PARCELS_PER_GRAPH = 4
 # Masks of so many places travel as bits, and a worker keeps one copy of each.
 _LARGE_MASK = 100_000
 
@@ -90,9 +91,8 @@ class Parcel:
     def __reduce__(self) -> tuple[type[Parcel], tuple[bytes]]:
         return Parcel, (self.content,)
 
-    @property
-    def is_large(self) -> bool:
-        return len(self.content) > _LARGE_BYTES
+    def is_large(self, alone: bool = False) -> bool:
+        return len(self.content) > _LARGE_BYTES * (_PARCELS_PER_GRAPH if alone else 1)
 
     def __call__(self) -> Any:
         return pickle.loads(self.content)

@@ -50,7 +50,7 @@ class Store:
             rows = list(zip(self.items, *twins, strict=True))
             return Store(in_parallel(lambda row: call(*row), rows, self.heavy))
         parcel = Parcel.of(call, self.client)
-        sent = parcel.submitted(self.client) if parcel.is_large else parcel
+        sent = parcel.submitted(self.client) if parcel.is_large() else parcel
         futures = self.client.map(_call_on_item, self.items, *twins, call=sent, pure=False)
         return Store(futures, self.client)
 

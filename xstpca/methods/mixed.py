@@ -64,6 +64,10 @@ class MixedModes(Modes):
     def _multiplied(self, part: Part, matrices: np.ndarray) -> Part:
         return from_sets(as_sets(part, self.per_species) @ matrices, part, self.per_species)
 
+    @property
+    def holds_maps(self) -> bool:
+        return self.inner.holds_maps
+
     def unmixed_at(self, axes: Axes, places: np.ndarray) -> Part:
         """The components before the mixing."""
         return self.inner.components_at(axes, places)

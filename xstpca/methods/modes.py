@@ -59,8 +59,13 @@ class Modes(ABC):
     def mean(self, axes: Axes) -> Part:
         """With the roles of the components, less "mode". One of them must be "species"."""
 
+    @property
+    def holds_maps(self) -> bool:
+        """Whether the components are in memory, so that a part costs as much as the whole."""
+        return True
+
     def components_at(self, axes: Axes, places: np.ndarray) -> Part:
-        """The `components` at some places. Modes that can spare a large grid the others do so."""
+        """The `components` at some places."""
         return self.components(axes).at(places)
 
     def mean_at(self, axes: Axes, places: np.ndarray) -> Part:

@@ -114,14 +114,19 @@ class ModelState:
     def has_lazy_maps(self) -> bool:
         """Those of a grid are as lazy as its data; after loading, if it is large."""
         space = self.axes.space
-        is_large = space.size > _MOST_EAGER_PIXELS
+        is_large = space.size > _MOST_EAGER_PIXELS and not self.modes.holds_maps
         return space.is_dense and (is_large if self.cube is None else self.cube.is_lazy)
 
     def maps(self, part_at: Callable[[Axes, np.ndarray], Part]) -> Part:
         """What a method of the modes gives at all places."""
-        if self.has_lazy_maps:
-            return lazy_part(partial(part_at, self.axes), self.axes.space, self.labels.dtype)
-        return part_at(self.axes, np.arange(self.axes.space.size))
+        space = self.axes.space
+        at_places: Callable[[np.ndarray], Part] = partial(part_at, self.axes)
+        if self.modes.holds_maps or not self.has_lazy_maps:
+            whole = at_places(np.arange(space.size))
+            if not self.has_lazy_maps:
+                return whole
+            at_places = whole.at
+        return lazy_part(at_places, space, self.labels.dtype)
 
     def __reduce__(self) -> tuple[Callable[[Parcel], ModelState], tuple[Parcel]]:
         """A pickle holds any maps that lie on disk, since it may outlive their files."""

@@ -134,6 +134,10 @@ class FpcaModes(Modes):
             maps, (*leading, "phase", "species", "place"), {"phase": self.unit_basis.phases}
         )
 
+    @property
+    def holds_maps(self) -> bool:
+        return False
+
     def components(self, axes: Axes) -> Part:
         return self.components_at(axes, np.arange(axes.space.size))
 

@@ -8,6 +8,9 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import xstpca
+from xstpca.geometry import space, tiled_maps
+from xstpca.methods.fpca import basis as fpca_basis
+from xstpca.validation import sample
 
 FIXED = {"period": None, "n_modes": 3, "smoothing": 500.0, "local": False}
 QUICK = {"method": "pca", "n_modes": 2, "impute_modes": 2, "local": False}
@@ -78,3 +81,24 @@ def as_stations(cube, count=12):
     pixels = rng.choice(cube.sizes["lat"] * cube.sizes["lon"], count, replace=False)
     rows, columns = (xr.DataArray(k, dims="station") for k in divmod(pixels, cube.sizes["lon"]))
     return cube.isel(lat=rows, lon=columns).assign_coords(station=[f"s{k}" for k in range(count)])
+
+
+def fine_patterns(n_steps=30, shape=(40, 60)):
+    """(cloudy, patterns, mean): one broad pattern, one of a few pixels, and a rough mean."""
+    rng = np.random.default_rng(0)
+    patterns = np.stack([_smooth_noise(shape, width, rng) for width in (8, 1.2)])
+    mean = 10 + _smooth_noise(shape, 0.7, rng)
+    scores = rng.normal(size=(n_steps, 2)) * [1.5, 1]
+    values = mean + np.tensordot(scores - scores.mean(axis=0), patterns, 1)
+    values += rng.normal(0, 0.1, values.shape)
+    values[_smooth_noise(values.shape, (0, 4, 4), rng) > 0.3] = np.nan
+    values[:, :6, :9] = np.nan
+    return grid(values), patterns, mean
+
+
+def as_large(monkeypatch):
+    """Make small grids take the paths of large ones: tiles, a sample, and maps on disk."""
+    monkeypatch.setattr(sample, "SAMPLE_VALUES", 30_000)
+    monkeypatch.setattr(space, "BAND_PLACES", 600)
+    monkeypatch.setattr(tiled_maps, "MOST_HELD_BYTES", 1000)
+    monkeypatch.setattr(fpca_basis, "MAX_NODES", 150)

@@ -1,7 +1,9 @@
 """Shared machines: limits of the process's own, and nowhere to write."""
 
 import os
+import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numba.core.caching
@@ -85,3 +87,20 @@ def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(twice)
     assert compiled()(twice)(21) == 42
+
+
+COMPILING = """
+import numpy as np
+from xstpca.fields.markov_kernels import dots
+assert dots(np.ones(3), np.ones(3)) == (3, 3)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="takes a lock on a file")
+def test_of_processes_that_start_together_one_compiles_and_says_so(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    start = partial(subprocess.Popen, env=environment, stderr=subprocess.PIPE, text=True)
+    processes = [start([sys.executable, "-c", COMPILING]) for _ in range(2)]
+    quiet, notice = sorted(process.communicate()[1] for process in processes)
+    assert (quiet, notice.count("\n")) == ("", 1)
+    assert "compiling" in notice

@@ -1,5 +1,6 @@
 """Real worker processes on loopback. Every process here is started by the tests."""
 
+import copy
 import os
 import runpy
 import signal
@@ -12,10 +13,15 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream
 
 import xstpca
-from xstpca.blocks import delivery, shipping, sources
+from tests.cubes import as_large, fine_patterns
+from xstpca.blocks import delivery, scratch, shipping, sources
+from xstpca.blocks.tiles import Box
+from xstpca.geometry.grid import Grid
+from xstpca.geometry.tiled_maps import TiledMaps
 from xstpca.io.netcdf_output import write_netcdf
 
 OPTIONS = {"n_modes": 2, "smoothing": 1, "period": None, "local": False}
@@ -154,3 +160,29 @@ def test_one_file_is_written_in_batches(client, tmp_path, monkeypatch):
     write_netcdf({tmp_path / "out.nc": ds.chunk(time=2, lat=4)}, "writing", False)
     assert sizes == [8] * 6
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "out.nc"), ds)
+
+
+def test_a_large_grid_is_tuned_and_mapped_by_the_workers(client, monkeypatch):
+    as_large(monkeypatch)
+    data = fine_patterns(24, (30, 44))[0]
+    expected = data.stpca.fit(n_modes=2, smoothing=1.0)
+    with get_task_stream(client) as stream:
+        model = data.chunk(time=12).stpca.fit(n_modes=2, smoothing=1.0)
+    assert {"call_on_item", "on_tile"} <= {key_split(task["key"]) for task in stream.data}
+    assert isinstance(model._state.remainder.get().remainder.spread, TiledMaps)
+    np.testing.assert_allclose(model.fill(), expected.fill(), atol=1e-2)
+    np.testing.assert_allclose(model.components(), expected.components(), atol=1e-4)
+
+
+def test_workers_that_cannot_see_the_maps_get_them_sent(client, monkeypatch):
+    as_large(monkeypatch)
+    grid = Grid((20, 30), np.arange(30.0)[None], np.arange(20.0)[:, None])
+    draft = scratch.MapDraft.of(1, grid, float, is_lazy=True)
+    values = np.arange(600.0)[None]
+    maps = draft.finish([draft.put(Box.everywhere(slice(0, 1), grid), values)])
+    assert isinstance(shipping.Parcel.of(maps, client)(), TiledMaps)
+    for module in (scratch, shipping):
+        monkeypatch.setattr(module, "holds_on_workers", lambda *_: False)
+    sent = shipping.Parcel.of(copy.copy(maps), client)()
+    assert (type(sent), sent.tolist()) == (np.ndarray, values.tolist())
+    assert scratch.MapDraft.of(1, grid, float, is_lazy=True).folder is None

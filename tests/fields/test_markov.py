@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
 from tests.streaks import streaks
-from xstpca.fields import markov
+from xstpca.fields import markov, multigrid
 from xstpca.fields.gaussian import LatticeSupport, Observations
 from xstpca.fields.markov import MarkovField, time_links
 from xstpca.fields.markov_direction import direction_of
@@ -174,3 +174,14 @@ def test_no_direction_is_found_in_isotropic_constant_or_narrow_maps():
     assert direction_of([(isotropic[:, :, ::2], flat_support(60, 30, width=2).lattice)]) is None
     assert direction_of([(0 * isotropic, flat_support(60, 60).lattice)]) is None
     assert direction_of([(isotropic[:, :2], flat_support(2, 60).lattice)]) is None
+
+
+@pytest.mark.parametrize("field", [MarkovField(0.5, 40.0), MarkovField(0.015, 40.0, bending=5.0)])
+def test_the_solver_converges_as_soon_at_a_pole(field, monkeypatch):
+    monkeypatch.setattr(multigrid, "_MAX_ITERATIONS", 16)
+    grid = Grid((80, 80), np.arange(80)[None] / 4, 70.1 + np.arange(80)[:, None] / 4, True)
+    rng = np.random.default_rng(0)
+    values, clouds = ndimage.gaussian_filter(rng.standard_normal((2, 4, 80, 80)), (0, 0, 4, 4))
+    maps = np.where(clouds > 0, np.nan, values).reshape(4, 1, -1)
+    support = support_of(grid, np.ones(grid.size, bool), np.arange(4.0))
+    assert field.condition(Observations(maps, support)).converged

@@ -24,12 +24,17 @@ def _towards(corners: np.ndarray, row: int, point: Vector) -> Vector:
 
 
 @_inline
+def _dot(p: Vector, q: Vector) -> float:
+    return p[0] * q[0] + p[1] * q[1] + p[2] * q[2]
+
+
+@_inline
 def _volume(p: Vector, q: Vector, r: Vector) -> float:
     """(p × q) · r."""
     x = p[1] * q[2] - p[2] * q[1]
     y = p[2] * q[0] - p[0] * q[2]
     z = p[0] * q[1] - p[1] * q[0]
-    return x * r[0] + y * r[1] + z * r[2]
+    return _dot((x, y, z), r)
 
 
 @_inline
@@ -56,6 +61,10 @@ def _is_inside(
     for corner in range(3):
         if not areas[corner] * scale >= -_EDGE_TOLERANCE:
             return False
+    # Through the centre of a sphere, a triangle would also be seen from the far side.
+    height = areas[0] * _dot(a, up) + areas[1] * _dot(b, up) + areas[2] * _dot(c, up)
+    if height * scale > _dot(point, up):
+        return False
     for corner in range(3):
         weights[corner] = areas[corner] * scale
     return True

@@ -21,7 +21,7 @@ _TILE_ASPECT = 2
 
 def _tile_edges(space: Space) -> list[np.ndarray]:
     n_columns = space.width
-    if space.size > spaces.BAND_PLACES:
+    if not space.is_small:
         n_columns = min(n_columns, int((_TILE_ASPECT * spaces.BAND_PLACES) ** 0.5))
     rows = even_edges(0, space.shape[0], spaces.BAND_PLACES // n_columns)
     return [np.arange(2), rows, even_edges(0, space.width, n_columns)]

@@ -52,13 +52,14 @@ class ScratchMaps(TiledMaps):
             extent = Box(wanted.steps, piece.rows, piece.columns)
             common = wanted.overlap(extent)
             if min(common.sides) > 0:
-                source = self._opened(str(piece.values))[:, *common.within(extent)[-2:]]
+                source = self._opened(str(piece.values), extent)[:, *common.within(extent)[-2:]]
                 maps[:, *common.within(wanted)[-2:]] = source
         return maps
 
-    def _opened(self, name: str) -> np.ndarray:
+    def _opened(self, name: str, extent: Box) -> np.ndarray:
+        shape = len(self), *extent.sides
         try:
-            return np.asarray(np.load(self._folder.path / name, mmap_mode="r"))
+            return np.asarray(np.memmap(self._folder.path / name, self.dtype, "r", shape=shape))
         except FileNotFoundError:
             raise FileNotFoundError(
                 f"The model's maps were in {self._folder.path}, which is gone or is on another "
@@ -102,8 +103,9 @@ class MapDraft:
         values = values.astype(self.dtype, copy=False).reshape(self.n_layers, *box.sides)
         if self.folder is None:
             return Piece(box.rows, box.columns, values)
-        name = f"{uuid.uuid4().hex}.npy"
-        np.save(self.folder.path / name, values)
+        # Bare values: reading the header of a .npy file is not safe in threads on Python 3.11.
+        name = uuid.uuid4().hex
+        (self.folder.path / name).write_bytes(np.ascontiguousarray(values).data)
         return Piece(box.rows, box.columns, name)
 
     def finish(self, pieces: Sequence[Piece]) -> Maps:

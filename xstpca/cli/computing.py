@@ -21,6 +21,12 @@ from xstpca.cli.interrupts import on_interrupt
 _LEAST_WORKER_BYTES = 300e6
 # A running scheduler answers at once, so a wrong address need not cost a long wait.
 _CONNECT_TIMEOUT = "10s"
+# A cluster samples itself many times a second, for a dashboard that the command does not show.
+_WITHOUT_DASHBOARD = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 @contextmanager
@@ -50,6 +56,7 @@ def _cluster(args: Namespace) -> Iterator[None]:
         if args.scheduler:
             client = stack.enter_context(_connect(distributed, args.scheduler))
         else:
+            stack.enter_context(dask.config.set(_WITHOUT_DASHBOARD))
             cluster = stack.enter_context(_start_local_cluster(distributed, args))
             stack.enter_context(on_interrupt(cluster.close))
             client = stack.enter_context(distributed.Client(cluster))

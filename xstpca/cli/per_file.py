@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -123,7 +124,8 @@ class PerFileRun:
         for read, outputs in groups:
             pending = {path: _counted_from(output, read.start) for path, output in outputs.items()}
             (dim,) = next(iter(outputs.values())).steps
-            yield replace(self, pending=pending, n_done=n_done), ds.isel({dim: read})
+            (part,) = dask.optimize(ds.isel({dim: read}))  # which cuts the reads of chunks short
+            yield replace(self, pending=pending, n_done=n_done), part
             n_done += len(pending)
 
     def write(self, filled: xr.Dataset, command_line: Sequence[str], progress: bool | None) -> None:

@@ -12,7 +12,7 @@ from xstpca.geometry.lags import NO_DATA, lag_codes
 from xstpca.geometry.lattice import Lattice, lattice_of
 from xstpca.geometry.meshing import mesh_of_grid
 from xstpca.geometry.repeats import first_copies
-from xstpca.geometry.space import BAND_PLACES, EARTH_RADIUS_KM, Space, adjacency
+from xstpca.geometry.space import EARTH_RADIUS_KM, Space, adjacency
 
 # Near a pole a pixel is taken as no longer than this many widths, which the multigrid can bear.
 _MOST_STRETCH = 16.0
@@ -74,7 +74,7 @@ class Grid(Space):
 
     def _telling_places(self, other: Space) -> np.ndarray | None:
         """Between plain axes, the middle row and column; else a few of each."""
-        if self.size <= BAND_PLACES or not isinstance(other, Grid):
+        if self.is_small or not isinstance(other, Grid):
             return None
         n_rows, width = self.shape
         n_lines = 1 if self._has_plain_axes and other._has_plain_axes else _COMPARED_LINES

@@ -76,6 +76,11 @@ class Space(ABC):
         """Shape (place,). A swath has pixels without one."""
         return np.broadcast_to(np.isfinite(self.x) & np.isfinite(self.y), self.shape).ravel()
 
+    @property
+    def is_small(self) -> bool:
+        """Whether all places can be worked on at once."""
+        return self.size <= BAND_PLACES
+
     def bands(self) -> list[slice]:
         """All places, in runs of whole rows that are small enough to work on at once."""
         length = max(1, BAND_PLACES // self.width) * self.width

@@ -116,14 +116,15 @@ def _finish_for_file(
     """As `_finish`, and a last output that is 1 where a gap was filled."""
     scaling = context.scaling
     centre, std = estimate
-    values = scaling.to_data(centre)
+    values = scaling.inverse(centre)
     in_units = error = scaling.unscale(std)
     if rounds:
         if any(scaling.transforms):
             below, above = scaling.inverse(centre - std), scaling.inverse(centre + std)
             in_units = np.minimum(abs(values - below), abs(above - values))
-        values = scaling.bounded(digits.rounded_to_error(values, in_units))
+        values = digits.rounded_to_error(values, in_units)
         error = digits.rounded_std(error)
+    values = scaling.bounded(values)
     is_gap = np.isnan(raw)
     return np.stack(
         [np.where(is_gap, values, raw), error, is_gap & ~np.isnan(values)], dtype=raw.dtype

@@ -20,7 +20,7 @@ from xstpca.basis.location import Locations, TriangleTree
 from xstpca.basis.splines import Splines
 from xstpca.geometry.meshing import MAX_NODES
 from xstpca.geometry.points import MeshNodes
-from xstpca.geometry.space import BAND_PLACES, Space
+from xstpca.geometry.space import Space
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Time
 from xstpca.layout.mesh import Mesh
 from xstpca.methods.fpca.roughness import SpatialPenalty
@@ -119,11 +119,11 @@ class MeshBasis:
 
     @cached_property
     def topology(self) -> Topology:
-        is_small = self.space.size <= BAND_PLACES
+        is_small = self.space.is_small
         return self._whole_footprint.topology if is_small else self._topology_of(np.True_)
 
     def footprint(self, places: np.ndarray) -> Footprint:
-        if self.space.size <= BAND_PLACES:
+        if self.space.is_small:
             return self._whole_footprint.take(places)
         triangle, shares, _ = self._locations(places)
         return Footprint(self.topology, triangle, shares)

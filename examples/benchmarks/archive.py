@@ -5,8 +5,8 @@
     python examples/benchmarks/archive.py FOLDER --size 60 --days 100
 
 The archives are generated in FOLDER once (about 7 GB at full size, and 6 GB more while a result
-is written). Each measurement has a process of its own. Times leave out opening the files, which
-is the same for both sides of a ratio. Needs Linux or macOS.
+is written). Each measurement has a process of its own, and times leave out opening the files.
+The mean and the copy read through `xarray.open_mfdataset`. Needs Linux or macOS.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 FIXED = {"n_modes": 10, "smoothing": 1.0, "period": None, "local": False}
@@ -121,13 +122,15 @@ def run_job(job, paths, workers, output):
     from xstpca.cli.output import write
     from xstpca.cli.result import filled_dataset
 
-    ds, figures = xstpca.open_archive(paths), {}
+    figures = {}
+    is_reference = job in ("mean", "copy")
+    ds = xr.open_mfdataset(paths) if is_reference else xstpca.open_archive(paths)
     local = {"threads_per_worker": 1, "memory_limit": "1.5GB", "dashboard_address": "127.0.0.1:0"}
     if job == "xeofs":
         from xeofs.single import EOF
     with Client(n_workers=workers, **local) if workers else nullcontext():
         start = time.perf_counter()
-        if job == "mean":
+        if job in ("mean", "own mean"):
             ds.sst.mean().compute()
         elif job == "copy":
             storage = {"zlib": True, "complevel": 1, "chunksizes": (1, *ds.sst.shape[1:])}
@@ -180,12 +183,14 @@ class Bench:
         yield (
             "default `fit` against the mean",
             *ratio(times[0]["fit"], times[1]["seconds"]),
-            "≤ 10 ×",
+            "≤ 4 ×",
         )
+        seconds = times[0]["fit"], self.measure("own mean")["seconds"]
+        yield "the same, with the mean read by `open_archive`", *ratio(*seconds), ""
 
     def fill(self):
         times = self.measure("fill")["seconds"], self.measure("copy")["seconds"]
-        yield "default fit and `fill` to NetCDF against a copy", *ratio(*times), "≤ 8 ×"
+        yield "default fit and `fill` to NetCDF against a copy", *ratio(*times), "≤ 6 ×"
 
     def memory(self):
         yield "peak memory of that, threaded", "", f"{self.measure('fill')['GB']:.2f} GB", "≤ 2 GB"

@@ -1,5 +1,6 @@
 """The one way in which loops are compiled. Import it late, since numba is slow to load."""
 
+import gc
 import math
 import sys
 import threading
@@ -57,6 +58,16 @@ def _sole_compiler(lock_file: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes so many objects that searching them takes a sixth of its time."""
+    with ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield
+
+
 def _compile_in_turn(dispatcher: Any) -> None:
     compile_now = dispatcher.compile
     function = dispatcher.py_func
@@ -64,7 +75,7 @@ def _compile_in_turn(dispatcher: Any) -> None:
     lock_file = Path(dispatcher.stats.cache_path) / name
 
     def compile_in_turn(signature: Any) -> Any:
-        with _sole_compiler(lock_file):
+        with _sole_compiler(lock_file), _without_garbage_collection():
             return compile_now(signature)
 
     dispatcher.compile = compile_in_turn

@@ -14,16 +14,23 @@ T = TypeVar("T")
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
 _NAMES_IN_FILE: dict[type, dict[str, str]] = {}
+_MAP_FIELDS: dict[type, tuple[str, ...]] = {}
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
-def stored(tag: str, in_file: Mapping[str, str] | None = None) -> Callable[[type[T]], type[T]]:
-    """Make a class a frozen dataclass that is saved, field by field, under ``tag``."""
+def stored(
+    tag: str, in_file: Mapping[str, str] | None = None, maps: tuple[str, ...] = ()
+) -> Callable[[type[T]], type[T]]:
+    """Make a class a frozen dataclass that is saved, field by field, under ``tag``.
+
+    The fields ``maps`` hold `Maps`, or tuples of them. Large ones are loaded as `TiledMaps`.
+    """
 
     def register(cls: type[T]) -> type[T]:
         record: Any = dataclass(frozen=True, eq=False)(cls)
         _CLASSES[tag] = record
         _TAGS[record] = tag
+        _MAP_FIELDS[record] = maps
         _NAMES_IN_FILE[record] = {f.name: f.name for f in fields(record)} | dict(in_file or {})
         return record
 
@@ -36,6 +43,11 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return None
     names = _NAMES_IN_FILE[type(value)]
     return _TAGS[type(value)], {in_file: getattr(value, name) for name, in_file in names.items()}
+
+
+def maps_in(record: Any) -> list[Any]:
+    values = [getattr(record, name) for name in _MAP_FIELDS[type(record)]]
+    return [maps for value in values for maps in (value if isinstance(value, tuple) else [value])]
 
 
 def put_together(tag: str, values: Mapping[str, Any]) -> Any:

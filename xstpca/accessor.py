@@ -123,8 +123,8 @@ class DatasetAccessor:
             Limits of filled and predicted values; an open end is None. "auto" takes a declared
             valid range, and zero or a whole where the data crowd against it.
         local : bool, default True
-            Also model what the modes leave over, from nearby observations. False gives the
-            published method alone.
+            Also model what the modes leave over, from nearby observations. On a grid, "fpca"
+            then refines its components pixel by pixel. False gives the published method alone.
         validation : "gaps" or "random"
             What is held out to choose settings: patches like the real gaps, or single values.
         dims : dict

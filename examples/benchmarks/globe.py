@@ -9,6 +9,7 @@ and clouds over half of the rest. Each measurement has a process of its own. Nee
 """
 
 import argparse
+import importlib
 import json
 import resource
 import shutil
@@ -113,6 +114,26 @@ def command(*words):
         sys.exit(1)
 
 
+def import_package():
+    importlib.import_module("xstpca.cli.fill")
+
+
+def on_workers(n_workers, *words):
+    """The command on a cluster that is running, and has imported the package."""
+    from distributed import get_client
+
+    from xstpca.cli.computing import computing
+
+    with computing(
+        argparse.Namespace(scheduler=None, workers=n_workers, memory_limit=None, threads=1)
+    ):
+        client = get_client()
+        client.run(import_package)
+        start = time.perf_counter()
+        command(*words, "--scheduler", client.scheduler.address)
+        return {"seconds": time.perf_counter() - start}
+
+
 def spanned_shares(model, n_rows):
     """Of each true pattern's variance, at every third pixel; and the explained variance."""
     import xstpca
@@ -136,7 +157,7 @@ def errors(output, n_rows):
     return {"rmse": np.mean(error**2) ** 0.5, "coverage": coverage}
 
 
-JOBS = {job.__name__: job for job in (mean, copy, command, spanned_shares, errors)}
+JOBS = {job.__name__: job for job in (mean, copy, command, on_workers, spanned_shares, errors)}
 
 
 def run_job(name, *arguments):
@@ -147,7 +168,7 @@ def run_job(name, *arguments):
     own, workers = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     own_cpu, workers_cpu = (usage.ru_utime + usage.ru_stime for usage in (own, workers))
     memory = {"GB": own.ru_maxrss * 1024 / 1e9, "worker GB": workers.ru_maxrss * 1024 / 1e9}
-    return figures | memory | {"seconds": seconds, "cpu": own_cpu, "workers' cpu": workers_cpu}
+    return memory | {"seconds": seconds, "cpu": own_cpu, "workers' cpu": workers_cpu} | figures
 
 
 def measure(name, *arguments):
@@ -162,10 +183,10 @@ def ratio(ours, theirs):
     return "{:.1f} s / {:.1f} s".format(*seconds), f"{seconds[0] / seconds[1]:.2f} ×"
 
 
-def fit_and_fill(root, paths, output, *flags):
+def fit_and_fill(root, paths, output, *flags, job=("command",)):
     model = root / "model.nc"
-    fit = measure("command", "fit", *paths, "-o", model, *flags)
-    return fit, measure("command", "fill", *paths, "--model", model, "-o", output, *flags)
+    fit = measure(*job, "fit", *paths, "-o", model, *flags)
+    return fit, measure(*job, "fill", *paths, "--model", model, "-o", output, *flags)
 
 
 def accuracy(root, output, n_rows):
@@ -203,11 +224,11 @@ def commands(root):
 
 
 def workers(root):
-    """At 18 km. The times include starting the cluster."""
-    paths = globe(root, COARSE)
+    """At 9 km."""
+    paths = globe(root, MEDIUM)
     output = root / "filled.zarr"
-    two, one = (fit_and_fill(root, paths, output, "--workers", str(n)) for n in (2, 1))
-    yield "18 km, one worker against two: `fit`", *ratio(one[0], two[0])
+    two, one = (fit_and_fill(root, paths, output, job=("on_workers", n)) for n in (2, 1))
+    yield "one worker against two: `fit`", *ratio(one[0], two[0])
     yield "the same: `fill` to Zarr", *ratio(one[1], two[1])
 
 

@@ -98,7 +98,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
-@pytest.mark.parametrize("flags", [[], ["--workers", "1"]])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--workers", "1"], marks=pytest.mark.slow)])
 def test_ctrl_c_stops_the_command_and_leaves_nothing(folder, command, flags):
     command(f"fit in {QUICK} -o model.nc")
     Path("stalled.py").write_text(STALLED)

@@ -1,6 +1,6 @@
 """Races, tried at random moments. Every process here is started by the tests, on loopback.
 
-Each scenario runs once. `XSTPCA_REPEATS=30 pytest tests/cli/test_stress.py` is the long version.
+Each scenario runs once, or `XSTPCA_REPEATS` times. Pass `-m ""` to include the slow ones.
 """
 
 import os
@@ -79,6 +79,7 @@ def _in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_threads_in_each_worker(archive, repeat):
     output = OUTPUTS[repeat % 2]
     with filling(archive, f"--workers 2 --threads 2 -o {output}") as process:
@@ -87,6 +88,7 @@ def test_threads_in_each_worker(archive, repeat):
     assert_whole(output, archive)
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_while_writing(archive, repeat):
     rng, output = np.random.default_rng(repeat), OUTPUTS[repeat % 3]
     with filling(archive, f"--workers 2 --threads 2 -o {output}") as process:

@@ -6,14 +6,17 @@ Run it when the format version rises, or a method is added. A file that exists n
 """
 
 from pathlib import Path
+from unittest.mock import patch
 
+import numpy as np
 import xarray as xr
 
 from tests.cases import CASES, case
+from xstpca.geometry import tiled_maps
 from xstpca.io.model_file import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
-KINDS = (*CASES, "rotated", "levels", "side-data")
+KINDS = (*CASES, "rotated", "levels", "side-data", "refined")
 
 
 def fitted(kind):
@@ -25,6 +28,9 @@ def fitted(kind):
         ds["sigma"] = 0.1 + 0 * ds[var]
         coarse = ds[var].fillna(ds[var].mean()).coarsen(lat=2, lon=2).mean()
         options |= {"errors": "sigma", "covariates": coarse.rename("coarse")}
+    if kind == "refined":
+        ds[var] = ds[var] + np.random.default_rng(0).normal(size=ds[var].shape[1:])
+        options = {"n_modes": 2, "smoothing": 1e6}
     model = ds.stpca.fit(var, **options)
     return model.rotate() if kind == "rotated" else model, ds
 
@@ -66,7 +72,9 @@ if __name__ == "__main__":
         if (folder / f"{kind}.nc").exists():
             continue
         model, ds = fitted(kind)
-        model.save(folder / f"{kind}.nc")
+        most_held_bytes = 0 if kind == "refined" else tiled_maps.MOST_HELD_BYTES  # for tiles
+        with patch.object(tiled_maps, "MOST_HELD_BYTES", most_held_bytes):
+            model.save(folder / f"{kind}.nc")
         given = {f"answer_{k}": (f"n_{k}", sample(v)) for k, v in answers(model, ds).items()}
         compressed = {name: {"zlib": True} for name in ds.data_vars if ds[name].dtype.kind == "f"}
         ds.assign(given).to_netcdf(folder / f"{kind}.data.nc", encoding=compressed)

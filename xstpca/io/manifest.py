@@ -5,7 +5,6 @@ docs/model-file.md describes the nodes. Decoding builds only classes marked ``@s
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xstpca._stored import put_together, take_apart
+from xstpca._stored import maps_in, put_together, take_apart
 from xstpca.blocks.by_tile import lazy_maps
 from xstpca.geometry import tiled_maps
 from xstpca.geometry.grid import Grid
@@ -43,6 +42,7 @@ class ManifestEncoder:
         self.dropped: list[str] = []
         # That of the last grid, which comes before its maps.
         self._grid_shape: tuple[int, ...] | None = None
+        self._ids_of_maps: set[int] = set()
         # Each object is held on to, so that no other can take its id.
         self._encoded: dict[int, tuple[Any, Any]] = {}
 
@@ -75,6 +75,7 @@ class ManifestEncoder:
             tag, fields = record
             if isinstance(value, Grid):
                 self._grid_shape = value.shape
+            self._ids_of_maps.update(map(id, maps_in(value)))
             if "attrs" in fields:
                 fields["attrs"] = self._storable(fields["attrs"], f"{location}.attrs", "attribute")
             return {"class": tag, "fields": self._encode_values(fields, location)}
@@ -142,14 +143,8 @@ class ManifestEncoder:
         return node | {"variable": self._set_aside(values, location)}
 
     def _are_large_maps(self, value: Any) -> bool:
-        if self._grid_shape is None or type(value) is not np.ndarray:
-            return False
-        is_large = value.nbytes > tiled_maps.MOST_HELD_BYTES
-        return (
-            is_large
-            and value.dtype == np.float32
-            and value.shape[1:] == (math.prod(self._grid_shape),)
-        )
+        is_of_grid = self._grid_shape is not None and id(value) in self._ids_of_maps
+        return is_of_grid and value.shape[1] > 1 and value.nbytes > tiled_maps.MOST_HELD_BYTES
 
     def _set_maps_aside(self, maps: Maps, location: str) -> str:
         """In tiles, which are read from where they lie as they are written."""

@@ -61,7 +61,10 @@ class Model(ABC, Generic[Result]):
 
     @abstractmethod
     def components(self) -> xr.DataArray:
-        """The patterns, by ``mode``: of unit length, with the largest entry positive."""
+        """The patterns, by ``mode``: of unit length, with the largest entry positive.
+
+        Those of a grid are lazy if its data are, and after ``load`` if it is large.
+        """
 
     @abstractmethod
     def scores(self) -> xr.DataArray:
@@ -69,7 +72,7 @@ class Model(ABC, Generic[Result]):
 
     @abstractmethod
     def mean(self) -> xr.DataArray:
-        """What the modes are added to."""
+        """What the modes are added to. It is as lazy as the ``components``."""
 
     @abstractmethod
     def explained_variance(self) -> xr.DataArray:

@@ -48,7 +48,7 @@ class ErrorLaw:
     between_species: np.ndarray
 
 
-@stored("prior-errors")
+@stored("prior-errors", maps=("std",))
 class PriorErrors:
     """The errors of the mean or season: ``std`` (species, place or 1) times a modulation."""
 

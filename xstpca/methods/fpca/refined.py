@@ -21,7 +21,7 @@ from xstpca.methods.mixed import MixedModes
 from xstpca.methods.modes import Detail, Modes, Resample
 
 
-@stored("fpca-refined")
+@stored("fpca-refined", maps=("loadings",))
 class RefinedModes(MixedModes):
     """The ``inner`` modes plus their detail, turned to their principal axes by ``mixing``.
 

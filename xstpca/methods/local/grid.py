@@ -171,6 +171,7 @@ def regression_on_others(slopes: np.ndarray, uncoupled: list[UncoupledField]) ->
         "observed_days": "seen_days",
         "is_observed": "seen",
     },
+    maps=("loadings", "spread"),
 )
 class GridRemainder(Remainder):
     """The detail, the local field and the error bars of each variable on a grid.

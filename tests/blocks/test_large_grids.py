@@ -69,6 +69,14 @@ def test_components_and_mean_are_as_lazy_as_the_input(lazy, in_memory):
     assert in_memory.components().chunks is None
 
 
+def test_lazy_maps_of_a_grid_from_north_to_south_write_to_zarr(tmp_path):
+    data = DATA[:, 36::-1].chunk(time=10)
+    components = data.stpca.fit(n_modes=2, smoothing=1.0, local=False).components()
+    components.to_zarr(tmp_path / "maps.zarr", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "maps.zarr", consolidated=False).components
+    np.testing.assert_array_equal(stored, components)
+
+
 def test_sums_of_a_chunk_too_large_are_taken_band_by_band(in_memory, monkeypatch):
     monkeypatch.setattr(reduce, "SHARED_BYTES", 60_000)
     monkeypatch.setattr("xstpca.blocks.tiles.BLOCK_VALUES", 12_000)

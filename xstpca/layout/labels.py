@@ -115,7 +115,7 @@ class Labels:
             unfolded = self.dims_of(role)
             dims += unfolded
             shape += [size] if len(unfolded) == 1 else [self.sizes[dim] for dim in unfolded]
-        array = self._restore(part.values.reshape(shape), dims)
+        array = _evenly_chunked(self._restore(part.values.reshape(shape), dims))
         if "place" in part.roles:
             attrs = self.variables[0].grid_mapping | attrs
         coords: dict[str, Any] = dict(part.coords)

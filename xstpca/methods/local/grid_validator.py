@@ -28,8 +28,6 @@ from xstpca.validation.search import CLEAR_GAIN, descend, stepwise_loss
 
 # Cells that one trial of the local field may solve for, over all folds, if the data are small.
 _TRIAL_CELLS = 1_000_000
-# Of large data, windows of about so many cells are searched on. All serve for the error bars.
-_SEARCHED_CELLS = 2_000_000
 
 # Added to the count of each pair of variables, so that one seldom seen together correlates less.
 _COUPLING_PRIOR_CELLS = 20
@@ -144,12 +142,9 @@ class GridValidator:
         return in_parallel(lambda of_block: of_block.errors(*trial), residuals)
 
     def _dealt(self, items: Sequence[Any]) -> Store:
-        """Those that are searched on. Small data stay here: a cluster would be slower to answer."""
-        if self.fit_data.is_small:
-            return Store.dealt(items, None)
-        n_cells = sum(fold_block.hidden.size for fold_block in self.fold_blocks)
-        searched = items[:: max(1, round(n_cells / _SEARCHED_CELLS))]
-        return Store.dealt(searched, active_client() if self.fit_data.cube.is_lazy else None)
+        """Small data stay here, since a cluster takes longer to answer than they do."""
+        is_large = self.fit_data.cube.is_lazy and not self.fit_data.is_small
+        return Store.dealt(items, active_client() if is_large else None)
 
     @cached_property
     def _dealt_blocks(self) -> Store:

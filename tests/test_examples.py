@@ -15,6 +15,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
     ("script", "arguments", "expected"),
     [("multi_pollutant.py", ["--methods", "smc"], "smc"), ("station_trends.py", [], "fts")],
 )
+@pytest.mark.slow
 def test_example_prints_and_draws(script, arguments, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, *arguments, "--output", str(tmp_path)])
     runpy.run_path(str(EXAMPLES / script), run_name="__main__")

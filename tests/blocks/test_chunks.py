@@ -133,6 +133,7 @@ def test_work_too_large_for_memory_is_refused_before_reading(ds, monkeypatch):
     assert not reads
 
 
+@pytest.mark.slow
 def test_sums_can_stay_on_the_workers(ds, monkeypatch):
     from distributed import Client, Future, LocalCluster
 

@@ -122,6 +122,7 @@ def test_ctrl_c_stops_the_command_and_leaves_nothing(folder, command, flags):
     assert not list(folder.glob("*out.nc*"))
 
 
+@pytest.mark.slow
 def test_the_example_gives_the_answer_of_one_process(cluster, tmp_path, monkeypatch):
     script = Path(__file__).parents[2] / "examples" / "archive_on_cluster.py"
     flags = ["--output", str(tmp_path), "--scheduler", cluster.scheduler_address]

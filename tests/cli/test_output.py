@@ -163,6 +163,7 @@ def test_a_full_disk_gives_one_line():
     assert (run.returncode, sorted(os.listdir())) == (0, ["a.nc", "warm.nc"])
 
 
+@pytest.mark.slow
 def test_stations_with_string_ids_in_a_file_that_the_user_has_open():
     stations = as_stations(CLOUDY)
     write_years(stations.assign_coords(station=stations.station.astype(object)).to_dataset())

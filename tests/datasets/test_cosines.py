@@ -22,6 +22,7 @@ def test_waves_are_orthonormal_and_noise_is_a_tenth_of_the_range():
     assert float(noise) == pytest.approx(0.1 * np.ptp(ds["truth"].values), rel=0.01)
 
 
+@pytest.mark.slow
 def test_fpca_halves_the_error_of_dineof_in_the_papers_script():
     script = Path(__file__).parents[2] / "examples" / "papers" / "palummo_simulation.py"
     errors, ds = runpy.run_path(str(script))["errors"], cosine_fields(censoring="dependent")

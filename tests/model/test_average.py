@@ -189,6 +189,7 @@ def test_bad_requests_are_named(air):
             model.average(**arguments)
 
 
+@pytest.mark.slow
 def test_a_station_s_slow_drift_counts_in_a_long_outage_and_not_in_short_ones():
     _, true = network(30, 1200)
     true = true + 0.5 * smooth_noise(true.shape, (60, 0), 5)

@@ -8,6 +8,7 @@ from xstpca.datasets import fifteen_pollutants, pollutant_network, three_polluta
 OPTIONS = {"n_modes": 2, "covariates": ["traffic"], "pretransform": "log", "local": False}
 
 
+@pytest.mark.slow
 def test_leaving_one_site_out_equals_refitting_by_hand():
     ds = pollutant_network(10, missing=0)
     options = OPTIONS | {"standardize": True}
@@ -67,6 +68,7 @@ def test_errors_are_also_told_by_species_and_by_distance(scheme):
     assert 10 < result.distance[0] < result.distance[1] < 100
 
 
+@pytest.mark.slow
 def test_on_a_grid_errors_grow_with_the_distance_from_data():
     cloudy, _ = cube(40, memory=0)
     result = (

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import nbformat
+import pytest
 import xarray as xr
 from nbclient import NotebookClient
 
@@ -24,6 +25,7 @@ def test_the_satellite_example_fills_a_file(tmp_path, monkeypatch, capsys):
     assert (filled.notnull() == (ds["lake"] == 1)).all()
 
 
+@pytest.mark.slow
 def test_the_tour_is_stored_clean_and_runs(tmp_path, monkeypatch):
     notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]

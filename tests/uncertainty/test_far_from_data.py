@@ -41,6 +41,7 @@ def test_the_effect_of_an_empty_day_is_not_taken_as_known():
     assert coverage(*model.fill(return_std=True), true + by_day, is_empty) > 0.8
 
 
+@pytest.mark.slow
 def test_a_dense_network_with_a_short_record():
     gappy, true = network(120, 30, seed=3)
     assert 0.83 < coverage(*gappy.stpca.fill(return_std=True), true, gappy.isnull()) < 0.96

@@ -20,10 +20,12 @@ def test_shared_weather_is_no_trend(n_years):
     assert shares_beyond_two_errors(n_years, 0.0) <= 0.1
 
 
+@pytest.mark.slow
 def test_the_papers_errors_take_it_for_one():
     assert shares_beyond_two_errors(5, 0.0, "paper") > 0.15
 
 
+@pytest.mark.slow
 def test_a_real_trend_is_found():
     assert shares_beyond_two_errors(5, 0.35) > 0.85
 

@@ -133,6 +133,7 @@ def test_cube_is_filled_scored_and_predicted(cube, method):
     assert rmse(model.predict(test), test.truth) < 0.5 * rmse(climate, test.truth)
 
 
+@pytest.mark.slow
 def test_an_unmeasured_species_borrows_from_the_rest(cube):
     lost = (cube.station == "S003") & (cube.species == "sulfate")
     ds = cube.assign(concentration=cube.concentration.where(~lost))
@@ -259,6 +260,7 @@ def test_beijing_outages(data_dir):
     assert rmse(np.log1p(filled).where(hidden), logs) < 0.85 * rmse(rival.where(hidden), logs)
 
 
+@pytest.mark.slow
 def test_error_bars_hold_at_times_that_no_station_measured():
     ds = logged(pollutant_network(12, 300))
     lost = ds.time.dt.dayofyear % 10 < 3

@@ -224,11 +224,11 @@ def commands(root):
 
 
 def workers(root):
-    """At 9 km."""
-    paths = globe(root, MEDIUM)
+    """At 18 km."""
+    paths = globe(root, COARSE)
     output = root / "filled.zarr"
     two, one = (fit_and_fill(root, paths, output, job=("on_workers", n)) for n in (2, 1))
-    yield "one worker against two: `fit`", *ratio(one[0], two[0])
+    yield "18 km, one worker against two: `fit`", *ratio(one[0], two[0])
     yield "the same: `fill` to Zarr", *ratio(one[1], two[1])
 
 

@@ -9,7 +9,6 @@ and clouds over half of the rest. Each measurement has a process of its own. Nee
 """
 
 import argparse
-import importlib
 import json
 import resource
 import shutil
@@ -114,26 +113,6 @@ def command(*words):
         sys.exit(1)
 
 
-def import_package():
-    importlib.import_module("xstpca.cli.fill")
-
-
-def on_workers(n_workers, *words):
-    """The command on a cluster that is running, and has imported the package."""
-    from distributed import get_client
-
-    from xstpca.cli.computing import computing
-
-    with computing(
-        argparse.Namespace(scheduler=None, workers=n_workers, memory_limit=None, threads=1)
-    ):
-        client = get_client()
-        client.run(import_package)
-        start = time.perf_counter()
-        command(*words, "--scheduler", client.scheduler.address)
-        return {"seconds": time.perf_counter() - start}
-
-
 def spanned_shares(model, n_rows):
     """Of each true pattern's variance, at every third pixel; and the explained variance."""
     import xstpca
@@ -157,7 +136,7 @@ def errors(output, n_rows):
     return {"rmse": np.mean(error**2) ** 0.5, "coverage": coverage}
 
 
-JOBS = {job.__name__: job for job in (mean, copy, command, on_workers, spanned_shares, errors)}
+JOBS = {job.__name__: job for job in (mean, copy, command, spanned_shares, errors)}
 
 
 def run_job(name, *arguments):
@@ -183,10 +162,10 @@ def ratio(ours, theirs):
     return "{:.1f} s / {:.1f} s".format(*seconds), f"{seconds[0] / seconds[1]:.2f} ×"
 
 
-def fit_and_fill(root, paths, output, *flags, job=("command",)):
+def fit_and_fill(root, paths, output, *flags):
     model = root / "model.nc"
-    fit = measure(*job, "fit", *paths, "-o", model, *flags)
-    return fit, measure(*job, "fill", *paths, "--model", model, "-o", output, *flags)
+    fit = measure("command", "fit", *paths, "-o", model, *flags)
+    return fit, measure("command", "fill", *paths, "--model", model, "-o", output, *flags)
 
 
 def accuracy(root, output, n_rows):
@@ -224,10 +203,10 @@ def commands(root):
 
 
 def workers(root):
-    """At 18 km."""
+    """At 18 km. The times include starting the cluster."""
     paths = globe(root, COARSE)
     output = root / "filled.zarr"
-    two, one = (fit_and_fill(root, paths, output, job=("on_workers", n)) for n in (2, 1))
+    two, one = (fit_and_fill(root, paths, output, "--workers", str(n)) for n in (2, 1))
     yield "18 km, one worker against two: `fit`", *ratio(one[0], two[0])
     yield "the same: `fill` to Zarr", *ratio(one[1], two[1])
 

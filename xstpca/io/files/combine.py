@@ -148,7 +148,8 @@ def _stack_variable(
     sizes |= dict(template.sizes)
     sizes[dim] = sum(lengths)
     per_file = [header.variables[name] for header in headers]
-    by_packing = {_packing(in_file): in_file for in_file in per_file}
+    stored_as = [_packing(in_file) for in_file in per_file]
+    by_packing = dict(zip(stored_as, per_file, strict=True))
     packings = by_packing.values()
     packings_differ = len(packings) > 1
     dtypes = [
@@ -165,7 +166,7 @@ def _stack_variable(
     stack = FileStack(
         name=name,
         paths=tuple(header.path.resolve() for header in headers),
-        packings=tuple(by_packing[_packing(in_file)].attrs for in_file in per_file),
+        packings=tuple(by_packing[packing].attrs for packing in stored_as),
         starts=np.cumsum([0, *lengths]),
         shape=tuple(sizes.values()),
         dtype=np.result_type(*dtypes),

@@ -250,7 +250,7 @@ class ModesByPlace(Modes):
 
     def steps_needed(self, axes: Axes, steps: slice) -> slice:
         if self.scoring.coupling:
-            return axes.whole().steps
+            return slice(0, axes.shape[0])
         unit = self._units(axes.time)[0]
         first = np.searchsorted(unit, unit[steps.start])
         stop = np.searchsorted(unit, unit[steps.stop - 1], side="right")

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import xstpca
 from xstpca.geometry import space, tiled_maps
-from xstpca.methods.fpca import basis as fpca_basis
+from xstpca.methods.fpca import mesh_basis
 from xstpca.validation import sample
 
 FIXED = {"period": None, "n_modes": 3, "smoothing": 500.0, "local": False}
@@ -101,4 +101,4 @@ def as_large(monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_VALUES", 30_000)
     monkeypatch.setattr(space, "BAND_PLACES", 600)
     monkeypatch.setattr(tiled_maps, "MOST_HELD_BYTES", 1000)
-    monkeypatch.setattr(fpca_basis, "MAX_NODES", 150)
+    monkeypatch.setattr(mesh_basis, "MAX_NODES", 150)

@@ -19,6 +19,7 @@ Quality = Mapping[str, float | Mapping[str, Any]] | None
 Limits = tuple[float | None, float | None] | Auto | None
 Bounds = Limits | Mapping[str, Limits]
 Smoothing = float | tuple[float, float] | Auto
+VerticalScale = float | Auto | None
 
 
 class MethodOptions(TypedDict, total=False):
@@ -27,6 +28,7 @@ class MethodOptions(TypedDict, total=False):
     sample_dim: str | None
     smoothing: Smoothing
     mesh: Mesh | None
+    vertical_scale: VerticalScale
     detrend: bool
     shrink: bool | Auto
     tol: float | None

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Pretransform,
         Quality,
         Smoothing,
+        VerticalScale,
     )
     from xstpca.layout.mesh import Mesh
     from xstpca.model.model import Model
@@ -91,9 +92,9 @@ class DatasetAccessor:
         Parameters
         ----------
         method
-            "auto" takes "fpca" for grids, "fts" for stations by time, and "smc" for stations by
-            species. Also "proprpca-spline", "proprpca-krige", "predpca", "pca", "softimpute",
-            "dineof", "ppca" and "ippca".
+            "auto" takes "fpca" for grids and meshes, "fts" for stations by time, and "smc" for
+            stations by species. Also "proprpca-spline", "proprpca-krige", "predpca", "pca",
+            "softimpute", "dineof", "ppca" and "ippca".
         n_modes : int, float or "auto"
             A count, a share of variance such as 0.95, or chosen from the data.
         mask : str or DataArray
@@ -128,7 +129,8 @@ class DatasetAccessor:
         validation : "gaps" or "random"
             What is held out to choose settings: patches like the real gaps, or single values.
         dims : dict
-            Overrides detection: names for "time", "station", "species", "x" and "y".
+            Overrides detection: names for "time", "station", "species", "x" and "y". With "z",
+            such as ``{"z": "depth"}``, the levels are fitted together as one volume.
         random_state : int, default 0
         progress : bool, optional
             By default a bar appears when work is long and someone is watching. The setting also
@@ -143,6 +145,7 @@ class DatasetAccessor:
             ``period``: one unit for each "year" or "day", for each step (None), or "auto".
             ``sample_dim``: a dimension whose entries are the units.
             ``smoothing``: λ_D, (λ_D, λ_T) or "auto". ``mesh``: an ``xstpca.Mesh``.
+            ``vertical_scale``: the horizontal distance that one unit of z counts as, or "auto".
             ``detrend``: take out a linear trend. ``shrink``: damp weak modes.
             ``tol``, ``max_iter``. ``n_modes`` may also be "elbow".
         fts
@@ -214,6 +217,7 @@ class DatasetAccessor:
         mesh: Mesh | None = None,
         mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
+        vertical_scale: VerticalScale = "auto",
     ) -> xr.DataArray: ...
     @overload
     def smooth(
@@ -224,6 +228,7 @@ class DatasetAccessor:
         mesh: Mesh | None = None,
         mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
+        vertical_scale: VerticalScale = "auto",
     ) -> xr.Dataset: ...
     def smooth(
         self,
@@ -233,6 +238,7 @@ class DatasetAccessor:
         mesh: Mesh | None = None,
         mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
+        vertical_scale: VerticalScale = "auto",
     ) -> xr.DataArray | xr.Dataset:
         """The penalised smoother alone, in space, or in space and time. Nothing is centred.
 
@@ -241,12 +247,14 @@ class DatasetAccessor:
         smoothing
             λ_D, or (λ_D, λ_T), in the coordinates' units (km for latitude and longitude), with the
             whole record counted as a time of 1. "auto" chooses them on held-out values.
-        mesh, mask, dims
+        mesh, mask, dims, vertical_scale
             As for ``fit``.
         """
+        from xstpca.layout.ugrid import with_topology
         from xstpca.model.smooth import smooth
 
-        return smooth(self._request(var, {"mask": mask, "dims": dims}), smoothing, mesh)
+        request = self._request(var, {"mask": mask, "dims": dims, "mesh": mesh})
+        return with_topology(smooth(request, smoothing, vertical_scale), request.topology())
 
     def cross_validate(
         self,
@@ -362,8 +370,16 @@ class DataArrayAccessor:
         mesh: Mesh | None = None,
         mask: ByPlace = None,
         dims: Mapping[str, str] | None = None,
+        vertical_scale: VerticalScale = "auto",
     ) -> xr.DataArray:
-        return self._calls.smooth(None, smoothing=smoothing, mesh=mesh, mask=mask, dims=dims)
+        return self._calls.smooth(
+            None,
+            smoothing=smoothing,
+            mesh=mesh,
+            mask=mask,
+            dims=dims,
+            vertical_scale=vertical_scale,
+        )
 
     def cross_validate(
         self,

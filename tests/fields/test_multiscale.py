@@ -14,7 +14,8 @@ def all_cells(n_places, n_species=1, n_steps=5):
 
 
 def field_of(points, weights, between_species=((1.0,),)):
-    scales = Scales.of(1.0 if points.shape[1] == 2 else 100.0, points, 1.0, 30.0)
+    geographic = points.shape[1] == 3
+    scales = Scales.of(100.0 if geographic else 1.0, points, 1.0, 30.0, geographic)
     root = np.linalg.cholesky(between_species).astype(np.float32)
     amplitudes = np.sqrt(list(weights.values()), dtype=np.float32)[:, None, None]
     return MultiscaleField(

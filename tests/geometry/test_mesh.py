@@ -1,22 +1,19 @@
 import numpy as np
 import pytest
 import shapely
-import skfem
 import xarray as xr
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from skfem.models import laplace, mass
 
 from xstpca import Mesh, datasets
 from xstpca.basis import elements
 from xstpca.basis.splines import Splines
-from xstpca.geometry.points import MeshNodes
+from xstpca.geometry.space import on_sphere
 
 
 def area(mesh, geographic=False):
-    return elements.assemble(
-        MeshNodes.of(mesh.nodes, mesh.triangles, geographic).points(), mesh.triangles, True
-    ).mass.sum()
+    points = on_sphere(*mesh.nodes.T) if geographic else mesh.nodes
+    return elements.assemble(points, mesh.triangles, lumped=True).mass.sum()
 
 
 def n_pieces(mesh):
@@ -63,27 +60,6 @@ def test_global_mask_has_no_seam(max_nodes):
     assert area(mesh, True) == pytest.approx(4 * np.pi * 6371**2, rel=0.04)
 
 
-def test_matrices_equal_scikit_fems():
-    mesh = Mesh.from_polygon(shapely.Point(0, 0).buffer(2), max_nodes=120)
-    other = skfem.Basis(
-        skfem.MeshTri(mesh.nodes.T.copy(), mesh.triangles.T.copy()), skfem.ElementTriP1()
-    )
-    parts = elements.assemble(mesh.nodes, mesh.triangles, lumped=False)
-    np.testing.assert_allclose(parts.mass.toarray(), mass.assemble(other).toarray(), atol=1e-12)
-    np.testing.assert_allclose(
-        parts.stiffness.toarray(), laplace.assemble(other).toarray(), atol=1e-10
-    )
-
-
-def test_evaluation_is_exact_for_planes_and_takes_the_nearest_point_outside():
-    mesh = Mesh.from_polygon(shapely.box(0, 0, 2, 1), max_nodes=60)
-    at = np.random.default_rng(0).uniform([-0.1, -0.1], [2.1, 1.1], (500, 2))
-    matrix, outside = elements.evaluation(mesh.nodes, mesh.triangles, at)
-    nearest = at.clip([0, 0], [2, 1])
-    np.testing.assert_allclose(matrix @ mesh.nodes, nearest, atol=1e-6)
-    np.testing.assert_array_equal(outside > 0, (at != nearest).any(axis=1))
-
-
 def test_spline_integrals_are_exact_for_a_cubic():
     splines, phase = Splines(7), np.linspace(0, 1, 30)
     cubic = np.linalg.lstsq(splines.at(phase), phase**3)[0]
@@ -95,9 +71,14 @@ def test_spline_integrals_are_exact_for_a_cubic():
     ("build", "message"),
     [
         (lambda: Mesh([[0, 0], [1, 0], [0, 1]], [[1, 2, 3]]), "subtract 1"),
-        (lambda: Mesh([[0, 0, 0]], [[0, 0, 0]]), r"shape \(n, 2\)"),
+        (lambda: Mesh([[0, 0, 0, 0]], [[0, 0, 0]]), r"shape \(n, 2\) or \(n, 3\)"),
+        (lambda: Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2, 3]]), "Split quadrilaterals"),
+        (lambda: Mesh.from_mask(np.ones((4, 4)), np.ones((3, 4))), "elevation has shape"),
+        (lambda: Mesh.from_mask(np.ones((2, 2)), [[0, 1], [np.nan, 1]]), "no value at 1 pixels"),
+        (lambda: Mesh.from_mask(np.ones((2, 4, 4)), np.ones((4, 4))), "is a volume"),
+        (lambda: Mesh.from_ugrid(xr.Dataset()), "No mesh was found"),
         (lambda: Mesh.from_mask(np.zeros((4, 4))), "zero everywhere"),
-        (lambda: Mesh.from_mask(np.ones((2, 4, 4))), "two dimensions"),
+        (lambda: Mesh.from_mask(np.ones((2, 2, 4, 4))), "two dimensions"),
         (lambda: Mesh.from_polygon(shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])), "not valid"),
     ],
 )

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull, Delaunay, distance_matrix
 
-from xstpca.basis.location import TriangleTree
 from xstpca.geometry import nearest_pixels, space
 from xstpca.geometry.grid import Grid
+from xstpca.geometry.location import CellTree
 from xstpca.geometry.space import on_sphere
 
 GLOBE = Grid((30, 60), np.arange(0, 360, 6.0)[None], np.linspace(-87, 87, 30)[:, None], True)
@@ -21,7 +21,7 @@ def test_points_on_the_sphere_are_seen_from_its_centre():
     nodes = random_points(rng, 40)
     triangles = ConvexHull(nodes).simplices
     points = GLOBE.points(np.arange(GLOBE.size))
-    triangle, shares, outside = TriangleTree.of(nodes, triangles).locate(points)
+    triangle, shares, outside = CellTree.of(nodes, triangles, on_sphere=True).locate(points)
     on_mesh = np.einsum("pk,pkx->px", shares, nodes[triangles[triangle]])
     raised = on_mesh / np.linalg.norm(on_mesh, axis=1, keepdims=True) * space.EARTH_RADIUS_KM
     np.testing.assert_allclose(raised, points, atol=1e-2)
@@ -33,7 +33,7 @@ def test_a_point_outside_takes_the_nearest_point_of_the_mesh():
     nodes = rng.random((60, 2))
     triangles = Delaunay(nodes).simplices[::2]
     points = rng.uniform(-1, 2, (300, 2))
-    triangle, shares, outside = TriangleTree.of(nodes, triangles).locate(points)
+    triangle, shares, outside = CellTree.of(nodes, triangles).locate(points)
     found = np.linalg.norm(
         np.einsum("pk,pkx->px", shares, nodes[triangles[triangle]]) - points, axis=1
     )

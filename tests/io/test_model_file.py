@@ -30,7 +30,7 @@ def test_a_loaded_model_gives_the_same_answers(kind, tmp_path):
 )
 def test_files_of_every_released_format_open_whole(path):
     recorded = xr.load_dataset(path)
-    ds = recorded.drop_dims([dim for dim in recorded.dims if dim.startswith("n_")])
+    ds = recorded.drop_vars([name for name in recorded if name.startswith("answer_")])
     model = xstpca.load(path.with_name(path.name.replace(".data", "")))
     for name, found in answers(model, ds).items():
         wanted = recorded[f"answer_{name}"].values

@@ -11,17 +11,47 @@ from unittest.mock import patch
 import numpy as np
 import xarray as xr
 
+from tests import meshes
 from tests.cases import CASES, case
 from xstpca.geometry import tiled_maps
 from xstpca.io.model_file import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
-KINDS = (*CASES, "rotated", "levels", "side-data", "refined")
+_ON_MESHES = ("faces", "surface", "sea", "rough-floor")
+KINDS = (*CASES, "rotated", "levels", "side-data", "refined", *_ON_MESHES)
+
+
+def _on_mesh(kind):
+    """As `case`."""
+    options = {"n_modes": 2, "smoothing": 1.0}
+    if kind == "surface":
+        mesh, flat = meshes.fold(16, 5)
+        data, _ = meshes.observed_at(mesh.nodes, flat, n_steps=10)
+        return data.to_dataset(), "v", options | {"mesh": mesh}
+    if kind == "sea":
+        data, _, _ = meshes.sea(size=5, n_steps=8)
+        return data.to_dataset(), "temp", options | {"dims": {"z": "depth"}}
+    ds, _ = meshes.ugrid("face" if kind == "faces" else "node", quads=True, n=8, n_steps=12)
+    if kind == "rough-floor":
+        ds["h"] += 5 * np.random.default_rng(0).normal(size=ds.h.shape[1])
+    return ds, "h", options
+
+
+def _new_places(model, ds):
+    """A few, beside those of the data."""
+    if "n_node" in ds.dims:
+        return xr.Dataset(coords={"x": ("site", [120.0, 610]), "y": ("site", [480.0, 90])})
+    if "node" in ds.dims:
+        return model.mean().isel(node=slice(3)).coords.to_dataset()
+    first = {dim: slice(3) for dim in ("station", "lat") if dim in ds.dims}
+    at = ds.isel(first).drop_dims("time", errors="ignore")
+    return at.assign_coords(lon=at.lon + 0.01)
 
 
 def fitted(kind):
     """A model, and the data that it was fitted on."""
-    ds, var, options = case(kind if kind in CASES else "fpca")
+    base = kind if kind in CASES else "fpca"
+    ds, var, options = _on_mesh(kind) if kind in _ON_MESHES else case(base)
     if kind == "levels":
         ds = xr.concat([ds, ds - 1], xr.DataArray([0.0, 5.0], dims="depth", name="depth"))
     if kind == "side-data":
@@ -37,14 +67,8 @@ def fitted(kind):
 
 def answers(model, ds):
     """What every kind of model can be asked."""
-    first = {dim: slice(3) for dim in ("station", "lat") if dim in ds.dims}
-    at = (
-        ds.isel(first)
-        .drop_dims("time", errors="ignore")
-        .assign_coords(lon=lambda at: at.lon + 0.01)
-    )
     filled, std = model.fill(ds, return_std=True)
-    predicted, predicted_std = model.predict(at, return_std=True)
+    predicted, predicted_std = model.predict(_new_places(model, ds), return_std=True)
     return {
         "components": model.components(),
         "scores": model.scores(),

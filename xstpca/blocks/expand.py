@@ -29,7 +29,8 @@ class Tiling:
 
     By default, that cell alone, and tiles follow the chunks. ``steps`` and ``side`` fix the most
     steps and the most rows or columns of a tile whatever the chunks, and the halos are read
-    around it. Neighbours in space are blended over a width of ``halo_side``.
+    around it. Neighbours in space are blended over a width of ``halo_side``. Sides count in pixels,
+    which `Space.tile` translates for other places.
     """
 
     steps: int | None = None
@@ -73,24 +74,27 @@ class Tiles:
             fits_in_time = n_steps <= tiling.steps + 2 * tiling.halo_steps
             step_edges = even_edges(0, n_steps, n_steps if fits_in_time else tiling.steps).tolist()
         self.edges = block_edges(cube, step_edges, tiling.whole_space)
+        self.halo = 0, 0
         if tiling.side is not None:
-            fits_in_space = np.prod(self.sides) <= (tiling.side + 2 * tiling.halo_side) ** 2
+            tile_sides, self.halo = cube.axes.space.tile(tiling.side, tiling.halo_side)
+            fits_in_space = np.prod(self.sides) <= np.prod(tile_sides + 2 * np.array(self.halo))
             self.edges[1:] = [
-                np.array([0, n]) if fits_in_space else _tile_edges(n, tiling.side)
-                for n in self.sides
+                np.array([0, n]) if fits_in_space else _tile_edges(n, side)
+                for n, side in zip(self.sides, tile_sides, strict=True)
             ]
         n_tiles_across = len(self.edges[2]) - 1
         self.wraps = cube.axes.space.periodic and n_tiles_across > 1
         self.interiors = dict(boxes(self.edges))
 
-    def grown(self, box: Box, steps: int, side: int) -> Box:
-        return box.grown(steps, side, (self.cube.values.shape[0], *self.sides), self.wraps)
+    def grown(self, box: Box, steps: int, reach: tuple[int, int]) -> Box:
+        return box.grown(steps, reach, (self.cube.values.shape[0], *self.sides), self.wraps)
 
     def with_halo(self, box: Box) -> Box:
-        return self.grown(self.with_margin(box), self.tiling.halo_steps, self.tiling.halo_side // 2)
+        up, across = self.halo
+        return self.grown(self.with_margin(box), self.tiling.halo_steps, (up // 2, across // 2))
 
     def with_margin(self, box: Box) -> Box:
-        grown = self.grown(box, 0, self.tiling.halo_side)
+        grown = self.grown(box, 0, self.halo)
         rows = slice(box.rows.start, grown.rows.stop)
         return Box(box.steps, rows, slice(box.columns.start, grown.columns.stop))
 
@@ -134,14 +138,15 @@ class Tiles:
 def _ramp(span: slice, margin: int) -> np.ndarray:
     """Weights that rise from 0 at either end to 1 a ``margin`` in, as the smoothstep 3r² − 2r³."""
     position = np.arange(span.stop - span.start) + 0.5
-    rise = (np.minimum(position, position[::-1]) / margin).clip(max=1)
+    rise = (np.minimum(position, position[::-1]) / max(margin, 0.5)).clip(max=1)
     return (rise * rise * (3 - 2 * rise)).astype(np.float32)
 
 
-def _weights(extent: Box, part: Box, margin: int) -> np.ndarray:
+def _weights(extent: Box, part: Box, margins: tuple[int, int]) -> np.ndarray:
     """Those of a tile in a ``part`` of its ``extent``."""
     rows, columns = part.within(extent)[-2:]
-    return np.outer(_ramp(extent.rows, margin)[rows], _ramp(extent.columns, margin)[columns])
+    up, across = margins
+    return np.outer(_ramp(extent.rows, up)[rows], _ramp(extent.columns, across)[columns])
 
 
 def _strip(estimate: np.ndarray, extent: Box, interior: Box) -> np.ndarray:
@@ -150,14 +155,18 @@ def _strip(estimate: np.ndarray, extent: Box, interior: Box) -> np.ndarray:
 
 
 def _blend(
-    interior: Box, extents: list[Box], margin: int, own: np.ndarray, *strips: np.ndarray
+    interior: Box,
+    extents: list[Box],
+    margins: tuple[int, int],
+    own: np.ndarray,
+    *strips: np.ndarray,
 ) -> np.ndarray:
     """A weighted mean of the tiles over ``interior``, each fading out towards its own edge."""
     own_extent, *extents = extents
     own = own[interior.within(own_extent)]
     parts = [extent.overlap(interior) for extent in extents]
-    weights = [_weights(extent, part, margin) for extent, part in zip(extents, parts, strict=True)]
-    total_weight = _weights(own_extent, interior, margin)
+    weights = [_weights(extent, part, margins) for extent, part in zip(extents, parts, strict=True)]
+    total_weight = _weights(own_extent, interior, margins)
     for part, weight in zip(parts, weights, strict=True):
         total_weight[part.within(interior)[-2:]] += weight
     blended = own.copy()
@@ -257,6 +266,6 @@ def estimate_tiles(
             strips.append(graph.add(_strip, unblended[neighbour].blended, extent, interior))
         if strips or extents[0] != interior:
             own = unblended[index].blended
-            task = graph.add(_blend, interior, extents, tiles.tiling.halo_side, own, *strips)
+            task = graph.add(_blend, interior, extents, tiles.halo, own, *strips)
             blended[index] = unblended[index]._replace(blended=task)
     return blended

@@ -78,8 +78,7 @@ def with_screen_reach(box: Box, cube: Cube) -> Box:
     space = cube.axes.space
     n_steps, _, n_rows, n_columns = cube.values.shape
     steps, side = cube.scaling.screen.reach(space)
-    side = side if space.is_dense else n_rows
-    return box.grown(steps, side, (n_steps, n_rows, n_columns), space.periodic)
+    return box.grown(steps, space.reach(side), (n_steps, n_rows, n_columns), space.periodic)
 
 
 def read_raw(graph: Graph, cube: Cube, box: Box, reader: Hashable = None) -> Ref:
@@ -96,8 +95,10 @@ def read_raw(graph: Graph, cube: Cube, box: Box, reader: Hashable = None) -> Ref
 
 def read_windows(array: Any, windows: Sequence[Window]) -> list[np.ndarray]:
     """Of an array (time, layer, row, column), the part (time, layer, place) in each window."""
-    parts = []
-    for window in windows:
-        (top, bottom), (left, right) = np.divmod(window.places[[0, -1]], array.shape[3])
-        parts.append(array[window.steps, :, top : bottom + 1, left : right + 1])
-    return [np.asarray(part, float).reshape(*part.shape[:2], -1) for part in dask.compute(*parts)]
+    _, n_layers, _, width = array.shape
+    boxes = [Box.of(window, width) for window in windows]
+    parts = dask.compute(*(array[box.index(n_layers)] for box in boxes))
+    return [
+        part.reshape(*part.shape[:2], -1).take(box.positions(window.places, width), 2).astype(float)
+        for part, box, window in zip(parts, boxes, windows, strict=True)
+    ]

@@ -33,10 +33,11 @@ class Box:
     columns: slice
 
     @classmethod
-    def of(cls, window: Window, space: Space) -> Box:
-        """The reverse of `window`, for one that does not run off the grid."""
-        (top, bottom), (left, right) = np.divmod(window.places[[0, -1]], space.width)
-        return cls(window.steps, slice(int(top), int(bottom) + 1), slice(int(left), int(right) + 1))
+    def of(cls, window: Window, width: int) -> Box:
+        """The least that holds a ``window`` which does not run off the grid."""
+        is_rectangle = len(window.shape) == 2
+        rows, columns = np.divmod(window.places[[0, -1]] if is_rectangle else window.places, width)
+        return cls(window.steps, *(slice(int(k.min()), int(k.max()) + 1) for k in (rows, columns)))
 
     @classmethod
     def everywhere(cls, steps: slice, space: Space) -> Box:
@@ -63,21 +64,31 @@ class Box:
         shape = (len(rows), len(columns))[: len(space.shape)]
         return Window(self.steps, (rows[:, None] * width + columns).ravel(), shape)
 
+    def positions(self, places: np.ndarray, width: int) -> np.ndarray:
+        """Where some of all ``places`` come among those of the box; -1 outside it."""
+        rows, columns = np.divmod(places, width)
+        rows = rows - self.rows.start
+        columns = columns - self.columns.start
+        n_rows, n_columns = self.sides
+        is_within = (rows >= 0) & (rows < n_rows) & (columns >= 0) & (columns < n_columns)
+        return np.where(is_within, rows * n_columns + columns, -1)
+
     def index(self, n_species: int) -> tuple[slice, ...]:
         return self.steps, slice(0, n_species), self.rows, self.columns
 
-    def grown(self, steps: int, side: int, sizes: Sequence[int], wraps: bool) -> Box:
-        """Within the ``sizes`` of the whole; but if it ``wraps``, the columns may run off."""
+    def grown(self, steps: int, reach: tuple[int, int], sizes: Sequence[int], wraps: bool) -> Box:
+        """By a ``reach`` of rows and columns. It keeps within ``sizes``, unless it ``wraps``."""
 
         def grow(span: slice, by: int, size: int) -> slice:
             return slice(max(0, span.start - by), min(size, span.stop + by))
 
         n_steps, n_rows, n_columns = sizes
-        columns = slice(self.columns.start - side, self.columns.stop + side)
+        up, across = reach
+        columns = slice(self.columns.start - across, self.columns.stop + across)
         return Box(
             grow(self.steps, steps, n_steps),
-            grow(self.rows, side, n_rows),
-            columns if wraps else grow(self.columns, side, n_columns),
+            grow(self.rows, up, n_rows),
+            columns if wraps else grow(self.columns, across, n_columns),
         )
 
     def within(self, outer: Box) -> tuple[Any, ...]:
@@ -129,7 +140,7 @@ def natural_edges(
         columns = columns[[0, -1]]
     values_per_row = values.shape[1] * np.diff(columns).max()
     values_per_step = values_per_row * np.diff(rows).max()
-    is_large_grid = columns[-1] > 1 and rows[-1] * columns[-1] > spaces.BAND_PLACES
+    is_large_grid = rows[-1] * columns[-1] > spaces.BAND_PLACES
     if step_edges is not None:
         steps = np.asarray(step_edges)
     elif is_large_grid and not whole_space:

@@ -49,7 +49,7 @@ def fill(args: Namespace) -> None:
 def _is_grid(args: Namespace, archive: Archive) -> bool:
     """Known before the fit, which may take long."""
     if args.model:
-        return len(fitted_layout(loaded(args, archive)).labels.roles.space) > 1
+        return fitted_layout(loaded(args, archive)).labels.roles.is_grid
     reserved = [
         getattr(args, "mask", ""),
         getattr(args, "errors", ""),
@@ -58,7 +58,7 @@ def _is_grid(args: Namespace, archive: Archive) -> bool:
     ]
     names = choose_variables(archive.dataset, chosen_variables(args, archive), reserved)
     reading = Reading(names[:1], dims=getattr(args, "dims", {}))
-    return len(reading.roles(reading.with_fixed_positions(archive.dataset)).space) > 1
+    return reading.roles(reading.with_fixed_positions(archive.dataset)).is_grid
 
 
 def _fill_per_file(args: Namespace, zarr: bool) -> None:

@@ -15,6 +15,7 @@ from xstpca.cli.messages import counted, for_the_shell, say
 from xstpca.io.tables.names import listing
 from xstpca.io.tables.options import ChangeLog
 from xstpca.io.tables.uses import LEFT_OUT
+from xstpca.layout import ugrid
 from xstpca.layout.calendars import holds_dates, read_time
 from xstpca.layout.detect import Roles, choose_variables, data_variables
 from xstpca.layout.packing import physical
@@ -82,7 +83,7 @@ def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError
         reading = Reading(tuple(names[:1]), dims=getattr(args, "dims", {}))
         ds = reading.with_fixed_positions(ds)
         roles = reading.roles(ds)
-        for role, text in _describe(ds, roles):
+        for role, text in _describe(ds, names[0], roles):
             say(f"  {role:<9} {text}")
         width = max(9, *map(len, names))
         for name in names:
@@ -94,12 +95,14 @@ def _report(ds: xr.Dataset, names: Sequence[str], args: Namespace) -> ValueError
     return None
 
 
-def _describe(ds: xr.Dataset, roles: Roles) -> Iterator[tuple[str, str]]:
+def _describe(ds: xr.Dataset, name: str, roles: Roles) -> Iterator[tuple[str, str]]:
     where = "no positions"
     if roles.x is not None:
-        where = ", ".join(_extent(ds[name]) for name in (roles.y, roles.x) if name is not None)
-    kind = "grid" if len(roles.space) == 2 else "stations"
-    yield kind, f"{', '.join(roles.space)}: {where}"
+        where = ", ".join(_extent(ds[axis]) for axis in (roles.y, roles.x) if axis is not None)
+    kind = "grid" if roles.is_grid else "stations" if ugrid.mesh_of(ds, name) is None else "mesh"
+    yield kind, f"{', '.join(roles.horizontal)}: {where}"
+    if roles.z is not None:
+        yield "z", _extent(ds[roles.z])
     if roles.time_coordinate is not None:
         yield "time", _time_span(ds[roles.time_coordinate])
     if roles.species is not None:

@@ -96,7 +96,7 @@ def predict(args: Namespace) -> None:
         elif job.own_columns is not None:
             results = predict_in_batches(partial(predict_from, job.model, job.data), job.at, layout)
         else:
-            if len(read_targets(job.at, layout).labels.roles.space) > 1:
+            if read_targets(job.at, layout).labels.roles.is_grid:
                 destination.refuse_table_of_maps()
             results = _predict_in_any_size(job, job.at)
         job.finish(results, destination, args)

@@ -13,8 +13,9 @@ import xarray as xr
 from xstpca._runtime import warn
 from xstpca._version import __version__
 from xstpca.layout.labels import Data, Variable
+from xstpca.layout.ugrid import structure_names, with_topology
 from xstpca.model.digits import FileDigits
-from xstpca.model.model import Model, fill_for_file
+from xstpca.model.model import Model, fill_for_file, fitted_layout
 
 _FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
 _DRAW_ATTRS = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
@@ -45,14 +46,14 @@ def filled_dataset(
     values, std, flags = fill_for_file(model, ds if is_new else None, digits)
     pairs = _pairs(values, std)
     output = xr.Dataset({array.name: array.variable for array, _ in pairs}, values.coords)
-    output = _with_references(output, ds)
+    output = _with_references(with_topology(output, fitted_layout(model).topology), ds)
     for filled, filled_std in pairs:
         name = str(filled.name)
         flag = ((flags[name] if isinstance(flags, xr.Dataset) else flags).variable > 0).astype(
             "int8"
         )
         flag.attrs = {"long_name": f"whether {name} was filled", **_FLAG_ATTRS}
-        flag.attrs |= Variable.of(filled, name).grid_mapping
+        flag.attrs |= Variable.of(filled, name).map_attrs
         std_name = _free_name(f"{name}_std", output)
         flag_name = _free_name(f"{name}_filled", output)
         output[name].attrs["ancillary_variables"] = f"{std_name} {flag_name}"
@@ -74,7 +75,8 @@ def _pairs(values: Data, std: Data) -> list[tuple[xr.DataArray, xr.DataArray]]:
     if isinstance(values, xr.DataArray):
         assert isinstance(std, xr.DataArray)
         return [(values, std)]
-    return [(values[name], std[name]) for name in values.data_vars]
+    structure = structure_names(values)
+    return [(values[name], std[name]) for name in values.data_vars if name not in structure]
 
 
 def estimated_dataset(

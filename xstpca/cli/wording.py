@@ -48,6 +48,7 @@ _REMEDIES = {
     r"with (where|expand_dims)\((?:[^()]|\([^()]*\))*\)": "in the input",
     r"Convert it with data\.as_numpy\(\)": "Save it as a plain array",
     r"use the model of one(?: level)?: model\.sel\(.*?\)": "give one level as the input",
+    r" For distances over that terrain, .* instead\.": " Leave it out of --dims.",
     r"Raise max_nodes": "Give a smaller mask",
     r"Use the model of their level: model\.sel\(.*?\)": "Fit a model to their level alone",
     r'model\.params\["local_field"\]': "the setting",

@@ -16,7 +16,7 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from xstpca.geometry.lattice import Lattice
+from xstpca.geometry.lattice import Hierarchy
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class PointSupport:
 class LatticeSupport:
     """Places with weighted neighbours, and ``time_links`` from each step to the one before."""
 
-    lattice: Lattice
+    lattice: Hierarchy
     time_links: np.ndarray
 
 

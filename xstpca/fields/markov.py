@@ -1,4 +1,4 @@
-"""The local field on a grid: a space-time Gaussian Markov field, given noisy values of it.
+"""The local field of dense places: a space-time Gaussian Markov field, given noisy values of it.
 
 Its precision, in units of the noise's, is
 
@@ -54,6 +54,7 @@ class MarkovField(GaussianField[LatticeSupport]):
     """``range`` is in pixels. The last two terms tie a step to those before and after:
     ``persistence`` ties the values, and ``texture`` the differences between neighbouring pixels.
     ``anisotropy`` and ``angle`` are the ratio and the angle of an `Anisotropy`.
+    In a volume, vertical links count ``vertical`` times.
     Once converged, the solver goes on towards ``tolerance_share`` of its tolerance.
 
     Each species is a field of its own, which is zero outside the domain. Its precision counts in
@@ -68,6 +69,11 @@ class MarkovField(GaussianField[LatticeSupport]):
     anisotropy: float = 1.0
     angle: float = 0.0
     tolerance_share: float = 1.0
+    vertical: float = 1.0
+
+    @property
+    def directions(self) -> Anisotropy:
+        return Anisotropy(self.anisotropy, self.angle, self.vertical)
 
     @classmethod
     def fit(
@@ -119,13 +125,13 @@ class MarkovField(GaussianField[LatticeSupport]):
         rng: np.random.Generator | None,
     ) -> Conditional:
         from xstpca.fields import markov_kernels
-        from xstpca.fields.multigrid import MultigridSystem, empty_field
+        from xstpca.fields.multigrid import empty_field, system_of
 
         if isinstance(at, LatticeSupport) and at is not observations.support:
             raise ValueError("A Markov field has values on its own lattice only.")
         lattice = observations.support.lattice
         links = observations.support.time_links
-        finest = lattice.levels(Anisotropy(self.anisotropy, self.angle))[0]
+        finest = lattice.levels(self.directions)[0]
         inside = np.flatnonzero(lattice.inside).astype(np.uint32)
         pixels = finest.packed(inside)
         noise = finest.packed(_noise_of(observations)[inside].astype(np.float32))
@@ -147,7 +153,7 @@ class MarkovField(GaussianField[LatticeSupport]):
             count = markov_kernels.dots(seen.ravel(), seen.ravel())[1]
             if squares == 0 and rng is None:
                 continue
-            system = MultigridSystem(self, lattice, links, seen)
+            system = system_of(self, lattice, links, seen)
             # A draw's error is set against the noise, which is all that it has to be true to.
             mean_square = squares / count if rng is None else 1.0
             if rng is not None:

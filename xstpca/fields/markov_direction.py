@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xstpca.geometry.lattice import Lattice
+from xstpca.geometry.lattice import Hierarchy, Lattice
 
 # As (rows, columns). Longer lags would show the few largest features rather than a texture.
 _DIRECTIONS = np.array([(0, 1), (1, 1), (1, 0), (1, -1)])
@@ -27,14 +27,16 @@ _LEAST_CONTRAST = 0.17
 _AXIS_DEGREES = 4
 
 
-def direction_of(patches: Iterable[tuple[np.ndarray, Lattice]]) -> float | None:
+def direction_of(patches: Iterable[tuple[np.ndarray, Hierarchy]]) -> float | None:
     """The angle of an `Anisotropy`, or None if no direction stands out.
 
-    Each patch is values (..., place), NaN in gaps, with their lattice.
+    Each patch is values (..., place), NaN in gaps, with their lattice. Only a grid has directions.
     """
     total = 0j
     total_pairs = 0
     for values, lattice in patches:
+        if not isinstance(lattice, Lattice):
+            return None
         maps = values.reshape(-1, *lattice.mass.shape)
         variogram, n_pairs = _variogram(maps[:: 1 + maps.size // _MOST_CELLS])
         if n_pairs >= _FEWEST_PAIRS and variogram.all():

@@ -1,6 +1,6 @@
 """Compiled loops of the local field's multigrid. Imported late, since numba is slow to load.
 
-Fields have shape (pack, time, lane), after a `PackedGraph`, and a loop covers the packs from
+Fields have shape (pack, time, lane), after a `Level`, and a loop covers the packs from
 ``first`` to ``stop``. The system is diag(seen) + diag(mass) ⊗ C + L ⊗ B, with L the graph Laplacian
 of the pixels. ``bands`` holds the tridiagonal B and C over time: B's diagonal, B's link from each
 step to the one before, then the same for C. Links before the first step and after the last are 0.
@@ -180,7 +180,7 @@ def restrict(
 ) -> None:
     """Add ``fine`` − ``share`` × ``less`` to each slot's ``parent``: its pack and its lane."""
     for pack in range(np.uint64(first), np.uint64(stop)):
-        for lane in range(LANES):
+        for lane in range(fine.shape[2]):
             to_pack, to_lane = parent[0, pack, lane], parent[1, pack, lane]
             for t in range(fine.shape[1]):
                 coarse[to_pack, t, to_lane] += fine[pack, t, lane] - share * less[pack, t, lane]
@@ -191,7 +191,7 @@ def prolong(
     coarse: np.ndarray, parent: np.ndarray, first: int, stop: int, fine: np.ndarray
 ) -> None:
     for pack in range(np.uint64(first), np.uint64(stop)):
-        for lane in range(LANES):
+        for lane in range(fine.shape[2]):
             from_pack, from_lane = parent[0, pack, lane], parent[1, pack, lane]
             for t in range(fine.shape[1]):
                 fine[pack, t, lane] += coarse[from_pack, t, from_lane]
@@ -224,7 +224,7 @@ def gather(
     """
     for pack in range(len(values)):
         for t in range(len(maps)):
-            for lane in range(LANES):
+            for lane in range(values.shape[2]):
                 x = maps[t, pixels[pack, lane]] / scale[pack, lane]
                 is_seen = (x == x) & (scale[pack, lane] > 0)  # NaN differs from itself
                 values[pack, t, lane] = x if is_seen else np.float32(0)
@@ -236,5 +236,5 @@ def scatter(values: np.ndarray, pixels: np.ndarray, scale: np.ndarray, maps: np.
     """The reverse of `gather`, into ``maps`` of zeros."""
     for pack in range(len(values)):
         for t in range(len(maps)):
-            for lane in range(LANES):
+            for lane in range(values.shape[2]):
                 maps[t, pixels[pack, lane]] += values[pack, t, lane] * scale[pack, lane]

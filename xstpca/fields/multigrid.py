@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from itertools import pairwise
-from typing import Protocol
+from typing import Generic, Protocol
 
 import numpy as np
 
 from xstpca._compiled import aligned_zeros
+from xstpca.fields import graph_kernels
 from xstpca.fields import markov_kernels as kernels
-from xstpca.geometry.lattice import Anisotropy, Lattice, LatticeLevel
-from xstpca.geometry.packed_graph import LANES
+from xstpca.geometry.aggregation import GraphLevel
+from xstpca.geometry.lattice import Anisotropy, Hierarchy, Lattice, LevelT
+from xstpca.geometry.packed_graph import Level, PackedGraph
 
 # A safety limit. A solve that reaches it is reported as not converged.
 _MAX_ITERATIONS = 60
@@ -33,19 +36,17 @@ class FieldSettings(Protocol):
     @property
     def texture(self) -> float: ...
     @property
-    def anisotropy(self) -> float: ...
-    @property
-    def angle(self) -> float: ...
+    def directions(self) -> Anisotropy: ...
     @property
     def tolerance_share(self) -> float: ...
 
 
-def empty_field(level: LatticeLevel, n_steps: int) -> np.ndarray:
+def empty_field(level: Level, n_steps: int) -> np.ndarray:
     """Zeros of shape (pack, time, lane)."""
-    return aligned_zeros((level.n_packs, n_steps, LANES), np.float32)
+    return aligned_zeros((level.n_packs, n_steps, level.lanes), np.float32)
 
 
-class MultigridSystem:
+class MultigridSystem(ABC, Generic[LevelT]):
     """The linear system of one tile on all levels of its lattice.
 
     It is the field's precision plus the diagonal ``seen`` (pack, time, lane), which is 0 in a gap
@@ -54,10 +55,11 @@ class MultigridSystem:
     """
 
     def __init__(
-        self, field: FieldSettings, lattice: Lattice, links: np.ndarray, seen: np.ndarray
+        self, field: FieldSettings, lattice: Hierarchy[LevelT], links: np.ndarray, seen: np.ndarray
     ) -> None:
-        self.levels = levels = lattice.levels(Anisotropy(field.anisotropy, field.angle))
-        self.bending_mass = lattice.bending_mass
+        self.levels = levels = lattice.levels(field.directions)
+        self.bending_mass = lattice.bending_mass(field.directions)
+        lanes = levels[0].lanes
         self.field = field
         self.time_links = links
         self.bands = self._bands(1.0)
@@ -66,10 +68,10 @@ class MultigridSystem:
             self._bands(1 + _BENDING_STIFFNESS * field.bending / 4**k) for k in range(len(levels))
         ]
         self.parents = [
-            np.array(np.divmod(fine.packed(coarse.slots[fine.parent]), LANES), np.uint32)
+            np.array(np.divmod(fine.packed(coarse.slots[fine.parent]), lanes), np.uint32)
             for fine, coarse in pairwise(levels)
         ]
-        self.pulls = aligned_zeros((seen.shape[1] + 2, LANES), np.float32)
+        self.pulls = aligned_zeros((seen.shape[1] + 2, lanes), np.float32)
         area = levels[0].packed(self.bending_mass)
         self.bending = np.float32(field.smoothing * field.bending) / np.where(area > 0, area, 1)
         self.seen = [seen]
@@ -81,7 +83,7 @@ class MultigridSystem:
         self.pivots = [self._empty_field(k) for k in range(len(levels))]
         for k, level in enumerate(levels):
             system = self.seen[k], level.packed_mass, level.packed_degree, self.cycle_bands[k]
-            kernels.factor(*system, np.zeros(LANES), self.pivots[k])
+            kernels.factor(*system, np.zeros(lanes), self.pivots[k])
         # For each level the system times its unknown; for the next, the residual and the unknown.
         self.products = [self._empty_field(k) for k in range(len(levels))]
         self.below = [(self._empty_field(k), self._empty_field(k)) for k in range(1, len(levels))]
@@ -105,33 +107,68 @@ class MultigridSystem:
         """Noise whose covariance is the system, from a square root of each term."""
         field = self.field
         level = self.levels[0]
-        packs, lanes = np.divmod(level.slots, LANES)
+        packs, lanes = np.divmod(level.slots, level.lanes)
         seen = self.seen[0][packs, :, lanes]
         shape = seen.shape
 
-        def in_time(within_step: float, between_steps: float) -> np.ndarray:
-            """Independent for each pixel, with the covariance within_step·I + between_steps·D."""
-            changes = rng.standard_normal((shape[0], shape[1] + 1)) * np.sqrt(self.time_links)
-            independent = rng.standard_normal(shape)
+        def in_time(count: int, within_step: float, between_steps: float) -> np.ndarray:
+            """So many independent series, with the covariance within_step·I + between_steps·D."""
+            changes = rng.standard_normal((count, shape[1] + 1)) * np.sqrt(self.time_links)
+            independent = rng.standard_normal((count, shape[1]))
             return within_step**0.5 * independent + between_steps**0.5 * np.diff(changes)
 
         mass = level.mass[:, None]
-        prior = np.sqrt(mass) * in_time(field.range**-2, field.persistence)
-        sides = list(zip(level.links[..., None], level.neighbours, strict=True))
-        for links, neighbours in sides[::2]:  # one of each opposite pair, so each link counts once
-            flow = np.sqrt(links) * in_time(1.0, field.texture)
-            prior += flow
-            np.subtract.at(prior, neighbours, flow)
+        prior = np.sqrt(mass) * in_time(len(mass), field.range**-2, field.persistence)
+        first, second, links = level.link_list()
         curvature = np.sqrt(field.bending / self.bending_mass[:, None]) * rng.standard_normal(shape)
-        for links, neighbours in sides:
-            prior += links * (curvature - curvature[neighbours])
+        flow = np.sqrt(links[:, None]) * in_time(len(links), 1.0, field.texture)
+        flow += links[:, None] * (curvature[first] - curvature[second])
+        np.add.at(prior, first, flow)
+        np.subtract.at(prior, second, flow)
         of_observations = np.sqrt(seen) * rng.standard_normal(shape)
         noise = self._empty_field(0)
         noise[packs, :, lanes] = field.smoothing**0.5 * prior + of_observations
         return noise
 
+    @abstractmethod
     def product(self, u: np.ndarray, out: np.ndarray) -> None:
         """The system times ``u``, into ``out``."""
+
+    @abstractmethod
+    def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> None:
+        """One symmetric V-cycle from zero, into ``u``."""
+
+    def solve(self, residual: np.ndarray, squared_tolerance: float) -> tuple[np.ndarray, bool]:
+        """Conjugate gradients, and whether a cycle's correction fell within the tolerance.
+
+        ``residual`` comes in as the right-hand side, and is overwritten.
+        """
+        unscaled = np.float32(1)
+        shape = residual.shape
+        flat_residual = residual.ravel()
+        u, direction, work = (self._empty_field(0).ravel() for _ in range(3))
+        previous_energy = np.inf
+        converged = False
+        for _ in range(_MAX_ITERATIONS):
+            self.cycle(residual, work.reshape(shape))
+            energy, squared_correction = kernels.dots(flat_residual, work)
+            converged = squared_correction <= squared_tolerance
+            if squared_correction <= self.field.tolerance_share**2 * squared_tolerance:
+                kernels.combine(unscaled, u, unscaled, work)
+                return u.reshape(shape), True
+            kernels.combine(np.float32(energy / previous_energy), direction, unscaled, work)
+            self.product(direction.reshape(shape), work.reshape(shape))
+            step_length = np.float32(energy / kernels.dots(direction, work)[0])
+            previous_energy = energy
+            kernels.combine(unscaled, flat_residual, -step_length, work)
+            kernels.combine(unscaled, u, step_length, direction)
+        return u.reshape(shape), converged
+
+
+class LatticeSystem(MultigridSystem[PackedGraph]):
+    """On a grid, where the neighbours of a pack's pixels lie side by side too."""
+
+    def product(self, u: np.ndarray, out: np.ndarray) -> None:
         level = self.levels[0]
         system = self.seen[0], level.packed_mass, level.bundles, self.bands
         roughness = self.products[0][: None if self.field.bending else 0]
@@ -140,7 +177,6 @@ class MultigridSystem:
             kernels.add_roughness(roughness, level.bundles, self.pulls, out)
 
     def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> None:
-        """One symmetric V-cycle from zero, into ``u``."""
         level = self.levels[k]
         bands = self.cycle_bands[k]
         system = self.pivots[k], level.packed_mass, level.packed_degree, level.bundles, bands
@@ -168,28 +204,50 @@ class MultigridSystem:
         for packs in reversed(level.colours):
             kernels.sweep(u, rhs, *system, *packs, False, self.pulls)
 
-    def solve(self, residual: np.ndarray, squared_tolerance: float) -> tuple[np.ndarray, bool]:
-        """Conjugate gradients, and whether a cycle's correction fell within the tolerance.
 
-        ``residual`` comes in as the right-hand side, and is overwritten.
-        """
-        unscaled = np.float32(1)
-        shape = residual.shape
-        flat_residual = residual.ravel()
-        u, direction, work = (self._empty_field(0).ravel() for _ in range(3))
-        previous_energy = np.inf
-        converged = False
-        for _ in range(_MAX_ITERATIONS):
-            self.cycle(residual, work.reshape(shape))
-            energy, squared_correction = kernels.dots(flat_residual, work)
-            converged = squared_correction <= squared_tolerance
-            if squared_correction <= self.field.tolerance_share**2 * squared_tolerance:
-                kernels.combine(unscaled, u, unscaled, work)
-                return u.reshape(shape), True
-            kernels.combine(np.float32(energy / previous_energy), direction, unscaled, work)
-            self.product(direction.reshape(shape), work.reshape(shape))
-            step_length = np.float32(energy / kernels.dots(direction, work)[0])
-            previous_energy = energy
-            kernels.combine(unscaled, flat_residual, -step_length, work)
-            kernels.combine(unscaled, u, step_length, direction)
-        return u.reshape(shape), converged
+class GraphSystem(MultigridSystem[GraphLevel]):
+    """On any graph, place by place."""
+
+    def _multiply(
+        self, k: int, u: np.ndarray, bands: np.ndarray, out: np.ndarray, bends: bool
+    ) -> None:
+        level = self.levels[k]
+        pulls = self.pulls.ravel()
+        roughness = self.products[0][: None if bends else 0, :, 0]
+        system = self.seen[k][..., 0], level.mass, level.rows, bands
+        graph_kernels.multiply(
+            u[..., 0], *system, pulls, out[..., 0], self.bending.ravel(), roughness
+        )
+        if bends:
+            graph_kernels.add_roughness(roughness, level.rows, pulls, out[..., 0])
+
+    def _sweep(self, k: int, rhs: np.ndarray, u: np.ndarray, backwards: bool) -> None:
+        level = self.levels[k]
+        system = self.pivots[k][..., 0], level.mass, level.packed_degree.ravel(), level.rows
+        graph_kernels.sweep(
+            u[..., 0], rhs[..., 0], *system, self.cycle_bands[k], backwards, self.pulls.ravel()
+        )
+
+    def product(self, u: np.ndarray, out: np.ndarray) -> None:
+        self._multiply(0, u, self.bands, out, bends=bool(self.field.bending))
+
+    def cycle(self, rhs: np.ndarray, u: np.ndarray, k: int = 0) -> None:
+        u[...] = 0
+        self._sweep(k, rhs, u, backwards=False)
+        if k + 1 == len(self.levels):
+            return
+        packs = self.levels[k].all_packs
+        residual, correction = self.below[k]
+        residual[...] = 0
+        self._multiply(k, u, self.cycle_bands[k], self.products[k], bends=False)
+        kernels.restrict(rhs, self.products[k], np.float32(1), self.parents[k], *packs, residual)
+        self.cycle(residual, correction, k + 1)
+        kernels.prolong(correction, self.parents[k], *packs, u)
+        self._sweep(k, rhs, u, backwards=True)
+
+
+def system_of(
+    field: FieldSettings, lattice: Hierarchy, links: np.ndarray, seen: np.ndarray
+) -> MultigridSystem:
+    kind = LatticeSystem if isinstance(lattice, Lattice) else GraphSystem
+    return kind(field, lattice, links, seen)

@@ -13,10 +13,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from xstpca._stored import stored
 from xstpca.geometry.networks import extent
+from xstpca.geometry.space import EARTH_RADIUS_KM
 
 # The finest lattice, in usual spacings. Neighbours then have a correlation of 0.6.
 _FINEST = 1.5
@@ -44,10 +46,8 @@ def _scales(spacing: float, span: float, ratio: float) -> np.ndarray:
 
 
 def _tangent_plane(points: np.ndarray) -> np.ndarray | None:
-    """East and north at the centre of Earth-centred ``points``, if they all lie near that."""
-    if points.shape[1] != 3:
-        return None
-    directions = points / np.linalg.norm(points, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    """East, north and any z at the centre of Earth-centred ``points``, if all lie near that."""
+    directions = points[:, :3] / EARTH_RADIUS_KM
     x, y, z = directions.mean(axis=0)
     longitude = np.arctan2(y, x)
     latitude = np.arctan2(z, np.hypot(x, y))
@@ -55,7 +55,9 @@ def _tangent_plane(points: np.ndarray) -> np.ndarray | None:
     up = np.array([*np.cos(latitude) * np.array([east[1], -east[0]]), np.sin(latitude)])
     if (directions @ up).min() < _LEAST_FORESHORTENING:
         return None
-    return np.column_stack([east, np.cross(up, east)])
+    return np.asarray(
+        block_diag(np.column_stack([east, np.cross(up, east)]), np.eye(points.shape[1] - 3))
+    )
 
 
 def _correlation(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -89,7 +91,7 @@ def _nodes(positions: np.ndarray, scale: float, spacing: float, shift: np.ndarra
 class Scales:
     """The scales ``in_space`` and ``in_time``, and the data's usual ``spacing`` and ``step``.
 
-    Points on a small part of the sphere are projected on a ``plane`` (3, 2), to save nodes.
+    Points on a small part of the sphere are projected on a ``plane``, to save nodes.
     """
 
     spacing: float
@@ -99,13 +101,21 @@ class Scales:
     plane: np.ndarray | None = None
 
     @classmethod
-    def of(cls, spacing: float, points: np.ndarray | None, step: float, duration: float) -> Scales:
+    def of(
+        cls,
+        spacing: float,
+        points: np.ndarray | None,
+        step: float,
+        duration: float,
+        geographic: bool = False,
+    ) -> Scales:
         """``points`` is None for places without positions, which share all or nothing."""
         in_time = [*_scales(step, duration / _COARSEST**2, _TIME_RATIO), np.inf] if duration else []
         if points is None:
             return cls(spacing, step, np.array([0, np.inf]), np.r_[0.0, in_time])
         in_space = _scales(spacing, extent(points), _SPACE_RATIO)
-        return cls(spacing, step, np.r_[0.0, in_space], np.r_[0.0, in_time], _tangent_plane(points))
+        plane = _tangent_plane(points) if geographic else None
+        return cls(spacing, step, np.r_[0.0, in_space], np.r_[0.0, in_time], plane)
 
     def space_correlation(self, lags: np.ndarray) -> np.ndarray:
         """Shape (lag, scale), for ``lags`` in usual spacings."""
@@ -116,7 +126,7 @@ class Scales:
         return _correlation(lags, self.in_time / self.step)
 
     def space_nodes(self, index: int, points: np.ndarray, shift: np.ndarray) -> Nodes:
-        """Those of one scale around ``points`` (place, axis). ``shift`` has three entries."""
+        """Those of one scale around ``points`` (place, axis). ``shift`` has as many axes."""
         angle = index * _GOLDEN_ANGLE
         plane = np.eye(points.shape[1]) if self.plane is None else self.plane
         turn = np.eye(plane.shape[1])
@@ -169,7 +179,7 @@ class MultiscaleField:
         cells = cells._replace(starts=cells.starts[np.r_[True, has_cells]])
         rng = np.random.default_rng(seed)
         # Lattices that move from draw to draw make the correlation depend on the lag alone.
-        space_shifts = rng.random((len(scales.in_space), 3))
+        space_shifts = rng.random((len(scales.in_space), max(3, points.shape[1])))
         time_shifts = rng.random(len(scales.in_time))
         scale_seeds = rng.integers(2**63, size=len(scales.in_space), dtype=np.uint64)
         time_seeds = rng.integers(2**63, size=len(scales.in_time), dtype=np.uint64)

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal
-
 import numpy as np
-from scipy import sparse
 
 from xstpca._stored import stored
-from xstpca.geometry.lags import NO_DATA, lag_codes
+from xstpca.geometry.dense import FARTHEST, DenseSpace
 from xstpca.geometry.lattice import Lattice, lattice_of
 from xstpca.geometry.meshing import mesh_of_grid
+from xstpca.geometry.place_graph import PlaceGraph
 from xstpca.geometry.repeats import first_copies
-from xstpca.geometry.space import EARTH_RADIUS_KM, Space, adjacency
+from xstpca.geometry.space import EARTH_RADIUS_KM, Space
 
 # Near a pole a pixel is taken as no longer than this many widths, which the multigrid can bear.
 _MOST_STRETCH = 16.0
@@ -20,36 +18,22 @@ _MOST_STRETCH = 16.0
 _SAMPLED_PIXELS = 2000
 # Large curvilinear grids are compared along so many rows, and as many columns.
 _COMPARED_LINES = 32
-#: Distances to data are told apart up to this many pixels. Longer ones are taken as twice that.
-FARTHEST = 64
-_CODE_OF_SQUARED_DISTANCE = lag_codes(np.r_[np.sqrt(np.arange(FARTHEST**2)), 2 * FARTHEST])
-
-
-def distance_codes(squared_pixels: np.ndarray) -> np.ndarray:
-    """`Grid.distances_to_data`, from `Grid.squared_pixels_to_data`."""
-    codes = _CODE_OF_SQUARED_DISTANCE[squared_pixels]
-    codes[squared_pixels.min(axis=-1) > 0] = NO_DATA
-    return np.asarray(codes)
+# A map's mean residual and mean roughness need no more rows than this.
+_MOST_SAMPLED_ROWS = 64
 
 
 @stored("grid")
-class Grid(Space):
-    gap_shape: ClassVar[Literal["clouds", "outages"]] = "clouds"
-    is_dense: ClassVar[bool] = True
-    place_noun: ClassVar[str] = "pixel"
+class Grid(DenseSpace):
+    """Between pixels on a ``terrain`` (row, column), distance runs up and down it."""
 
-    def rank(self, places: np.ndarray) -> np.ndarray:
-        return places  # reading has sorted the axes
+    terrain: np.ndarray | None = None
 
-    def chosen(self, mask: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        by_band = []
-        n_before = 0
-        for band in self.bands():
-            places = band.start + np.flatnonzero(mask[band])
-            first, stop = np.searchsorted(positions, [n_before, n_before + len(places)])
-            by_band.append(places[positions[first:stop] - n_before])
-            n_before += len(places)
-        return np.concatenate(by_band)
+    @property
+    def place_noun(self) -> str:
+        return "pixel"
+
+    def reach(self, n_links: int) -> tuple[int, int]:
+        return n_links, n_links
 
     @property
     def _has_plain_axes(self) -> bool:
@@ -114,16 +98,12 @@ class Grid(Space):
         return np.where(n_sides > 0, total / n_sides.clip(1), usual_width)
 
     def typical_area(self, inside: np.ndarray) -> float:
-        """The median over the domain. The Markov field's ranges count in its root."""
+        """The median over the domain."""
         n_inside = int(np.count_nonzero(inside))
         positions = np.arange(0, n_inside, max(1, n_inside // _SAMPLED_PIXELS))
         return float(np.median(self.areas(self.chosen(inside, positions))))
 
-    def spacing(self, inside: np.ndarray) -> float:
-        return float(np.sqrt(self.typical_area(inside)))
-
     def squared_pixels_to_data(self, gaps: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """For maps (..., place), the squared distance to an observed pixel, up to `FARTHEST`²."""
         from xstpca.geometry import distance_kernel
 
         n_columns = np.count_nonzero(places // self.width == places[0] // self.width)
@@ -131,8 +111,12 @@ class Grid(Space):
         wraps = self.periodic and n_columns == self.width
         return distance_kernel.squared_distance(maps, FARTHEST, wraps).reshape(gaps.shape)
 
-    def distances_to_data(self, gaps: np.ndarray, places: np.ndarray, spacing: float) -> np.ndarray:
-        return distance_codes(self.squared_pixels_to_data(gaps, places))
+    def values_and_differences(
+        self, maps: np.ndarray, places: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = maps.reshape(-1, *shape)[:, :: 1 + shape[0] // _MOST_SAMPLED_ROWS]
+        differences = np.diff(rows, axis=2 if shape[1] > 1 else 1)
+        return rows.reshape(len(maps), -1), differences.reshape(len(maps), -1)
 
     def sides(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance to the next column and to the next row."""
@@ -150,21 +134,32 @@ class Grid(Space):
         backwards = -stride if count > 1 else 0
         adjacent = places + np.where(index + 1 < count, stride, backwards)
         distance = np.linalg.norm(self.points(adjacent) - self.points(places), axis=1)
+        if self.terrain is not None:
+            rise = self.terrain.ravel()[adjacent] - self.terrain.ravel()[places]
+            distance = np.hypot(distance, np.nan_to_num(rise) * self.height_scale)
         return np.where(distance > 0, distance, np.nan)
 
-    def neighbours(self) -> sparse.csr_array:
-        number = np.arange(self.size).reshape(self.shape)
-        last_column = None if self.periodic else -1
-        west = number[:, :last_column]
-        east = np.roll(number, -1, axis=1)[:, :last_column]
-        first = np.append(west, number[:-1])
-        second = np.append(east, number[1:])
-        return adjacency(first, second, self.size)
+    def graph(self, places: np.ndarray) -> PlaceGraph:
+        across, along = self.sides(places)
+        pixel = self.spacing(self.has_position)
+        is_last_column = places % self.width == self.width - 1
+        east = np.where(
+            is_last_column, places + 1 - self.width if self.periodic else -1, places + 1
+        )
+        first = np.tile(np.arange(len(places)), 2)
+        wanted = np.append(east, places + self.width)
+        second = np.searchsorted(places, wanted).clip(max=len(places) - 1)
+        exists = places[second] == wanted
+        return PlaceGraph.of(
+            across * along / pixel**2,
+            np.column_stack([first, second])[exists],
+            np.append(along / across, across / along)[exists],
+            np.append(across, along)[exists] / pixel,
+        )
 
     def lattice(
         self, places: np.ndarray, shape: tuple[int, ...], domain: np.ndarray, unit_area: float
     ) -> Lattice:
-        """The weighted neighbours of a rectangle of ``places``, with areas over ``unit_area``."""
         inside = domain[places]
         across, along = self.sides(places[inside])
         wraps = self.periodic and shape[1] == self.width

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from xstpca.geometry.packed_graph import PackedGraph
+from xstpca.geometry.packed_graph import Level, PackedGraph
 
 # The (rows, columns) from a pixel to its neighbours.
 _EAST = 0, 1
@@ -19,7 +21,7 @@ _MOST_LINK_RATIO = 3.0
 # Columns are joined in all rows or in none: unless more than this share of links is against it.
 _MOST_STEEP_SHARE = 0.1
 # A square pixel has 4. Near a pole there are hundreds, which would make bending too stiff to solve.
-_MOST_LINKS_PER_AREA = 6
+MOST_LINKS_PER_AREA = 6
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,12 @@ class Anisotropy:
     """Ranges are ``ratio`` times as long in one direction as across it.
 
     That direction is ``angle`` degrees from the way that columns count towards the way rows do.
+    In a volume, vertical links count ``vertical`` times.
     """
 
     ratio: float = 1.0
     angle: float = 0.0
+    vertical: float = 1.0
 
     def tensor(self) -> tuple[float, float, float]:
         """The entries xx, yy and xy of H in −∇·H∇. Its determinant is 1."""
@@ -41,40 +45,59 @@ class Anisotropy:
         return mean + excess * turn.real, mean - excess * turn.real, excess * turn.imag
 
 
-@dataclass(frozen=True)
-class LatticeLevel(PackedGraph):
-    """The pixels inside the domain. Their ``mass`` is their area.
-
-    Neighbours come in opposite pairs: east and west, north and south, and under an oblique
-    anisotropy a third pair on a diagonal. A link that leaves the domain has weight zero.
-    ``parent`` is the next level's pixel that covers each.
-    """
-
-    parent: np.ndarray
+LevelT = TypeVar("LevelT", bound=Level)
 
 
-@dataclass(frozen=True)
-class Lattice:
-    """Maps of the pixels' ``mass``, and of their isotropic links to the ``east`` and ``north``."""
+class Hierarchy(ABC, Generic[LevelT]):
+    """The places of a tile that are in the domain, as levels from fine to coarse."""
 
-    mass: np.ndarray
-    east: np.ndarray
-    north: np.ndarray
-    _last_levels: dict[Anisotropy, list[LatticeLevel]] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self._last_levels: dict[Anisotropy, list[LevelT]] = {}
 
     @property
+    @abstractmethod
     def inside(self) -> np.ndarray:
         """By place, whether it is in the domain."""
-        return self.mass.ravel() > 0
 
-    @cached_property
-    def bending_mass(self) -> np.ndarray:
-        """By pixel of the domain, the area that its curvature is taken over.
+    @abstractmethod
+    def bending_mass(self, anisotropy: Anisotropy) -> np.ndarray:
+        """By place of the domain, the area that its curvature is taken over.
 
         That is its own, unless it is a sliver.
         """
+
+    def levels(self, anisotropy: Anisotropy) -> list[LevelT]:
+        """The last ones are kept, for the next solve."""
+        levels = self._last_levels.get(anisotropy)
+        if levels is None:
+            levels = self._build_levels(anisotropy)
+            self._last_levels = {anisotropy: levels}
+        return levels
+
+    @abstractmethod
+    def _build_levels(self, anisotropy: Anisotropy) -> list[LevelT]: ...
+
+
+class Lattice(Hierarchy[PackedGraph]):
+    """Maps of the pixels' ``mass``, and of their isotropic links to the ``east`` and ``north``."""
+
+    def __init__(self, mass: np.ndarray, east: np.ndarray, north: np.ndarray) -> None:
+        super().__init__()
+        self.mass = mass
+        self.east = east
+        self.north = north
+
+    @property
+    def inside(self) -> np.ndarray:
+        return self.mass.ravel() > 0
+
+    def bending_mass(self, anisotropy: Anisotropy) -> np.ndarray:
+        return self._bending_mass
+
+    @cached_property
+    def _bending_mass(self) -> np.ndarray:
         links = self.east + _behind(self.east, _EAST) + self.north + _behind(self.north, _NORTH)
-        return np.asarray(np.maximum(self.mass, links / _MOST_LINKS_PER_AREA)[self.mass > 0])
+        return np.asarray(np.maximum(self.mass, links / MOST_LINKS_PER_AREA)[self.mass > 0])
 
     @property
     def typical_aspect(self) -> float:
@@ -82,16 +105,7 @@ class Lattice:
         aspects = self.east[self.east > 0]
         return float(np.median(aspects)) if aspects.size else 1.0
 
-    def levels(self, anisotropy: Anisotropy) -> list[LatticeLevel]:
-        """The graph from fine to coarse. The last one is kept, for the next solve."""
-        levels = self._last_levels.get(anisotropy)
-        if levels is None:
-            levels = self._build_levels(anisotropy)
-            self._last_levels.clear()
-            self._last_levels[anisotropy] = levels
-        return levels
-
-    def _build_levels(self, anisotropy: Anisotropy) -> list[LatticeLevel]:
+    def _build_levels(self, anisotropy: Anisotropy) -> list[PackedGraph]:
         xx, yy, xy = anisotropy.tensor()
         mass = self.mass
         east = xx * self.east
@@ -193,7 +207,7 @@ def _level(
     cross_term: float,
     row_joins: _Joins,
     column_joins: _Joins,
-) -> LatticeLevel:
+) -> PackedGraph:
     inside = mass > 0
     number = (np.cumsum(inside).reshape(inside.shape) - 1).clip(0).astype(np.uint32)
     # A link that wraps onto its own pixel is no link.
@@ -212,7 +226,7 @@ def _level(
     coarse_inside = column_joins.sums(row_joins.sums(mass)) > 0
     coarse_number = np.cumsum(coarse_inside).reshape(coarse_inside.shape) - 1
     parent = coarse_number[row_joins.coarse_line[rows], column_joins.coarse_line[columns]]
-    return LatticeLevel(
+    return PackedGraph(
         mass=mass[inside],
         neighbours=np.stack(neighbours),
         links=np.stack(links),

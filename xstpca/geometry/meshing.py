@@ -9,12 +9,12 @@ import shapely
 from scipy import ndimage
 
 from xstpca.geometry.repeats import without_repeats
+from xstpca.geometry.simplices import without_spare_nodes
 from xstpca.geometry.space import Space, unwrap_longitude
 from xstpca.geometry.triangulate import (
     Triangulation,
     triangulate,
     triangulate_mask,
-    without_spare_nodes,
 )
 
 # The default size of a mesh: a judgement between detail and the cost of solving on it.

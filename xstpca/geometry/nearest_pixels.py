@@ -19,8 +19,10 @@ class NearestPixels:
 
     def __init__(self, space: Space, mask: np.ndarray) -> None:
         self.space = space
-        self.mask = mask.reshape(space.shape)
-        rows, columns = (range(0, side, _SQUARE_SIDE) for side in space.shape)
+        self.mask = mask.reshape(space.shape[0], space.width)
+        self._height = _SQUARE_SIDE**2 // min(space.width, _SQUARE_SIDE)
+        rows = range(0, space.shape[0], self._height)
+        columns = range(0, space.width, _SQUARE_SIDE)
         corners = [(top, left) for top in rows for left in columns]
         self.corners = [corner for corner in corners if len(self._places(corner))]
         self.boxes = [self._box(corner) for corner in self.corners]
@@ -31,7 +33,7 @@ class NearestPixels:
 
     def _places(self, corner: tuple[int, int]) -> np.ndarray:
         top, left = corner
-        rows, columns = np.nonzero(self.mask[top : top + _SQUARE_SIDE, left : left + _SQUARE_SIDE])
+        rows, columns = np.nonzero(self.mask[top : top + self._height, left : left + _SQUARE_SIDE])
         return np.asarray((top + rows) * self.space.width + left + columns)
 
     def _box(self, corner: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

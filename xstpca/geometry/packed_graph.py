@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,14 +30,67 @@ class Bundles(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PackedGraph:
-    """Places with a ``mass``, and ``links`` (side, place) to their ``neighbours`` (side, place).
+class Level(ABC):
+    """One level of multigrid: places with a ``mass``, and for each its ``parent`` on the next.
+
+    A field on it has the shape (pack, time, lane).
+    """
+
+    lanes: ClassVar[int]
+
+    mass: np.ndarray
+    parent: np.ndarray
+
+    @property
+    @abstractmethod
+    def all_packs(self) -> tuple[int, int]:
+        """The first that holds a place, and the one after the last."""
+
+    @property
+    @abstractmethod
+    def n_packs(self) -> int: ...
+
+    @cached_property
+    @abstractmethod
+    def slots(self) -> np.ndarray:
+        """For each place, its pack × ``lanes`` + its lane."""
+
+    @abstractmethod
+    def degree(self) -> np.ndarray:
+        """The sum of each place's links."""
+
+    @abstractmethod
+    def link_list(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each link once: its two places, and its weight."""
+
+    def packed(self, by_place: np.ndarray) -> np.ndarray:
+        """Shape (pack, lane), with zeros in the empty slots."""
+        by_slot = np.zeros(self.n_packs * self.lanes, by_place.dtype)
+        by_slot[self.slots] = by_place
+        return by_slot.reshape(-1, self.lanes)
+
+    @cached_property
+    def packed_mass(self) -> np.ndarray:
+        return self.packed(self.mass)
+
+    @cached_property
+    def packed_degree(self) -> np.ndarray:
+        return self.packed(self.degree())
+
+
+@dataclass(frozen=True)
+class PackedGraph(Level):
+    """Pixels with ``links`` (side, place) to their ``neighbours`` (side, place).
+
+    Neighbours come in opposite pairs: east and west, north and south, and under an oblique
+    anisotropy a third pair on a diagonal. A link that leaves the domain has weight zero.
 
     ``colour`` numbers sets of places that are not linked to each other. A pack holds places of one
     colour, in their order. The first and the last pack are empty, so that a shifted read is safe.
     """
 
-    mass: np.ndarray
+    lanes: ClassVar[int] = LANES
+
     neighbours: np.ndarray
     links: np.ndarray
     colour: np.ndarray
@@ -57,7 +111,6 @@ class PackedGraph:
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """For each place, its pack × `LANES` + its lane."""
         slots = np.empty(len(self.mass), np.int32)
         for colour, (first_pack, _) in enumerate(self.colours):
             members = np.flatnonzero(self.colour == colour)
@@ -69,20 +122,13 @@ class PackedGraph:
         """As where a ring of odd length closes."""
         return bool(self.links[self.colour[self.neighbours] == self.colour].any())
 
-    def packed(self, by_place: np.ndarray) -> np.ndarray:
-        """Shape (pack, lane), with zeros in the empty slots."""
-        by_slot = np.zeros(self.n_packs * LANES, by_place.dtype)
-        by_slot[self.slots] = by_place
-        return by_slot.reshape(-1, LANES)
+    def degree(self) -> np.ndarray:
+        return np.asarray(self.links.sum(axis=0))
 
-    @cached_property
-    def packed_mass(self) -> np.ndarray:
-        return self.packed(self.mass)
-
-    @cached_property
-    def packed_degree(self) -> np.ndarray:
-        """The sum of each place's links."""
-        return self.packed(self.links.sum(axis=0))
+    def link_list(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        second = self.neighbours[::2]
+        first = np.broadcast_to(np.arange(len(self.mass)), second.shape)
+        return first.ravel(), second.ravel(), self.links[::2].ravel()
 
     @cached_property
     def bundles(self) -> Bundles:

@@ -1,19 +1,17 @@
-"""Places that are no grid: scattered stations, and the nodes of a mesh."""
+"""Scattered stations."""
 
 from __future__ import annotations
 
-from dataclasses import field
 from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy import sparse
 
 from xstpca._stored import stored
 from xstpca.geometry.lags import NO_DATA, SAME, lag_codes
 from xstpca.geometry.meshing import mesh_of_stations
 from xstpca.geometry.networks import nearest, typical_spacing
-from xstpca.geometry.space import Space, adjacency, unwrap_longitude
+from xstpca.geometry.space import Space, unwrap_longitude
 
 # As many as a node of a planar triangulation has on average.
 _NEIGHBOURS = 6
@@ -25,7 +23,10 @@ _SEARCHED_STATIONS = 48
 class Points(Space):
     gap_shape: ClassVar[Literal["clouds", "outages"]] = "outages"
     is_dense: ClassVar[bool] = False
-    place_noun: ClassVar[str] = "station"
+
+    @property
+    def place_noun(self) -> str:
+        return "station"
 
     @classmethod
     def at(cls, xy: np.ndarray, geographic: bool) -> Points:
@@ -73,42 +74,5 @@ class Points(Space):
             rows, columns = rows[is_silent], columns[is_silent]
         return codes.reshape(gaps.shape)
 
-    def neighbours(self) -> sparse.csr_array:
-        points = self.points()
-        closest = nearest(points, points, _NEIGHBOURS + 1)
-        stations = np.repeat(np.arange(self.size), closest.shape[1])
-        return adjacency(stations, closest.ravel(), self.size)
-
     def triangulation(self, domain: np.ndarray, max_nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return mesh_of_stations(self, domain, max_nodes)
-
-
-@stored("mesh-nodes")
-class MeshNodes(Points):
-    """Points that ``triangles`` (triangle, 3) connect."""
-
-    place_noun: ClassVar[str] = "node"
-
-    triangles: np.ndarray = field(kw_only=True)
-
-    @classmethod
-    def of(cls, nodes: np.ndarray, triangles: np.ndarray, geographic: bool) -> MeshNodes:
-        return cls((len(nodes),), nodes[:, 0], nodes[:, 1], geographic, triangles=triangles)
-
-    def areas(self, places: np.ndarray) -> np.ndarray:
-        """A third of each triangle around the node."""
-        corners = self.points()[self.triangles]
-        edges = corners[:, 1:] - corners[:, :1]
-        triangle_areas = np.sqrt(np.linalg.det(edges @ edges.mT).clip(0)) / 2
-        shares = np.repeat(triangle_areas / 3, 3)
-        return np.bincount(self.triangles.ravel(), shares, self.size)[places]
-
-    def averaging_weights(self, places: np.ndarray) -> np.ndarray:
-        return self.areas(places)
-
-    def neighbours(self) -> sparse.csr_array:
-        following = np.roll(self.triangles, 1, axis=1)
-        return adjacency(self.triangles.ravel(), following.ravel(), self.size)
-
-    def triangulation(self, domain: np.ndarray, max_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.xy(), self.triangles

@@ -1,13 +1,13 @@
-"""The one interface to a set of places, whether a grid, scattered points or a mesh's nodes."""
+"""The one interface to a set of places: a grid, stations, the cells of a mesh, or a volume."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 EARTH_RADIUS_KM = 6371.0088
 #: Work on every place of a large grid takes about so many at a time, to bound its memory.
@@ -16,6 +16,7 @@ BAND_PLACES = 2**18
 _SAME_PLACES = 0.02
 # On top of that, about the rounding of a coordinate in single precision.
 _COORDINATE_RTOL = 1e-7
+_KM_PER_METRE = 1e-3
 # Sectors this close to the widest count as equally wide, as all do on a global grid.
 _NEARLY_WIDEST = 0.75
 
@@ -38,13 +39,21 @@ def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
     return (eastward - meridians[first_wide]) % 360
 
 
+class TileSize(NamedTuple):
+    """The most rows and columns of a tile, and those of its ``halo``."""
+
+    sides: tuple[int, int]
+    halo: tuple[int, int]
+
+
 @dataclass(frozen=True, eq=False)
 class Space(ABC):
     """Places of ``shape`` (n,) or (rows, columns), numbered in row-major order.
 
-    ``x``, ``y`` and any ``z`` broadcast to ``shape``. They are longitude, latitude and height in km
+    ``x``, ``y`` and any ``z`` broadcast to ``shape``. The first two are longitude and latitude
     if ``geographic``. ``located`` is false where the input had no positions and they are only
-    indices. If ``periodic``, the last column touches the first.
+    indices. If ``periodic``, the last column touches the first. ``z_scale`` is the horizontal
+    distance that counts as much as one unit of z, where that is not the `true_height_scale`.
     """
 
     # How gaps come: as patches of neighbouring places at one step, or as runs of steps at a place.
@@ -52,7 +61,6 @@ class Space(ABC):
     # Whether the places cover their region. They are then too many for kriging among them, or to
     # keep in a model file, and a Markov field on their neighbours takes over.
     is_dense: ClassVar[bool]
-    place_noun: ClassVar[str]
 
     shape: tuple[int, ...]
     x: np.ndarray
@@ -61,6 +69,28 @@ class Space(ABC):
     located: bool = True
     periodic: bool = False
     z: np.ndarray | None = None
+    z_scale: float | None = None
+
+    @property
+    @abstractmethod
+    def place_noun(self) -> str: ...
+
+    @property
+    def is_volume(self) -> bool:
+        return False
+
+    @property
+    def true_height_scale(self) -> float:
+        """That of z in the units of x and y, or in metres over a latitude and longitude."""
+        return _KM_PER_METRE if self.geographic else 1.0
+
+    @property
+    def height_scale(self) -> float:
+        return self.z_scale or self.true_height_scale
+
+    @property
+    def n_coordinates(self) -> int:
+        return 2 if self.z is None else 3
 
     @property
     def size(self) -> int:
@@ -74,7 +104,10 @@ class Space(ABC):
     @property
     def has_position(self) -> np.ndarray:
         """Shape (place,). A swath has pixels without one."""
-        return np.broadcast_to(np.isfinite(self.x) & np.isfinite(self.y), self.shape).ravel()
+        is_finite = np.isfinite(self.x) & np.isfinite(self.y)
+        if self.z is not None:
+            is_finite = is_finite & np.isfinite(self.z)
+        return np.broadcast_to(is_finite, self.shape).ravel()
 
     @property
     def is_small(self) -> bool:
@@ -86,6 +119,21 @@ class Space(ABC):
         length = max(1, BAND_PLACES // self.width) * self.width
         starts = range(0, self.size, length)
         return [slice(start, min(start + length, self.size)) for start in starts]
+
+    def places_by_band(self) -> Iterator[np.ndarray]:
+        return (np.arange(band.start, band.stop) for band in self.bands())
+
+    def reach(self, n_links: int) -> tuple[int, int]:
+        """The rows and the columns that hold all places within so many steps to a neighbour."""
+        return self.shape[0], self.width
+
+    def tile(self, side: int, halo_side: int) -> TileSize:
+        """One that holds as many places as a square of ``side`` pixels, and reaches as far."""
+        return TileSize((side, side), (halo_side, halo_side))
+
+    def domain_of(self, is_observed: np.ndarray) -> np.ndarray:
+        """The domain where no mask says otherwise, from the places that have any value."""
+        return is_observed
 
     def chosen(self, mask: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Of the `ordered` places in ``mask``, those at some ascending ``positions``."""
@@ -99,30 +147,45 @@ class Space(ABC):
         """The horizontal coordinates as given, shape (place, 2)."""
         return np.stack([self._at(self.x, places), self._at(self.y, places)], axis=-1)
 
-    def points(self, places: np.ndarray | None = None) -> np.ndarray:
-        """Positions to take Euclidean lags between, shape (place, 2 or 3); on a sphere, in km."""
+    def coordinates(self, places: np.ndarray | None = None) -> np.ndarray:
+        """As `xy`, with a third column if there is a z."""
         xy = self.xy(places)
-        points = on_sphere(xy[:, 0], xy[:, 1]) if self.geographic else xy
-        if self.z is None:
-            return points
-        height = self._at(self.z, places)[:, None]
+        return xy if self.z is None else np.column_stack([xy, self._at(self.z, places)])
+
+    def embedded(self, coordinates: np.ndarray, z_scale: float | None = None) -> np.ndarray:
+        """The `points` of any ``coordinates`` (place, 2 or 3)."""
+        points = coordinates[:, :2]
         if self.geographic:
-            return np.asarray(points * (1 + height / EARTH_RADIUS_KM))
-        return np.hstack([points, height])
+            points = on_sphere(points[:, 0], points[:, 1])
+        if coordinates.shape[1] == 2:
+            return points
+        return np.column_stack([points, coordinates[:, 2] * (z_scale or self.height_scale)])
+
+    def points(self, places: np.ndarray | None = None) -> np.ndarray:
+        """Positions to take Euclidean lags between, shape (place, axis); on a sphere, in km.
+
+        Any z is a last axis of its own, on a sphere too: a flat cell then keeps its depth.
+        """
+        return self.embedded(self.coordinates(places))
 
     def matches(self, other: Space) -> bool:
         """Whether both hold the same places, to a small part of their spacing."""
         if (self.shape, self.geographic) != (other.shape, other.geographic):
             return False
         places = self._telling_places(other)
-        points, other_points = self.points(places), other.points(places)
+        points = self.points(places)
+        other_points = self.embedded(other.coordinates(places))
         if points.shape != other_points.shape:
             return False
-        sides = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
-        tolerance = _SAME_PLACES * sides.max() / max(self.shape)
+        tolerance = self._tolerance(points, _SAME_PLACES)
         return bool(
             np.allclose(points, other_points, rtol=_COORDINATE_RTOL, atol=tolerance, equal_nan=True)
         )
+
+    def _tolerance(self, points: np.ndarray, share: float) -> float:
+        """A ``share`` of the spacing of the ``points``, or less."""
+        sides = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+        return float(share * sides.max() / max(self.shape))
 
     def _telling_places(self, other: Space) -> np.ndarray | None:
         """Those that settle whether ``other`` `matches`; None if it takes all."""
@@ -138,7 +201,7 @@ class Space(ABC):
 
     @abstractmethod
     def areas(self, places: np.ndarray) -> np.ndarray:
-        """The area that each of some places stands for, in the squared units of ``points``."""
+        """The area or the volume that each of some places stands for, in units of ``points``."""
 
     def ordered(self, places: np.ndarray) -> np.ndarray:
         """``places`` by their `rank`."""
@@ -160,17 +223,5 @@ class Space(ABC):
         """
 
     @abstractmethod
-    def neighbours(self) -> sparse.csr_array:
-        """Symmetric, shape (place, place): true where two places adjoin."""
-
-    @abstractmethod
     def triangulation(self, domain: np.ndarray, max_nodes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes (node, 2) in the coordinates as given, and triangles, that cover the ``domain``."""
-
-
-def adjacency(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
-    """The symmetric matrix that joins each of the places ``first`` to its ``second``."""
-    distinct = first != second
-    pairs = first[distinct], second[distinct]
-    one_way = sparse.csr_array((np.ones(distinct.sum(), bool), pairs), shape=(size, size))
-    return sparse.csr_array(one_way + one_way.T)
+        """Nodes in the `coordinates` as given, and cells, that cover the ``domain``."""

@@ -49,7 +49,8 @@ class TiledMaps(ABC):
         area = (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
         if area <= max(_SQUARE_SIDE**2, _MOST_READ_PER_PLACE * len(places)):
             return self._at(rows, columns)[layers]
-        squares = rows // _SQUARE_SIDE * self.grid_shape[1] + columns // _SQUARE_SIDE
+        height = _SQUARE_SIDE**2 // min(_SQUARE_SIDE, self.grid_shape[1])
+        squares = rows // height * self.grid_shape[1] + columns // _SQUARE_SIDE
         order = np.argsort(squares, kind="stable")
         values = np.empty((len(self), len(places)), self.dtype)
         for members in np.split(order, np.flatnonzero(np.diff(squares[order])) + 1):

@@ -10,7 +10,9 @@ import shapely
 from scipy import ndimage
 from scipy.spatial import Delaunay
 
-#: Nodes (node, 2) and triangles (triangle, 3).
+from xstpca.geometry.simplices import without_spare_nodes
+
+#: Nodes (node, 2 or 3), and triangles or tetrahedra (cell, corner).
 Triangulation = tuple[np.ndarray, np.ndarray]
 
 # Guards against rounding, with lengths in spacings. The slack keeps a side of exactly n spacings
@@ -81,11 +83,6 @@ def _triangulate_polygon(polygon: shapely.Polygon, spacing: float) -> Triangulat
     has_area = doubled_area > _FLAT_AREA * spacing**2
     is_inside = shapely.contains_xy(polygon, *corners.mean(axis=1).T)
     return nodes, triangles[has_area & is_inside]
-
-
-def without_spare_nodes(nodes: np.ndarray, triangles: np.ndarray) -> Triangulation:
-    used, index = np.unique(triangles, return_inverse=True)
-    return nodes[used], index.reshape(-1, 3)
 
 
 def triangulate(polygons: np.ndarray, spacing: float) -> Triangulation:

@@ -18,7 +18,7 @@ from scipy import sparse
 from xstpca._stored import maps_in, put_together, take_apart
 from xstpca.blocks.by_tile import lazy_maps
 from xstpca.geometry import tiled_maps
-from xstpca.geometry.grid import Grid
+from xstpca.geometry.dense import DenseSpace
 from xstpca.geometry.tiled_maps import Maps, TiledMaps
 from xstpca.io import label_types
 
@@ -73,12 +73,13 @@ class ManifestEncoder:
     def _compound(self, value: Any, location: str) -> Any:
         if (record := take_apart(value)) is not None:
             tag, fields = record
-            if isinstance(value, Grid):
-                self._grid_shape = value.shape
             self._ids_of_maps.update(map(id, maps_in(value)))
             if "attrs" in fields:
                 fields["attrs"] = self._storable(fields["attrs"], f"{location}.attrs", "attribute")
-            return {"class": tag, "fields": self._encode_values(fields, location)}
+            node = {"class": tag, "fields": self._encode_values(fields, location)}
+            if isinstance(value, DenseSpace):  # after any space that it holds
+                self._grid_shape = value.shape[0], value.width
+            return node
         if isinstance(value, xr.Dataset):
             return {"dataset": self._encode_values(self._dataset_parts(value, location), location)}
         if isinstance(value, Mapping):
@@ -150,8 +151,9 @@ class ManifestEncoder:
         """In tiles, which are read from where they lie as they are written."""
         grid_shape = maps.grid_shape if isinstance(maps, TiledMaps) else self._grid_shape
         assert grid_shape is not None
-        name = self._set_aside(lazy_maps(maps, grid_shape, _TILE_SIDE), location)
-        chunks = 1, *(min(side, _TILE_SIDE) for side in grid_shape)
+        unit = _TILE_SIDE**2 // min(_TILE_SIDE, grid_shape[1])
+        name = self._set_aside(lazy_maps(maps, grid_shape, unit), location)
+        chunks = 1, *(min(side, unit) for side in grid_shape)
         # Deflate has a checksum of its own, and without another the tiles are packed in parallel.
         self.variables[name].encoding |= {
             "fletcher32": False,

@@ -35,13 +35,17 @@ def _with_kinds_of_space(node: Any) -> Any:
 
 
 def _unchanged(node: Any) -> Any:
-    """Format 3 only added records and fields, which an earlier release must refuse by number."""
+    """A format that only added records and fields, for an earlier release to refuse by number."""
     return node
 
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # MIGRATIONS[n] turns the manifest of format n into one of format n + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_kinds_of_space, 2: _unchanged}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: _with_kinds_of_space,
+    2: _unchanged,
+    3: _unchanged,
+}
 
 # Observations of more than this size stay in the file until they are used.
 _LAZY_BYTES = 256_000_000

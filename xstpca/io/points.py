@@ -87,6 +87,9 @@ def read_points(at: pd.DataFrame | PathLike, fitted: Layout, options: AddressOpt
     roles = position_columns(table, position_names, options)
     coords = _positions(addresses, roles, position_names, options)
     used = headings_in(roles)
+    if (z := fitted.labels.roles.z) is not None and table.named(z):
+        coords[z] = _covariate(addresses, z, np.zeros(0), options)
+        used.add(str(table.named(z)))
     for name, fitted_values in fitted.axes.covariates.items():
         is_interpolated = name in fitted.side_data.arrays and not table.named(name)
         if name not in coords and not is_interpolated:

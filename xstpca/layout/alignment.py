@@ -38,7 +38,7 @@ class Destination:
     @property
     def shape(self) -> tuple[int, int, int]:
         """Steps, rows and columns."""
-        n_rows, n_columns = (*(self.labels.sizes[dim] for dim in self.labels.roles.space), 1)[:2]
+        n_rows, n_columns = self.labels.roles.rows_and_columns(self.labels.sizes)
         return 1 if self.time is None else self.time.size, n_rows, n_columns
 
 
@@ -76,7 +76,7 @@ def is_on_own_grid(array: xr.DataArray, labels: Labels) -> bool:
     if positions is None or len(positions.dims(coords)) != 2:
         return False
     return _on_same_places(array, labels) is None or set(positions.dims(coords)) != set(
-        labels.roles.space
+        labels.roles.horizontal
     )
 
 
@@ -157,6 +157,10 @@ def _on_places(array: xr.DataArray, what: str, to: Destination) -> _Source | Non
         on_places = on_places.expand_dims(
             {d: labels.sizes[d] for d in time_dims if d not in array.dims}
         )
+    column_dims = labels.roles.space[1:]
+    if set(column_dims) & set(on_places.dims):
+        absent = [dim for dim in column_dims if dim not in on_places.dims]
+        on_places = on_places.expand_dims({dim: labels.sizes[dim] for dim in absent})
     values = labels.arrange(on_places, [dim for dim in dims if dim in on_places.dims])
 
     def size(group: list[str] | tuple[str, ...]) -> int:

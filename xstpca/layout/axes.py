@@ -116,7 +116,7 @@ class Axes:
 
 @dataclass(frozen=True)
 class Window:
-    """A run of steps at some places. On a grid the places form a rectangle of ``shape``."""
+    """A run of steps at some places. Where ``shape`` has two entries, they form a rectangle."""
 
     steps: slice
     places: np.ndarray

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import xarray as xr
 
 from xstpca._stored import stored
+from xstpca.layout import ugrid
 from xstpca.layout.calendars import holds_dates
 from xstpca.layout.clues import POSITION_KINDS, clearest, is_a, is_level, is_time_axis
 from xstpca.layout.positions import Positions, find_positions
 
-DIM_KEYS = ("time", "station", "species", "x", "y")
+DIM_KEYS = ("time", "station", "species", "x", "y", "z")
 # Without dates these may be time or samples, which the user must say; they are not species.
 _PERIODS = re.compile(r"(hour|day|week|month|season|year|step)s?|doy|day_?of_?year", re.IGNORECASE)
 
@@ -21,7 +25,8 @@ _PERIODS = re.compile(r"(hour|day|week|month|season|year|step)s?|doy|day_?of_?ye
 class Roles:
     """The names that play each part. ``space`` is (station,) or (row, column).
 
-    A profile has its depths as stations, with ``x`` their coordinate and no ``y``.
+    A profile has its depths as stations, with ``x`` their coordinate and no ``y``. Where ``z`` has
+    a dimension of its own, that is the ``depth_dim``, and the last of ``space``.
     """
 
     space: tuple[str, ...]
@@ -33,6 +38,21 @@ class Roles:
     sample: str | None = None
     species: str | None = None
     levels: tuple[str, ...] = ()
+    z: str | None = None
+    depth_dim: str | None = None
+
+    @property
+    def horizontal(self) -> tuple[str, ...]:
+        return tuple(dim for dim in self.space if dim != self.depth_dim)
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.horizontal) == 2
+
+    def rows_and_columns(self, sizes: Mapping[Any, int]) -> tuple[int, int]:
+        """Any levels lie side by side, within the columns."""
+        n_rows, *others = (sizes[dim] for dim in self.space)
+        return n_rows, math.prod(others)
 
 
 def choose_variables(
@@ -73,6 +93,7 @@ def data_variables(ds: xr.Dataset) -> list[str]:
         for key in ("bounds", "climatology", "grid_mapping", "ancillary_variables")
         for word in str({**variable.encoding, **variable.attrs}.get(key, "")).split()
     }
+    auxiliary |= set(map(str, ugrid.structure_names(ds)))
     ndims = {
         str(name): variable.ndim
         for name, variable in ds.data_vars.items()
@@ -214,6 +235,47 @@ def _coordinates(
     return None, None, False
 
 
+def _on_mesh(ds: xr.Dataset, name: str, dims: Mapping[str, str]) -> Positions | None:
+    """Those that a mesh in the file gives, unless the user names others."""
+    found = None if "x" in dims or "y" in dims else ugrid.mesh_of(ds, name)
+    positions = None if found is None else found[0].positions_on(found[1])
+    return positions if positions is not None and positions.x in ds.variables else None
+
+
+def _find_z(
+    ds: xr.Dataset,
+    name: str,
+    dims: Mapping[str, str],
+    free_dims: list[str],
+    position_dims: tuple[str, ...],
+) -> tuple[str | None, str | None]:
+    """The coordinate, and any dimension of its own. One level or one profile makes no volume."""
+    if "z" not in dims:
+        return None, None
+    z = dims["z"]
+    given = f'dims={{"z": "{z}"}}'
+    if ds[z].dtype.kind not in "iuf":
+        raise TypeError(f"{given}, but that holds {ds[z].dtype}. Give it depths or heights.")
+    if not position_dims and any(ds.sizes[dim] > 1 for dim in set(free_dims) - set(ds[z].dims)):
+        raise ValueError(
+            f'{given} needs horizontal positions too. Give "{name}" lat and lon, or x and y.'
+        )
+    own_dims = [str(dim) for dim in ds[z].dims if dim not in position_dims and ds.sizes[dim] > 1]
+    if len(own_dims) > 1 or not set(own_dims) <= set(free_dims):
+        raise ValueError(
+            f"{given}, but that varies along {', '.join(own_dims)}, and only fixed depths can be "
+            "fitted. Give its mean over time, or name the dimension of the levels."
+        )
+    if ds[z].size == 1 or all(ds.sizes[dim] == 1 for dim in position_dims):
+        return None, None
+    if not own_dims and len(position_dims) == 2:
+        raise ValueError(
+            f"{given} is a map, with no dimension of its own. For distances over that terrain, "
+            f'pass mesh=xstpca.Mesh.from_mask(mask, elevation=data["{z}"]) instead.'
+        )
+    return z, own_dims[0] if own_dims else None
+
+
 def find_roles(
     ds: xr.Dataset,
     names: Sequence[str],
@@ -233,7 +295,7 @@ def find_roles(
         raise ValueError(f'sample_dim="{sample_dim}" is not a dimension of "{name}" {listing}.')
     _check_stacking(ds, [dim for dim in data_dims if dim != sample_dim])
     free_dims = [dim for dim in data_dims if dim not in (sample_dim, dims.get("species"))]
-    positions = find_positions(ds.drop_vars(names), free_dims, dims)
+    positions = _on_mesh(ds, name, dims) or find_positions(ds.drop_vars(names), free_dims, dims)
     position_dims = () if positions is None else positions.dims(ds)
     _check_fixed(ds, name, position_dims, dims)
     place_dims = {*position_dims, dims.get("station")}
@@ -242,6 +304,8 @@ def find_roles(
     if time_coordinate and ds[time_coordinate].ndim:
         time = str(ds[time_coordinate].dims[0])
     free_dims = [dim for dim in free_dims if dim != time]
+    z, depth_dim = _find_z(ds, name, dims, free_dims, position_dims)
+    free_dims = [dim for dim in free_dims if dim != depth_dim]
     space = _find_space(ds, free_dims, dims, position_dims)
     if not space:
         raise ValueError(
@@ -260,4 +324,7 @@ def find_roles(
             f'"{name}" has no time dimension {listing}. Pass dims={{"time": "{unclaimed[0]}"}}.'
         )
     x, y, geographic = _coordinates(ds, space, positions)
-    return Roles(space, x, y, geographic, time, time_coordinate, sample_dim, species, levels)
+    roles = Roles(space, x, y, geographic, time, time_coordinate, sample_dim, species, levels)
+    if z is None:
+        return roles
+    return replace(roles, space=(*space, *filter(None, [depth_dim])), z=z, depth_dim=depth_dim)

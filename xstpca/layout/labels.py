@@ -14,6 +14,7 @@ from xstpca.layout.axes import Part
 from xstpca.layout.calendars import dates_like
 from xstpca.layout.detect import Roles
 from xstpca.layout.packing import without_storage
+from xstpca.layout.ugrid import MESH_ATTRS
 
 Data = xr.DataArray | xr.Dataset
 
@@ -22,6 +23,7 @@ RESULT_DIMS = ("mode", "cycle", "phase")
 # An order of up to this many runs is taken by slices. A judgement: it covers a reversed axis, and
 # longitudes that are cut at a seam.
 _MAX_SLICED_RUNS = 4
+_MOST_SHUFFLED_BYTES = 2**25
 
 
 def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
@@ -34,6 +36,20 @@ def reorder(values: Any, axis: int, order: np.ndarray) -> Any:
             pieces = [piece[(*before, slice(None, None, step))] for piece in pieces]
             return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=axis)
     return values[(*before, order)]
+
+
+def _shuffled(values: Any, axis: int, order: np.ndarray) -> Any:
+    """Lazy ``values`` in any ``order``. Chunks span that axis, so each is shuffled on its own."""
+    import dask.array as da
+
+    if values.numblocks[axis] > 1:
+        chunks = values.rechunk({axis: -1}).chunksize
+        is_large = np.prod(chunks) * values.dtype.itemsize > _MOST_SHUFFLED_BYTES
+        wanted = dict.fromkeys(range(values.ndim) if is_large else (), "auto") | {axis: -1}
+        values = values.rechunk(wanted, block_size_limit=_MOST_SHUFFLED_BYTES)
+    axes = tuple(range(values.ndim))
+    indices = da.from_array(order, -1), (axis,)
+    return da.blockwise(np.take, axes, values, axes, *indices, axis=axis, meta=values._meta)
 
 
 def _evenly_chunked(array: xr.DataArray) -> xr.DataArray:
@@ -65,9 +81,10 @@ class Variable:
         return cls(name, tuple(map(str, array.dims)), dtype, attrs)
 
     @property
-    def grid_mapping(self) -> dict[str, Any]:
-        """The attribute that points to the projection, for a map to take over."""
-        return {key: value for key, value in self.attrs.items() if key == "grid_mapping"}
+    def map_attrs(self) -> dict[str, Any]:
+        """The attributes that point to the projection and the mesh, for a map to take over."""
+        keys = "grid_mapping", *MESH_ATTRS * ("mesh" in self.attrs)
+        return {key: value for key, value in self.attrs.items() if key in keys}
 
     @property
     def mapping_names(self) -> list[str]:
@@ -117,7 +134,7 @@ class Labels:
             shape += [size] if len(unfolded) == 1 else [self.sizes[dim] for dim in unfolded]
         array = _evenly_chunked(self._restore(part.values.reshape(shape), dims))
         if "place" in part.roles:
-            attrs = self.variables[0].grid_mapping | attrs
+            attrs = self.variables[0].map_attrs | attrs
         coords: dict[str, Any] = dict(part.coords)
         if "mode" in dims:
             coords["mode"] = np.arange(1, array.sizes["mode"] + 1)
@@ -145,7 +162,7 @@ class Labels:
         values = array.variable.isel(squeezed).transpose(*dims).data
         for axis, dim in enumerate(dims):
             if dim in self.orders:
-                values = reorder(values, axis, self.orders[dim])
+                values = self._reordered(values, axis, dim, self.orders[dim])
         return values
 
     def data(
@@ -177,6 +194,12 @@ class Labels:
             arrays.append(_evenly_chunked(array).transpose(*new_dims, *variable.dims))
         return xr.Dataset({array.name: array for array in arrays}) if self.as_dataset else arrays[0]
 
+    def _reordered(self, values: Any, axis: int, dim: str, order: np.ndarray) -> Any:
+        are_scattered_places = (dim,) == self.roles.horizontal
+        if are_scattered_places and not isinstance(values, np.ndarray):
+            return _shuffled(values, axis, order)
+        return reorder(values, axis, order)
+
     def _with_stored_positions(self, array: xr.DataArray) -> xr.DataArray:
         for name, dims in self.stored_dims.items():
             position = self.coords.variables[name]
@@ -188,7 +211,7 @@ class Labels:
     def _restore(self, values: Any, dims: list[str]) -> xr.DataArray:
         for axis, dim in enumerate(dims):
             if dim in self.orders:
-                values = reorder(values, axis, np.argsort(self.orders[dim]))
+                values = self._reordered(values, axis, dim, np.argsort(self.orders[dim]))
         coords = self.coords.drop_dims([dim for dim in self.coords.dims if dim not in dims])
         # A coordinate of the input gives way to a dimension of the result that has its name.
         coords = coords.drop_vars([dim for dim in dims if dim not in self.sizes], errors="ignore")

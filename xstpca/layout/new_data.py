@@ -21,13 +21,17 @@ from xstpca.layout.side_data import SideData
 
 @stored("layout")
 class Layout:
-    """All that a model remembers of the data it was fitted on, apart from their values."""
+    """All that a model remembers of the data it was fitted on, apart from their values.
+
+    ``topology`` has the variables that describe a UGRID mesh.
+    """
 
     reading: Reading
     axes: Axes
     labels: Labels
     scaling: Scaling
     side_data: SideData = field(default_factory=SideData)
+    topology: xr.Dataset | None = None
 
     def scaling_at(self, space: Space) -> Scaling:
         """At other places than the fitted ones, outliers are judged by other neighbours."""
@@ -53,16 +57,16 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         raise TypeError(f"This model needs a Dataset with the variables {list(reading.names)}.")
     ds = as_dataset(data, reading.names[0])
     choose_variables(ds, reading.names)
-    ds = reading.with_fixed_positions(ds)
+    ds = reading.with_fixed_positions(_with_fitted_positions(ds, fitted))
     orders = _matching_order(ds, fitted.labels, roles.species, required=True)
-    if len(roles.space) == 1:
-        orders |= _matching_order(ds, fitted.labels, roles.space[0], required=False)
+    if not roles.is_grid:
+        orders |= _order_of_places(ds, fitted.labels)
     if roles.species is not None:
         reading = replace(reading, dims={**reading.dims, "species": roles.species})
     reading = replace(reading, unnamed=isinstance(data, xr.DataArray) and data.name is None)
     cube, labels = read(ds, reading, orders=orders, like=roles)
     _check_alike(cube.axes, labels, fitted)
-    if cube.axes.space.matches(fitted.axes.space):
+    if fitted.axes.space.matches(cube.axes.space):
         axes = replace(fitted.axes, time=cube.axes.time)
     elif not portable:
         raise ValueError(
@@ -75,6 +79,26 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         axes = replace(cube.axes, domain=cube.axes.inside, covariates=covariates)
     cube = replace(cube, axes=axes, scaling=fitted.scaling_at(axes.space))
     return NewData(fitted.side_data.added_to(cube, ds, labels), labels)
+
+
+def _with_fitted_positions(ds: xr.Dataset, fitted: Layout) -> xr.Dataset:
+    """A variable that is taken out of a mesh's Dataset may have lost its positions."""
+    labels = fitted.labels
+    roles = labels.roles
+    names = [name for name in (roles.x, roles.y, roles.z) if name in labels.coords]
+    is_alike = all(ds.sizes.get(dim) == labels.sizes[dim] for dim in roles.space)
+    if fitted.topology is None or not is_alike or roles.x in ds.variables:
+        return ds
+    return ds.assign_coords({name: labels.coords.variables[name] for name in names})
+
+
+def _order_of_places(ds: xr.Dataset, labels: Labels) -> dict[str, np.ndarray]:
+    """That of `_matching_order`, followed by any that the fit put its places in."""
+    (dim,) = labels.roles.horizontal
+    orders = _matching_order(ds, labels, dim, required=False)
+    if dim not in labels.orders or ds.sizes.get(dim) != labels.sizes[dim]:
+        return orders
+    return {dim: orders[dim][labels.orders[dim]] if orders else labels.orders[dim]}
 
 
 def _matching_order(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xstpca.geometry.grid import Grid
+from xstpca.geometry.layers import Layers
 from xstpca.geometry.points import Points
 from xstpca.geometry.space import Space, unwrap_longitude
 from xstpca.layout.cube import NoObservationsError
@@ -40,21 +42,49 @@ def _position(ds: xr.Dataset, name: str, from_radians: bool) -> xr.DataArray:
 
 
 def grid_orders(ds: xr.Dataset, roles: Roles, from_radians: bool) -> dict[str, np.ndarray]:
-    """The order that makes a grid's own axes ascend, with longitude free of seams."""
+    """The order that makes a grid's axes and any levels ascend, with longitude free of seams."""
     orders = {}
     for name in (roles.x, roles.y):
-        if len(roles.space) == 2 and name is not None and ds[name].ndim == 1:
+        if roles.is_grid and name is not None and ds[name].ndim == 1:
             values = _position(ds, name, roles.geographic and from_radians).values
             if roles.geographic and name == roles.x:
                 values = unwrap_longitude(values)
             orders[str(ds[name].dims[0])] = np.argsort(values, kind="stable")
+    if roles.depth_dim is not None and ds[roles.z].ndim == 1:
+        orders[roles.depth_dim] = np.argsort(_heights(ds, roles).values, kind="stable")
     return orders
+
+
+def _heights(ds: xr.Dataset, roles: Roles) -> xr.DataArray:
+    heights = xr.DataArray(physical(ds[roles.z].variable, roles.z).astype(float).compute())
+    if roles.depth_dim is None or heights.ndim == 1:
+        if not np.isfinite(heights).all():
+            raise ValueError(f'"{roles.z}" has gaps. Supply them, or drop those places.')
+        if roles.depth_dim is not None and len(np.unique(heights)) < heights.size:
+            raise ValueError(f'"{roles.z}" has a level twice. Drop or average the repeats.')
+    return heights
 
 
 def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
     """With ``from_radians``, latitudes and longitudes whose units say so become degrees."""
     roles = labels.roles
-    shape = tuple(labels.sizes[dim] for dim in roles.space)
+    horizontal = _horizontal_space(ds, labels, from_radians)
+    if roles.z is None:
+        return horizontal
+    heights = _heights(ds, roles)
+    dims = [str(dim) for dim in heights.dims] if heights.ndim == 1 else list(roles.space)
+    heights = heights.expand_dims(
+        {dim: labels.sizes[dim] for dim in dims if dim not in heights.dims}
+    )
+    z = np.asarray(labels.arrange(heights, dims))
+    if roles.depth_dim is None:
+        return replace(horizontal, z=z)
+    return Layers.of(horizontal, z if z.ndim == 1 else z.reshape(horizontal.size, -1))
+
+
+def _horizontal_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
+    roles = labels.roles
+    shape = tuple(labels.sizes[dim] for dim in roles.horizontal)
     space_class = Grid if len(shape) == 2 else Points
     if roles.x is None:
         index = np.indices(shape, float, sparse=True)
@@ -62,10 +92,10 @@ def read_space(ds: xr.Dataset, labels: Labels, from_radians: bool) -> Space:
         return space_class(shape, index[-1], y, located=False)
 
     def read(name: str) -> np.ndarray:
-        dims = [dim for dim in roles.space if dim in ds[name].dims]
+        dims = [dim for dim in roles.horizontal if dim in ds[name].dims]
         position = _position(ds, name, roles.geographic and from_radians)
         values = np.asarray(labels.arrange(position, dims))
-        return values.reshape([labels.sizes[dim] if dim in dims else 1 for dim in roles.space])
+        return values.reshape([labels.sizes[dim] if dim in dims else 1 for dim in roles.horizontal])
 
     x = read(roles.x)
     y = np.zeros(1) if roles.y is None else read(roles.y)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca._stored import stored
-from xstpca.layout import places
+from xstpca.layout import places, ugrid
 from xstpca.layout.axes import Axes, Time
 from xstpca.layout.calendars import read_time, repeat_for_samples
 from xstpca.layout.clean import clean
@@ -43,6 +43,7 @@ class Reading:
     from_radians: bool = False
 
     def with_fixed_positions(self, ds: xr.Dataset) -> xr.Dataset:
+        ds = ugrid.with_centres(ds, self.names[0])
         check_overrides(ds, self.names[0], self.dims)
         measured = {name: ds.variables[name] for name in self.names}
         others = ds.drop_vars(self.names)
@@ -142,9 +143,11 @@ def _labels(
     variables = tuple(
         Variable.of(array, None if reading.unnamed else str(array.name)) for array in arrays
     )
-    coord_names = roles.x, roles.y, roles.time_coordinate, *variables[0].mapping_names
+    coord_names = roles.x, roles.y, roles.z, roles.time_coordinate, *variables[0].mapping_names
     with_coords = ds.set_coords([name for name in coord_names if name in ds.data_vars])
     coords = with_coords[reading.names[0]].coords.to_dataset()
+    if not roles.is_grid and roles.space[0] in orders:  # results are then chunked in another way
+        coords = coords.compute()
     sizes = {str(dim): size for dim, size in first.sizes.items()}
     stored_dims = {
         str(name): tuple(dim for dim in variable.encoding[STORED_DIMS] if dim in sizes)
@@ -172,7 +175,9 @@ def _four_axes(array: xr.DataArray, labels: Labels) -> Any:
     values = labels.arrange(array, [*time_dims, *filter(None, [roles.species]), *roles.space])
     if len(time_dims) == 2:
         values = values.reshape(-1, *values.shape[2:])
-    has_axes = bool(time_dims), roles.species is not None, True, len(roles.space) == 2
+    if len(roles.space) == 3:
+        values = values.reshape(*values.shape[:-2], -1)
+    has_axes = bool(time_dims), roles.species is not None, True, len(roles.space) > 1
     values = values[tuple(slice(None) if has_axis else None for has_axis in has_axes)]
     return values.astype(labels.dtype, copy=False)
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xstpca._stored import stored
+from xstpca.geometry.dense import GraphSpace
 from xstpca.geometry.networks import nearest
 from xstpca.geometry.space import Space
 from xstpca.layout.axes import Window
@@ -26,6 +27,7 @@ _SUPPORT_SHARE = 0.5
 _NEIGHBOURS_PER_SUPPORTER = 3
 # A pixel's neighbours lie within so many rows and columns; a station's own, within so many steps.
 _RADIUS = 2
+_LINKED_NEIGHBOURS = (2 * _RADIUS + 1) ** 2 - 1  # as many as a pixel has
 #: So many stations are searched, for so many that report. Judgements.
 STATION_CANDIDATES = 24
 _STATION_NEIGHBOURS = 8
@@ -128,6 +130,32 @@ class PixelNeighbourhood(Neighbourhood):
         places = window.places[cells % len(window.places)]
         index = np.searchsorted(self.odd_places, places).clip(max=len(self.odd_places) - 1)
         return np.asarray(np.where(self.odd_places[index] == places, self.offsets[index], 0))
+
+
+@stored("linked-neighbourhood")
+class LinkedNeighbourhood(PixelNeighbourhood):
+    """The places within two links of the ``space``, at the same step."""
+
+    space: GraphSpace
+
+    def gather(self, values: np.ndarray, window: Window, cells: np.ndarray) -> Neighbours:
+        from xstpca.geometry import graph_kernels
+
+        step, place = np.divmod(cells, values.shape[1])
+        links = self.space.graph(window.places).lengths
+        around = np.empty((len(cells), _LINKED_NEIGHBOURS), np.int32)
+        graph_kernels.surroundings(links.indptr, links.indices, place, around)
+        others = np.sort(np.where(around >= 0, values[step[:, None], around], np.nan), axis=1)
+        kinds = np.zeros(len(cells), int)
+        return Neighbours(values[step, place], sorted_median(others), others, kinds)
+
+    def n_alike(self, values: np.ndarray, window: Window, tolerance: float) -> np.ndarray:
+        from xstpca.geometry import graph_kernels
+
+        counts = np.zeros(values.shape, np.uint8)
+        values = np.require(values, float, ["C", "W"])
+        graph_kernels.count_alike(self.space.graph(window.places).ends, values, tolerance, counts)
+        return counts
 
 
 @stored("station-neighbourhood")
@@ -328,3 +356,10 @@ class Screen:
 
 
 NO_ODD_PIXELS = PixelNeighbourhood(np.zeros(0, int), np.zeros(0))
+
+
+def dense_neighbourhood(space: Space) -> PixelNeighbourhood:
+    """It knows of no odd places yet."""
+    if isinstance(space, GraphSpace):
+        return LinkedNeighbourhood(NO_ODD_PIXELS.odd_places, NO_ODD_PIXELS.offsets, space)
+    return NO_ODD_PIXELS

@@ -44,7 +44,7 @@ def _array(ds: xr.Dataset, given: Any, what: str, labels: Labels) -> xr.DataArra
     if given not in ds.variables:
         raise ValueError(f'{what} "{given}" is not among {list(ds.variables)}.')
     roles = labels.roles
-    coordinates = {roles.x, roles.y, roles.time_coordinate} & set(ds.data_vars) - {given}
+    coordinates = {roles.x, roles.y, roles.z, roles.time_coordinate} & set(ds.data_vars) - {given}
     return ds.set_coords(list(coordinates))[given]
 
 

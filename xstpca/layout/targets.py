@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xstpca.geometry.grid import Grid
+from xstpca.geometry.layers import Layers
 from xstpca.geometry.points import Points
 from xstpca.geometry.space import Space
 from xstpca.layout.alignment import Destination, is_on_own_grid
@@ -27,6 +28,7 @@ from xstpca.layout.positions import (
     units_of,
 )
 from xstpca.layout.side_data import static_covariate
+from xstpca.layout.ugrid import without_mesh_attrs
 
 # The time dimension of a result until each point's step is taken from it.
 _STEP = "_step"
@@ -36,7 +38,7 @@ _STEP = "_step"
 class Targets:
     """Points, or a grid, by time.
 
-    ``columns`` holds x, y and then the covariates, NumPy or dask, each of shape (row, column).
+    ``columns`` holds x, y, any z and then the covariates, NumPy or dask, each (row, column).
     ``point_steps`` is set where each point has a time of its own, and gives its step in ``time``.
     ``covariates`` are those that vary in time, as in a `Cube`.
     """
@@ -47,21 +49,39 @@ class Targets:
     point_steps: xr.DataArray | None = None
     covariates: Any = None
 
+    @property
+    def n_positions(self) -> int:
+        return 2 if self.labels.roles.z is None else 3
+
 
 def target_axes(fitted: Axes, time: Time | None, columns: list[np.ndarray]) -> Axes:
     """One batch of targets as scattered places."""
-    x, y, *covariates = (np.ravel(column) for column in columns)
-    space = Points((len(x),), x.astype(float), y.astype(float), fitted.space.geographic)
-    named = dict(zip(fitted.covariates, map(as_covariate, covariates), strict=True))
+    n_positions = fitted.space.n_coordinates
+    x, y, *z = (np.ravel(column).astype(float) for column in columns[:n_positions])
+    space = _like(fitted.space, Points((len(x),), x, y), z)
+    covariates = [as_covariate(np.ravel(column)) for column in columns[n_positions:]]
+    named = dict(zip(fitted.covariates, covariates, strict=True))
     return Axes(space, time, fitted.species, fitted.has_species, covariates=named)
 
 
-def target_space(targets: Targets, geographic: bool) -> Space:
-    """All the targets, as a grid if they form one. Lazy positions are read."""
-    x, y = (np.asarray(column, float) for column in targets.columns[:2])
-    if len(targets.labels.roles.space) == 2:
-        return Grid(x.shape, x, y, geographic)
-    return Points((x.size,), x.ravel(), y.ravel(), geographic)
+def _like(fitted: Space, space: Space, z: list[np.ndarray]) -> Space:
+    """``space`` with any ``z``, so that distances are as in the ``fitted`` one."""
+    heights = z[0].reshape(space.shape) if z else None
+    return replace(space, geographic=fitted.geographic, z=heights, z_scale=fitted.z_scale)
+
+
+def target_space(targets: Targets, fitted: Space) -> Space:
+    """All the targets, as a grid or in levels if they form those. Lazy positions are read."""
+    roles = targets.labels.roles
+    sizes = targets.labels.sizes
+    n_levels = 1 if roles.depth_dim is None else sizes[roles.depth_dim]
+    x, y, *z = (np.asarray(column, float) for column in targets.columns[: targets.n_positions])
+    x, y = x[:, ::n_levels], y[:, ::n_levels]
+    horizontal = Grid(x.shape, x, y) if roles.is_grid else Points((x.size,), x.ravel(), y.ravel())
+    if n_levels == 1:
+        return _like(fitted, horizontal, z)
+    layers = Layers.of(_like(fitted, horizontal, []), z[0].reshape(-1, n_levels))
+    return replace(layers, z_scale=fitted.z_scale)
 
 
 def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
@@ -81,11 +101,15 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     space = tuple(dict.fromkeys(str(dim) for name in names for dim in at[name].dims))
     if len(space) > 2:
         raise ValueError(f'"{x}" and "{y}" span {space}; at must hold points or a 2-D grid.')
+    at, z, depth_dim = _with_z(at, space, fitted_labels)
+    names += filter(None, [z])
+    space = (*space, *filter(None, [depth_dim]))
     sizes = {dim: at.sizes[dim] for dim in space}
+    heights = [] if z is None else [_column(at[z], z, sizes).astype(float)]
     east = _position(at, x, sizes, fitted, fitted_roles.x)
     north = np.zeros(east.shape) if y is None else _position(at, y, sizes, fitted, fitted_roles.y)
     coords = _place_coords(at, names, space, fitted_labels)
-    roles = replace(fitted_roles, space=space, x=x, y=y)
+    roles = replace(fitted_roles, space=space, x=x, y=y, z=z, depth_dim=depth_dim)
 
     # Species are those of the fitted data, and so are times unless ``at`` has some.
     inherited_dims = [*fitted_labels.dims_of("time"), *filter(None, [fitted_roles.species])]
@@ -113,9 +137,12 @@ def read_targets(at: xr.Dataset | xr.DataArray, fitted: Layout) -> Targets:
     has_fitted_dims = set(space) == set(fitted_roles.space)
     dim_order = fitted_labels.variables[0].dims if has_fitted_dims else space
     dims = _in_input_order(fitted_labels, roles, tuple(dim for dim in dim_order if dim in space))
-    variables = tuple(replace(variable, dims=dims) for variable in fitted_labels.variables)
+    variables = tuple(
+        replace(variable, dims=dims, attrs=without_mesh_attrs(variable.attrs))
+        for variable in fitted_labels.variables
+    )
     labels = Labels(roles, variables, sizes, coords, orders, fitted_labels.as_dataset)
-    return Targets([east, north], time, labels, point_steps)
+    return Targets([east, north, *heights], time, labels, point_steps)
 
 
 def with_covariates(
@@ -124,8 +151,7 @@ def with_covariates(
     """Those in ``at``, or else the model's own. Only values need the ``varying`` ones."""
     at = at.coords.to_dataset() if isinstance(at, xr.DataArray) else at
     labels = targets.labels
-    geographic = fitted.axes.space.geographic
-    to = Destination(labels, targets.time, partial(target_space, targets, geographic), "at")
+    to = Destination(labels, targets.time, partial(target_space, targets, fitted.axes.space), "at")
     sizes = {dim: labels.sizes[dim] for dim in labels.roles.space}
     columns = list(targets.columns)
     for name in fitted.axes.covariates:
@@ -137,6 +163,25 @@ def with_covariates(
     lazy |= any(variable.chunks for variable in at.variables.values())
     covariates = fitted.side_data.covariates(at, to, lazy) if varying else None
     return replace(targets, columns=columns, covariates=covariates)
+
+
+def _with_z(
+    at: xr.Dataset, space: tuple[str, ...], fitted: Labels
+) -> tuple[xr.Dataset, str | None, str | None]:
+    """``at``, its z, and any dimension that this has to itself. By default, the fitted levels."""
+    z = fitted.roles.z
+    if z is None:
+        return at, None, None
+    if z not in at.variables:
+        depth_dim = fitted.roles.depth_dim
+        levels = fitted.coords[z] if depth_dim in fitted.coords.dims else None
+        if levels is None or levels.dims != (depth_dim,):
+            raise ValueError(f'at needs the third coordinate, "{z}"; it has {list(at.variables)}.')
+        at = at.assign_coords({z: levels.variable})
+    own_dims = [str(dim) for dim in at[z].dims if dim not in space]
+    if len(own_dims) > 1:
+        raise ValueError(f'"{z}" in at may have one dimension of its own, not {own_dims}.')
+    return at, z, own_dims[0] if own_dims else None
 
 
 def _place_coords(
@@ -187,7 +232,7 @@ def _column(array: xr.DataArray | None, name: str, sizes: dict[str, int]) -> Any
     if not set(array.dims) <= set(sizes):
         raise ValueError(f'"{name}" in at must vary along {list(sizes)} only: {array.dims}.')
     values = physical(array.variable, name).set_dims(sizes).transpose(*sizes).data
-    return values if len(sizes) == 2 else values[:, None]
+    return values.reshape(len(values), -1)
 
 
 def _time_name(at: xr.Dataset, roles: Roles) -> str | None:

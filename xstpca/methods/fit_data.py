@@ -20,7 +20,7 @@ from xstpca.layout.cube import Block, Cube, NoObservationsError
 from xstpca.layout.scaling import Scaling
 from xstpca.layout.side_data import SideData
 from xstpca.uncertainty.bounds import checked_bounds
-from xstpca.validation import holdout, sample, survey
+from xstpca.validation import clouds, holdout, sample, survey
 from xstpca.validation.holdout import Holdout
 from xstpca.validation.survey import Survey
 
@@ -160,13 +160,13 @@ class FitData:
         axes = self.cube.axes
         side_jobs = {}
         if self._survey is None:
-            probes = sample.probe_boxes(axes)
+            probes = sample.probe_patches(axes)
             side_jobs["tally"] = survey_job(self.cube)
             side_jobs["probes"] = sample.copying_job(probes, axes.space, gaps_only=True)
         # Patches of a large grid are placed where the domain is, so they must wait for it.
         can_place_sample = self.is_small or not axes.space.is_dense or axes.domain is not None
         if self._sample is None and can_place_sample:
-            sampled = sample.sample_boxes(axes)
+            sampled = sample.sample_patches(axes)
             side_jobs["sample"] = sample.copying_job(sampled, axes.space, gaps_only=False)
         results = reduce(
             self.cube,
@@ -178,7 +178,7 @@ class FitData:
         side_results = dict(zip(side_jobs, results[len(jobs) :], strict=True))
         if "sample" in side_results:
             arrays = sample.pasted(side_results["sample"], sampled, len(axes.species))
-            self._sample = list(map(Block, arrays, (box.window(axes.space) for box in sampled)))
+            self._sample = list(map(Block, arrays, (patch.window(axes.space) for patch in sampled)))
         if "tally" in side_results:
             missing = sample.pasted(side_results["probes"], probes, len(axes.species))
             self._missing = np.concatenate([np.packbits(gaps, axis=2) for gaps in missing])
@@ -207,7 +207,7 @@ class FitData:
         self.has_sentinels |= bool(new_survey.sentinels)
         self._survey = new_survey
         if axes.domain is None:
-            domain = new_survey.seen
+            domain = axes.space.domain_of(new_survey.seen)
             if not axes.space.has_position.all():
                 domain = domain & axes.space.has_position
             self.cube = replace(self.cube, axes=replace(axes, domain=domain))
@@ -245,9 +245,9 @@ class FitData:
         by_step = self.survey.by_step
         axes = self.axes
         if axes.space.gap_shape == "clouds":
-            n_folds = n_folds or holdout.GAP_FOLDS
+            n_folds = n_folds or clouds.GAP_FOLDS
             return list(
-                islice(holdout.cloud_folds(axes, self._missing, by_step, n_folds, seed), most)
+                islice(clouds.cloud_folds(axes, self._missing, by_step, n_folds, seed), most)
             )
         missing = np.unpackbits(self._missing, axis=2, count=axes.space.size).view(bool)
         return holdout.station_folds(axes, missing, n_folds or holdout.RANDOM_FOLDS, seed)[:most]

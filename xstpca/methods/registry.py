@@ -53,6 +53,16 @@ def option_names(method: str) -> list[str]:
     return [field.name for field in dataclasses.fields(family_of(method).options)]
 
 
+def is_for_stations(method: str) -> bool:
+    return method != "auto" and (method == "fts" or METHODS[method].by_species)
+
+
+def needs_stations(method: str, axes: Axes) -> bool:
+    """Several species are patterns by species, unless they are maps through time for "fpca"."""
+    are_maps = axes.time is not None and method in ("auto", "fpca")
+    return is_for_stations(method) or (len(axes.species) > 1 and not are_maps)
+
+
 def choose_method(axes: Axes, options: dict[str, Any]) -> str:
     """What ``method="auto"`` means for data of this shape."""
     if axes.space.is_dense or (axes.time is not None and axes.time.sample is not None):

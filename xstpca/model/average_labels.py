@@ -25,7 +25,9 @@ class AverageLabels:
     coords: GroupCoords
 
     def means(self, values: Any) -> Data:
-        methods = ["area: mean"] * self.request.over_space + ["time: mean"] * self.request.over_time
+        extent = "area" if (depth := self.labels.roles.depth_dim) is None else f"area: {depth}"
+        methods = [f"{extent}: mean"] * self.request.over_space
+        methods += ["time: mean"] * self.request.over_time
 
         def attrs(variable: Variable) -> dict[str, Any]:
             earlier = str(variable.attrs.get("cell_methods", "")).split()
@@ -37,7 +39,7 @@ class AverageLabels:
         def attrs(variable: Variable) -> dict[str, Any]:
             long_name = f"standard error of the mean of {variable.name or 'the data'}"
             units = {key: value for key, value in variable.attrs.items() if key == "units"}
-            return {"long_name": long_name} | units | variable.grid_mapping
+            return {"long_name": long_name} | units | variable.map_attrs
 
         return self._by_variable(values, "" if self.labels.as_dataset else "_std", attrs)
 
@@ -53,7 +55,7 @@ class AverageLabels:
             array.name = None if variable.name is None else f"{variable.name}{suffix}"
             array.attrs = attrs_of(variable)
             if self.request.over_space:
-                array.attrs.pop("grid_mapping", None)
+                array.attrs = {k: v for k, v in array.attrs.items() if k not in variable.map_attrs}
             arrays.append(array)
         return (
             xr.Dataset({array.name: array for array in arrays}) if labels.as_dataset else arrays[0]

@@ -69,7 +69,7 @@ def _hidden_mask(
 
 
 def _as_dataset(data: xr.DataArray | xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    return data if isinstance(data, xr.Dataset) else data.to_dataset(name=names[0])
+    return data[list(names)] if isinstance(data, xr.Dataset) else data.to_dataset(name=names[0])
 
 
 def _hide(ds: xr.Dataset, hidden: Mapping[Any, xr.DataArray]) -> _TrainTestSplit:
@@ -131,7 +131,9 @@ def _folds(
     by_site = scheme.startswith("sites")
     space = fit_data.axes.space
     if by_site and space.is_dense:
-        raise ValueError(f'scheme="{scheme}" needs stations, not a grid. Use scheme="gaps".')
+        raise ValueError(
+            f'scheme="{scheme}" needs stations, not a grid or a volume. Use scheme="gaps".'
+        )
     n_folds = space.size if by_site and folds == "loo" else folds
     limit = space.size if by_site else np.inf
     if not isinstance(n_folds, Integral) or not 2 <= int(n_folds) <= limit:
@@ -290,7 +292,11 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any, by: 
     if scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {list(SCHEMES)}, not {scheme!r}.")
     by = error_tables.checked_breakdowns(by)
-    fit_data, labels = request.fit_data()
+    roles = request.reading.roles(request.ds)
+    if scheme.startswith("sites") and len(roles.space) == 1:  # however dense they are
+        dims = request.reading.dims | {"station": roles.space[0]}
+        request = replace(request, reading=replace(request.reading, dims=dims))
+    fit_data, labels = request.fit_data(methods if isinstance(methods, str) else "auto")
     candidates = _candidates(methods, request.options, fit_data.cube.axes)
     # The domain and the covariates become variables, so that a fold of stations takes its share of
     # them. The domain is fixed, since hiding values must not shrink it.
@@ -305,7 +311,8 @@ def cross_validate(request: Request, methods: Any, scheme: str, folds: Any, by: 
             TextWithArray.of(name, arrays[name]) if name in arrays.keys() - alike.keys() else name
             for name in given
         ]
-    request = replace(request, ds=request.ds.assign(_domain=domain))
+    with_coords = request.ds.set_coords([name for name in domain.coords if name in request.ds])
+    request = replace(request, ds=with_coords.assign(_domain=domain))
     splits = _folds(request, fit_data, labels, scheme, folds)
     n_fits = len(splits) * len(candidates)
     by_method = []

@@ -63,7 +63,7 @@ def distances_of_sites(state: ModelState, at: xr.Dataset, spacing: float) -> xr.
     """The class of each site's distance to the nearest fitted station."""
     assert state.climatology is not None
     targets = state.targets(at, of_values=False)
-    points = target_space(targets, state.axes.space.geographic).points()
+    points = target_space(targets, state.axes.space).points()
     is_located = np.isfinite(points).all(axis=1)
     distance = np.where(is_located, state.climatology.distance(np.nan_to_num(points)), np.inf)
     classes = lag_classes(lag_codes(distance / spacing))

@@ -106,7 +106,7 @@ def fit(request: Request, method: str) -> Model[Any]:
 
 def fit_state(request: Request, method: str) -> ModelState:
     """Fit data without levels: first the modes, then what they leave over."""
-    fit_data, labels = request.fit_data()
+    fit_data, labels = request.fit_data(method)
     settings = fit_data.settings
     given = {name: value for name, value in request.options.items() if name not in COMMON_OPTIONS}
     is_automatic = method == "auto"
@@ -135,7 +135,9 @@ def fit_state(request: Request, method: str) -> ModelState:
     climatology = Climatology.fit(fit_data.axes, fit_data.survey, fit_data.sample)
     state = ModelState(
         method=method,
-        layout=Layout(request.reading, fit_data.axes, labels, scaling, fit_data.side_data),
+        layout=Layout(
+            request.reading, fit_data.axes, labels, scaling, fit_data.side_data, request.topology()
+        ),
         modes=fitted.modes,
         params=_params(request, fit_data, fitted, method)
         | {

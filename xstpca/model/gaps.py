@@ -27,7 +27,7 @@ def gaps(request: Request) -> xr.Dataset:
     counts = survey.conclude(tally, axes)
     warn_of_sentinels(counts)
     n_steps, n_species, _ = axes.shape
-    domain = counts.seen if axes.domain is None else axes.domain
+    domain = axes.space.domain_of(counts.seen) if axes.domain is None else axes.domain
     n_places = max(1, int(domain.sum()))
     observed_shares = {
         "place": counts.at().counts.sum(axis=0) / (n_steps * n_species),

@@ -14,6 +14,7 @@ from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.places import TextWithArray
 from xstpca.layout.read import Reading
+from xstpca.layout.ugrid import with_layer_labels
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.digits import FileDigits
 from xstpca.model.model import Model
@@ -168,6 +169,7 @@ class LevelModel(Model[Data]):
         return self._modelled_species(self._level_of(data, k), self._models[k])
 
     def _level_of(self, data: Data, k: int) -> Any:
+        data = with_layer_labels(data, self._dim)
         fitted = self._coords.indexes.get(self._dim)
         given = data.indexes.get(self._dim)
         is_same = fitted is None or given is None or fitted.equals(given)
@@ -243,11 +245,11 @@ class LevelModel(Model[Data]):
     def explained_variance_ratio(self) -> xr.DataArray:
         return self._call_levels("explained_variance_ratio")
 
-    def reconstruct(self, n_modes: int | None = None) -> Data:
-        return self._call_levels("reconstruct", n_modes=n_modes)
+    def _reconstruct(self, n_modes: int | None) -> Data:
+        return self._call_levels("_reconstruct", n_modes=n_modes)
 
     def _fill(self, data: Data | None, return_std: bool) -> Any:
-        result = self._call_levels("fill", self._require_levels(data), return_std=return_std)
+        result = self._call_levels("_fill", self._require_levels(data), return_std=return_std)
         return self._with_observations(result, data)
 
     def _fill_for_file(self, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
@@ -328,7 +330,7 @@ class LevelModel(Model[Data]):
         return self._distribution(of_level, data, at, None)
 
     def _outliers(self, data: Data | None) -> Any:
-        return self._call_levels("outliers", self._require_levels(data))
+        return self._call_levels("_outliers", self._require_levels(data))
 
     def transform(self, data: Data) -> xr.DataArray:
         return self._call_levels("transform", self._require_levels(data))

@@ -14,6 +14,7 @@ from xstpca.io.points import At, as_places, has_periods
 from xstpca.layout.labels import Data
 from xstpca.layout.new_data import Layout
 from xstpca.layout.read import Reading
+from xstpca.layout.ugrid import with_topology
 from xstpca.model.average_groups import AverageRequest
 from xstpca.model.batches import average_in_batches, predict_in_batches, record_for_batches
 from xstpca.model.digits import FileDigits
@@ -82,9 +83,9 @@ class Model(ABC, Generic[Result]):
     def explained_variance_ratio(self) -> xr.DataArray:
         """``explained_variance`` as a share of the total."""
 
-    @abstractmethod
     def reconstruct(self, n_modes: int | None = None) -> Result:
         """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
+        return self._on_mesh(self._reconstruct(n_modes))
 
     @overload
     def fill(self, data: Data | None = None, *, return_std: Literal[False] = False) -> Result: ...
@@ -109,7 +110,7 @@ class Model(ABC, Generic[Result]):
             Return ``(values, std)``. ``std`` is the standard deviation of a new observation about
             the estimate, on the scale of ``pretransform``.
         """
-        return self._fill(data, return_std)
+        return self._on_mesh(self._fill(data, return_std))
 
     def quantile(
         self, q: float | Sequence[float], data: Data | None = None, *, at: At | None = None
@@ -127,8 +128,8 @@ class Model(ABC, Generic[Result]):
             As for ``fill`` and ``predict``. With both, ``at`` is predicted from ``data``.
         """
         _check_data(data)
-        result: Result = self._quantile(checked_probabilities(q), data, as_places(at, self._layout))
-        return result
+        result = self._quantile(checked_probabilities(q), data, as_places(at, self._layout))
+        return self._on_mesh(result) if at is None else result
 
     def sample(
         self, n: int, data: Data | None = None, *, at: At | None = None, random_state: int = 0
@@ -147,10 +148,8 @@ class Model(ABC, Generic[Result]):
         """
         check_draws(n, random_state)
         _check_data(data)
-        result: Result = self._sample(
-            int(n), data, as_places(at, self._layout), (int(random_state),)
-        )
-        return result
+        result = self._sample(int(n), data, as_places(at, self._layout), (int(random_state),))
+        return self._on_mesh(result) if at is None else result
 
     @overload
     def average(
@@ -203,7 +202,8 @@ class Model(ABC, Generic[Result]):
         Parameters
         ----------
         over
-            "space", "time", or a list of both. Pixels count by area, stations and steps equally.
+            "space", "time", or a list of both. Pixels and cells count by area or volume, and
+            stations and steps equally.
         data, at
             As for ``quantile``. If ``at`` has ``start`` and ``end``, each point gets the mean of
             its own period, ends included.
@@ -223,6 +223,8 @@ class Model(ABC, Generic[Result]):
             return self._average(request, data, places, bool(return_std))
 
         record = record_for_batches(request, data, places, self._layout)
+        if at is None and not request.over_space:
+            return self._on_mesh(average(request, None))
         if record is None:
             return average(request, request.without_ends(places))
         return average_in_batches(average, request, places, record)
@@ -240,8 +242,7 @@ class Model(ABC, Generic[Result]):
             As for ``fill``.
         """
         _check_data(data)
-        result: Result = self._outliers(data)
-        return result
+        return self._on_mesh(self._outliers(data))
 
     @abstractmethod
     def transform(self, data: Data) -> xr.DataArray:
@@ -366,6 +367,12 @@ class Model(ABC, Generic[Result]):
             f'This is a "{self.params["method"]}" model, and only "fts" has {call}(). For stations '
             'by time, fit again with method="fts".'
         )
+
+    def _on_mesh(self, result: Any) -> Any:
+        return with_topology(result, self._layout.topology)
+
+    @abstractmethod
+    def _reconstruct(self, n_modes: int | None) -> Any: ...
 
     @abstractmethod
     def _fill(self, data: Data | None, return_std: bool) -> Any: ...

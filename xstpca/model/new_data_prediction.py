@@ -22,7 +22,7 @@ def holds(state: ModelState, data: Data) -> bool:
     if own is None:
         return False
     given = state.read(data).cube
-    if given.values.shape != own.values.shape or not given.axes.space.matches(own.axes.space):
+    if given.values.shape != own.values.shape or not own.axes.space.matches(given.axes.space):
         return False
     is_at_same_times = np.array_equal(given.axes.days, own.axes.days)
     return is_at_same_times and np.array_equal(given.values, own.values, equal_nan=True)

@@ -51,9 +51,10 @@ def _residual(raw: Raw, box: Box, context: Context) -> Block:
     return block.minus(scored.values(block.window))
 
 
-def _warn_of_places(context: Context, x: Any, y: Any) -> None:
+def _warn_of_places(context: Context, positions: list) -> None:
     if context.climatology is not None:
-        context.climatology.warn_of_places(np.ravel(x), np.ravel(y), context.axes.space.geographic)
+        coordinates = np.column_stack([np.ravel(position) for position in positions])
+        context.climatology.warn_of_places(coordinates, context.axes.space)
 
 
 def _estimate(context: Context, at: Axes, residual: Block | None) -> list[np.ndarray]:
@@ -97,10 +98,11 @@ def _forecast(
     """NaN at the targets without a position. ``covariates`` are those that vary in time."""
     n_rows, n_columns = columns[0].shape
     places = piece.first_row * n_columns + np.arange(n_rows * n_columns)
-    is_located = np.isfinite(np.ravel(columns[0] + columns[1]))
+    positions = columns[: context.axes.space.n_coordinates]
+    is_located = np.isfinite(np.ravel(sum(positions)))
     at = target_axes(context.axes, piece.time, [np.ravel(column)[is_located] for column in columns])
     if piece.warns:
-        _warn_of_places(context, *columns[:2])
+        _warn_of_places(context, positions)
     outputs = np.full((1 + 2 * context.with_std, *at.shape[:2], len(places)), np.nan)
     located_points = at.space.points()
     points = np.zeros((len(places), located_points.shape[1]))
@@ -161,9 +163,10 @@ class _Prediction:
         targets = self.targets
         step_edges, row_edges, _ = self.edges
         # Positions that are not in memory are checked where the first of them are read.
-        has_positions = all(isinstance(column, np.ndarray) for column in targets.columns[:2])
+        positions = targets.columns[: targets.n_positions]
+        has_positions = all(isinstance(column, np.ndarray) for column in positions)
         if has_positions:
-            _warn_of_places(self.context, *targets.columns[:2])
+            _warn_of_places(self.context, positions)
         batches = [_batch(self.graph, targets, *rows) for rows in pairwise(row_edges)]
         for slab, (start, stop) in enumerate(pairwise(step_edges)):
             steps = slice(start, stop)
@@ -223,7 +226,7 @@ def forecasts_at(targets: Targets, context: Context, cube: Cube | None, is_new: 
     }
 
     def axes() -> Axes:
-        space = target_space(targets, context.axes.space.geographic)
+        space = target_space(targets, context.axes.space)
         return Axes(space, targets.time, context.axes.species)
 
     def finish(values: Any, dim: str) -> Any:
@@ -252,7 +255,10 @@ def predict_scores(targets: Targets, context: Context, progress: bool | None) ->
     axes = context.axes
     # A prediction at one fitted place shows the shape and the roles of the result.
     first = np.flatnonzero(axes.inside)[:1]
-    columns = [*axes.space.xy(first).T, *(values[first] for values in axes.covariates.values())]
+    columns = [
+        *axes.space.coordinates(first).T,
+        *(values[first] for values in axes.covariates.values()),
+    ]
     like, _ = context.modes.predict_scores(axes, target_axes(axes, targets.time, columns))
     graph = Graph("predict_scores", _has_lazy_columns(targets))
     shared = graph.share(context)

@@ -12,11 +12,14 @@ import numpy as np
 import xarray as xr
 
 from xstpca._runtime import warn
+from xstpca.layout import ugrid
 from xstpca.layout.clues import is_a
+from xstpca.layout.connect import connect, third_coordinate
 from xstpca.layout.cube import Cube
 from xstpca.layout.detect import choose_variables
 from xstpca.layout.directions import warn_of_direction
 from xstpca.layout.labels import Labels
+from xstpca.layout.mesh import Mesh
 from xstpca.layout.places import covariate_arrays
 from xstpca.layout.quality import Quality, checked_quality
 from xstpca.layout.read import Reading, as_dataset, read
@@ -50,6 +53,12 @@ COMMON_OPTIONS = [*field_names(Settings), *field_names(ReadingOptions)]
 
 def from_options(cls: type, options: Mapping[str, Any]) -> Any:
     return cls(**{name: options[name] for name in field_names(cls) if name in options})
+
+
+def _given_mesh(options: Mapping[str, Any]) -> Mesh | None:
+    """Anything else under that name is for the method to refuse."""
+    mesh = options.get("mesh")
+    return mesh if isinstance(mesh, Mesh) else None
 
 
 def _method_names(method: Any) -> list[Any]:
@@ -95,7 +104,12 @@ class Request:
         reserved += covariates
         reserved += given.errors.values() if isinstance(given.errors, Mapping) else [given.errors]
         wanted = str(next(iter(ds.data_vars))) if isinstance(data, xr.DataArray) else var
+        mesh = None if "z" in dims else _given_mesh(options)
+        if mesh is not None:
+            reserved.append(third_coordinate(ds, None, mesh))
         names = choose_variables(ds, wanted, [name for name in reserved if isinstance(name, str)])
+        if mesh is not None and (z := third_coordinate(ds, names, mesh)) is not None:
+            dims["z"] = z
         by_species = any(name != "auto" and registry.METHODS[name].by_species for name in methods)
         external = tuple(name for name, value in covariates.items() if not isinstance(value, str))
         reading = Reading(
@@ -140,7 +154,10 @@ class Request:
         reading = replace(self.reading, dims=self.reading.dims | {"species": dim})
         return Request(ds, reading, options)
 
-    def read(self) -> tuple[Cube, Labels]:
+    def topology(self) -> xr.Dataset | None:
+        return ugrid.topology_of(self.ds, self.reading.names[0])
+
+    def read(self, orders: dict[str, np.ndarray] | None = None) -> tuple[Cube, Labels]:
         given: ReadingOptions = from_options(ReadingOptions, self.options)
         return read(
             self.ds,
@@ -148,12 +165,30 @@ class Request:
             mask=given.mask,
             weights=given.weights,
             pretransform=given.pretransform,
+            orders=orders,
         )
 
-    def fit_data(self) -> tuple[FitData, Labels]:
+    def _read_connected(self, method: str) -> tuple[Cube, Labels]:
+        """With dense places as their graph, unless the user or the ``method`` wants stations."""
+        cube, labels = self.read()
+        needs_stations = registry.needs_stations(method, cube.axes)
+        if labels.roles.z is not None and registry.is_for_stations(method):
+            raise ValueError(
+                f'method="{method}" is for stations on a map. Use "fpca", or leave "z" out of dims '
+                "to fit level by level."
+            )
+        mesh = _given_mesh(self.options)
+        may_be_dense = "station" not in self.reading.dims and not needs_stations
+        space, orders = connect(self.ds, self.reading.names[0], cube, labels, mesh, may_be_dense)
+        if orders:
+            del cube  # which may be a copy of the data
+            cube, labels = self.read(orders)
+        return replace(cube, axes=replace(cube.axes, space=space)), labels
+
+    def fit_data(self, method: str = "auto") -> tuple[FitData, Labels]:
         settings = from_options(Settings, self.options)
         given: ReadingOptions = from_options(ReadingOptions, self.options)
-        cube, labels = self.read()
+        cube, labels = self._read_connected(method)
         errors = error_arrays(given.errors, self.reading.names)
         cube, side_data = read_side_data(cube, labels, self.ds, given.covariates, errors)
         self._warn_of_misreading(labels, cube.axes.species)
@@ -167,10 +202,10 @@ class Request:
             warn_of_direction(name, self.ds[name].attrs)
         for name in species if roles.species else ():
             warn_of_direction(name, {})
-        if roles.time is None and len(roles.space) == 1 and "station" not in self.reading.dims:
-            (dim,) = roles.space
+        if roles.time is None and not roles.is_grid and "station" not in self.reading.dims:
+            (dim,) = roles.horizontal
             along = [
-                name for name, variable in self.ds.variables.items() if variable.dims == roles.space
+                name for name, variable in self.ds.variables.items() if variable.dims == (dim,)
             ]
             time_names = [name for name in along if is_a(self.ds, "time", name)]
             if time_names and len(set(self.ds[time_names[0]].values.tolist())) > 1:

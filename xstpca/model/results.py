@@ -25,7 +25,7 @@ def labelled_flags(labels: Labels, flags: Any) -> Any:
 def labelled_scores(labels: Labels, scores: Any) -> Any:
     """Outlier scores in the shape of a cube."""
     attrs: list[Any] = [
-        variable.grid_mapping
+        variable.map_attrs
         | {
             "long_name": f"departure of {variable.name or 'the data'} from its neighbours, "
             "in standard deviations",
@@ -38,8 +38,8 @@ def labelled_scores(labels: Labels, scores: Any) -> Any:
 
 def _std_attrs(layout: Layout, labels: Labels, k: int) -> dict[str, Any]:
     variable = labels.variables[k]
-    kept = [key for key in ("units", "grid_mapping") if key in variable.attrs]
-    attrs: dict[str, Any] = {key: variable.attrs[key] for key in kept}
+    attrs = {key: value for key, value in variable.attrs.items() if key == "units"}
+    attrs |= variable.map_attrs
     quantity = str(variable.name or "the data")
     if layout.reading.total:
         quantity = f"{quantity} / {layout.reading.total}"

@@ -114,7 +114,7 @@ class SingleModel(Model[Data]):
         shares = state.modes.variance_shares(state.axes)
         return state.labels.label(shares, "explained_variance_ratio")
 
-    def reconstruct(self, n_modes: int | None = None) -> Data:
+    def _reconstruct(self, n_modes: int | None) -> Data:
         state = self._state
         n_fitted = state.params["n_modes"]
         if n_modes is None or n_modes == n_fitted:
@@ -141,7 +141,8 @@ class SingleModel(Model[Data]):
             new = NewData(state.cube, state.labels)
         else:
             raise ValueError(
-                "A saved model holds no copy of a grid. Pass it as data, as in model.fill(data)."
+                "A saved model holds no copy of a grid, a volume or a large mesh. Pass it as data, "
+                "as in model.fill(data)."
             )
         state.warn_of_times(new.cube.axes.time, has_data=True)
         return new

@@ -156,7 +156,9 @@ class ModelState:
         lazy = cube is not None and cube.is_lazy and not cube.axes.space.is_dense
         targets = with_covariates(read_targets(at, layout), at, layout, of_values, lazy)
         covariates = {}
-        for name, column in zip(self.axes.covariates, targets.columns[2:], strict=True):
+        for name, column in zip(
+            self.axes.covariates, targets.columns[targets.n_positions :], strict=True
+        ):
             # Of a lazy covariate only the type can be checked without computing it.
             is_lazy = not isinstance(column, np.ndarray)
             values = np.zeros(0, column.dtype) if is_lazy else column.ravel()

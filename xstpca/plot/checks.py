@@ -13,8 +13,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from xstpca.geometry.simplices import outer_sides
 from xstpca.layout.text import model_units
 from xstpca.plot.data import PlotData
+from xstpca.plot.mesh_maps import MeshMap, draw_in_space
 from xstpca.plot.panels import (
     BLUE,
     GREY,
@@ -184,13 +186,22 @@ def mesh(plot_data: PlotData, ax: Any) -> Figure:
         )
     nodes, triangles = triangulation
     base_map = plot_data.map
+    is_volume = triangles.shape[1] == 4
+    title = f"{len(nodes):,} nodes, {len(triangles):,} {'tetrahedra' if is_volume else 'triangles'}"
+    if nodes.shape[1] == 3:
+        panels = Panels.of(1, 1, (6.0, 5.2), ax)
+        corners = nodes[outer_sides(triangles) if is_volume else triangles]
+        corners[..., :2] = base_map.polygons(corners[..., :2])
+        draw_in_space(panels.axes[0], corners, np.ones(3), plot_data.labels, edges=BLUE)
+        panels.axes[0].set_title(title, fontsize="medium")
+        return panels.figure
     width, height = base_map.size(24.0)
     panels = Panels.of(1, 1, (width + 0.8, height + 0.7), ax)
     panel = panels.axes[0]
     polygons = base_map.polygons(nodes[triangles])
     if base_map.is_grid:
         base_map.draw_domain(panel)
-    else:
+    elif not isinstance(base_map, MeshMap):
         panel.plot(
             *base_map.xy[base_map.inside].T,
             "o",
@@ -207,5 +218,5 @@ def mesh(plot_data: PlotData, ax: Any) -> Figure:
     high = corners.max(axis=0)
     limits = np.array([low, high]) + (high - low) * [[-0.02], [0.02]]
     panel.set(xlim=limits[:, 0], ylim=limits[:, 1])
-    panel.set_title(f"{len(nodes):,} nodes, {len(triangles):,} triangles", fontsize="medium")
+    panel.set_title(title, fontsize="medium")
     return panels.figure

@@ -14,7 +14,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from xstpca.geometry.space import on_sphere
 from xstpca.layout.axes import Part
 from xstpca.layout.calendars import dates_like, read_time
 from xstpca.layout.cube import Cube
@@ -23,6 +22,7 @@ from xstpca.layout.new_data import Layout, read_like
 from xstpca.layout.text import data_units, date_text, model_units, plain
 from xstpca.plot.maps import Map, east_text, north_text, units_of
 from xstpca.plot.panels import literal, name_ticks, no_such, quantity
+from xstpca.plot.slices import map_of
 from xstpca.plot.stations import LabelChoice, Stations
 from xstpca.plot.time_axes import date_axis
 from xstpca.plot.view import ModelView
@@ -91,7 +91,7 @@ class PlotData:
 
     @cached_property
     def map(self) -> Map:
-        return Map(self.layout.axes.space, self.layout.axes.inside, self.labels, self.labelled)
+        return map_of(self.layout.axes.space, self.layout.axes.inside, self.labels, self.labelled)
 
     @property
     def cube(self) -> Cube:
@@ -292,8 +292,11 @@ class PlotData:
 
     def place_index(self, place: Any) -> int:
         """Of a station by its code or name, or of the place in the domain nearest to (x, y)."""
-        if isinstance(place, tuple | list) and len(place) == 2 and not self.map.is_line:
+        n_coordinates = 2, self.layout.axes.space.n_coordinates
+        if isinstance(place, tuple | list) and len(place) in n_coordinates and not self.map.is_line:
             return self._nearest_place(place)
+        if self.labels.roles.depth_dim is not None:
+            raise ValueError(f"In a volume, give the place as (x, y, z), not {place!r}.")
         if self.map.is_grid:
             raise ValueError(f"On a grid, give the place as (x, y) or (lon, lat), not {place!r}.")
         station = Stations(self.labels).index(place)
@@ -303,29 +306,31 @@ class PlotData:
 
     def _nearest_place(self, place: Any) -> int:
         space = self.layout.axes.space
-        x, y = np.asarray(place, float)
+        coordinates = np.array([place], float)
+        x, y = coordinates[0, :2]
         extent = self.map.extent
         low, high = extent + np.ptp(extent, axis=0) * [[-_PLACE_MARGIN], [_PLACE_MARGIN]]
         on_map = np.array([self.map.near_middle(x) if space.geographic else x, y])
         if not ((low <= on_map) & (on_map <= high)).all():
             order = "(longitude, latitude)" if space.geographic else "(x, y)"
             raise ValueError(f"{place!r} lies far from the data. Give the place as {order}.")
-        point = on_sphere(x, y) if space.geographic else on_map
+        point = space.embedded(coordinates)
         inside = np.flatnonzero(self.layout.axes.inside)
-        distances = np.linalg.norm(space.points(inside) - point, axis=1)
+        distances = np.linalg.norm(space.points(inside)[:, : point.size] - point, axis=1)
         return int(inside[distances.argmin()])
 
     def place_title(self, place: int) -> str:
         space = self.layout.axes.space
         texts = []
-        if not self.map.is_grid:
+        if len(self.labels.roles.space) == 1:
             texts.append(
                 literal(f"{self.labels.roles.space[0]} {Stations(self.labels).title(place)}", 60)
             )
         if not self.map.is_line:
-            x, y = space.xy(np.array([place]))[0]
+            x, y, *z = space.coordinates(np.array([place]))[0]
             degrees = f"{north_text(round(y, 2))}, {east_text(round(x, 2))}"
             texts.append(degrees if space.geographic else f"x = {x:.7g}, y = {y:.7g}")
+            texts[-1] += "".join(f", {literal(self.labels.roles.z)} = {level:g}" for level in z)
         return texts[0] + "".join(f" ({text})" for text in texts[1:])
 
 

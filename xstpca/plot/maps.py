@@ -20,7 +20,7 @@ from xstpca.layout.labels import Labels
 from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
 from xstpca.plot.stations import LabelChoice, Stations, draw_labels
 
-_OUTSIDE_COLOUR = "0.82"
+OUTSIDE_COLOUR = "0.82"
 # A panel has fewer dots than this along a side, so a finer grid is thinned.
 _MOST_PIXELS = 1500
 # Longitudes are unwrapped only if that narrows the map by more than this; a global grid stays put.
@@ -212,7 +212,7 @@ class Map:
     def _cells(self, ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
         corners = self._corners
         values = self._pixels(values)
-        ax.set_facecolor(_OUTSIDE_COLOUR)
+        ax.set_facecolor(OUTSIDE_COLOUR)
         largest_x_step = max(np.abs(np.diff(corners[..., 0], axis=k)).max() for k in (0, 1))
         if not self.space.geographic or largest_x_step < 180:
             x, y = np.moveaxis(corners, -1, 0)

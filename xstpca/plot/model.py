@@ -107,7 +107,8 @@ class ModelPlots:
     ) -> Figure:
         """One place through time: observed and filled values, and the 90% band for a new one.
 
-        ``place`` is a station's code or name, or a position (x, y) or (longitude, latitude).
+        ``place`` is a station's code or name, or a position (x, y) or (longitude, latitude),
+        with a third coordinate on a surface or in a volume.
         ``time`` is a slice or a label such as "2015"; by default a long record shows its middle 400
         steps.
         """
@@ -157,7 +158,7 @@ class ModelPlots:
         return checks.validation(PlotData.of(self._model), ax)
 
     def mesh(self, *, labels: LabelChoice = False, ax: Axes | None = None) -> Figure:
-        """The triangles of an fpca model, over its domain or its stations."""
+        """The mesh of an fpca model: over its domain or its stations, or in a 3-D view."""
         return checks.mesh(PlotData.of(self._model, labelled=labels), ax)
 
     def trends(

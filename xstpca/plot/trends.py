@@ -8,11 +8,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xstpca.geometry.grid import Grid
-from xstpca.geometry.points import Points
 from xstpca.layout.axes import PERIOD_DAYS
 from xstpca.layout.labels import Data, Labels
-from xstpca.layout.targets import read_targets
+from xstpca.layout.targets import read_targets, target_space
 from xstpca.layout.text import model_units
 from xstpca.plot.data import PlotData
 from xstpca.plot.maps import Map
@@ -68,15 +66,8 @@ def _map_of(plot_data: PlotData, at: Data | None) -> tuple[Map, Labels]:
     if at is None:
         return plot_data.map, plot_data.labels
     targets = read_targets(at, plot_data.layout)
-    shape = tuple(targets.labels.sizes[dim] for dim in targets.labels.roles.space)
-    is_grid = len(shape) == 2
-    if not is_grid:
-        shape = (int(np.prod(shape)),)
-    x, y = (np.asarray(column, float).reshape(shape) for column in targets.columns[:2])
-    space_type = Grid if is_grid else Points
-    space = space_type(shape, x, y, plot_data.layout.axes.space.geographic)
-    is_located = np.isfinite(x + y).ravel()
-    return Map(space, is_located, targets.labels, plot_data.labelled), targets.labels
+    space = target_space(targets, plot_data.layout.axes.space)
+    return Map(space, space.has_position, targets.labels, plot_data.labelled), targets.labels
 
 
 def _linear_trend(plot_data: PlotData, species: Any, ax: Any) -> Figure:

@@ -13,7 +13,7 @@ from xstpca._stored import stored
 from xstpca.basis.time_terms import TimeTerms
 from xstpca.geometry.lags import lag_to_nearest
 from xstpca.geometry.networks import extent, spread_evenly
-from xstpca.geometry.space import on_sphere
+from xstpca.geometry.space import Space
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Time
 from xstpca.layout.cube import Block
 from xstpca.validation.survey import Survey
@@ -155,20 +155,17 @@ class Climatology:
                 "length, so the data say little about them. Check the dates."
             )
 
-    def warn_of_places(self, x: np.ndarray, y: np.ndarray, geographic: bool) -> None:
-        """Of targets whose estimates are mostly the mean."""
-
-        def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return self.distance(on_sphere(x, y) if geographic else np.column_stack([x, y]))
-
-        located = np.flatnonzero(np.isfinite(x + y))
+    def warn_of_places(self, coordinates: np.ndarray, fitted: Space) -> None:
+        """Of targets at ``coordinates`` (place, axis) whose estimates are mostly the mean."""
+        geographic = fitted.geographic
+        located = coordinates[np.isfinite(coordinates).all(axis=1)]
         checked = located[spread_evenly(len(located), _MOST_PLACES)]
-        distances = distance(x[checked], y[checked])
+        distances = self.distance(fitted.embedded(checked))
         is_far = self.kept_share(distances) < _FAR_SHARE
         if not is_far.any():
             return
-        far = checked[is_far]
-        if np.median(self.kept_share(distance(y[far], x[far]))) > _FAR_SHARE:
+        swapped = checked[is_far][:, [1, 0, 2][: checked.shape[1]]]
+        if np.median(self.kept_share(self.distance(fitted.embedded(swapped)))) > _FAR_SHARE:
             names = "latitude and longitude" if geographic else "x and y"
             remedy = f"They would fit with {names} swapped."
         else:

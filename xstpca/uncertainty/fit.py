@@ -92,6 +92,7 @@ def _scales_of(axes: Axes, climatology: Climatology) -> Scales:
         points=climatology.points if axes.space.located else None,
         step=1.0 if time is None else time.spacing,
         duration=float(np.ptp(days)),
+        geographic=axes.space.geographic,
     )
 
 

@@ -21,7 +21,7 @@ from xstpca.fields.multiscale import MultiscaleField, Scales
 # memory, and changes a variance by about √(2 / columns) at most, without bias.
 _COLUMNS_PER_REGION = 2**13
 # Any position of the lattices will do. This one keeps their nodes off round numbers.
-_SHIFT = np.array([0.382, 0.618, 0.236])
+_SHIFT = np.array([0.382, 0.618, 0.236, 0.854])
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import optimize
 
 from xstpca._stored import stored
-from xstpca.geometry.grid import FARTHEST
+from xstpca.geometry.dense import FARTHEST
 from xstpca.validation.calibration import interval_scale
 
 # The curve has a knot at each doubling of the distance.
@@ -59,10 +59,8 @@ N_FEATURES = len(_TERMS)
 _FIRST_LINEAR = 1 + _N_DOUBLINGS
 _PRIOR_WEIGHTS = np.array([term.prior for term in _TERMS])
 
-# A step's spread and roughness are means, for which this many rows of a map are enough.
-_MOST_ROWS = 64
-# Those means lean on the mean of all steps as if it were so many more values: a share of the
-# fullest step's count, and a few more in case all are empty. Both are judgements.
+# A step's spread and roughness lean on the mean of all steps as if it were so many more values: a
+# share of the fullest step's count, and a few more in case all are empty. Both are judgements.
 _STEP_PRIOR_SHARE = 0.05
 _STEP_PRIOR_VALUES = 2
 
@@ -102,7 +100,7 @@ class ErrorFeatures:
     log_step_roughness
         The same for the differences between neighbouring pixels.
     share_of_others_observed
-        The share of the other variables that are observed at the cell.
+        The share of the other variables, and of the levels above and below, that are observed.
     """
 
     squared_distance: np.ndarray
@@ -115,27 +113,24 @@ class ErrorFeatures:
     @classmethod
     def of(
         cls,
-        residual: np.ndarray,
+        residuals: np.ndarray,
+        differences: np.ndarray,
         *,
-        shape: tuple[int, ...],
         squared_distance: np.ndarray,
         time_links: np.ndarray,
         spread: np.ndarray,
         share_of_others_observed: np.ndarray,
     ) -> ErrorFeatures:
-        """From one variable's ``residual`` (time, pixel), in units of its ``spread`` (pixel,).
+        """From one variable's ``residuals`` and their ``differences`` between neighbours.
 
-        ``shape`` is that of a map.
+        Both are a sample (time, value), in units of the ``spread`` (pixel,).
         """
         isolation = _isolation_in_time(squared_distance, time_links)
-        row_stride = 1 + shape[0] // _MOST_ROWS
-        maps = residual.reshape(-1, *shape)[:, ::row_stride]
-        differences = np.diff(maps, axis=2 if shape[1] > 1 else 1).reshape(len(maps), -1)
         return cls(
             squared_distance=squared_distance,
             isolation_in_time=isolation,
             log_pixel_spread=np.log(spread),
-            log_step_spread=_log_mean_magnitude(maps.reshape(len(maps), -1)),
+            log_step_spread=_log_mean_magnitude(residuals),
             log_step_roughness=_log_mean_magnitude(differences),
             share_of_others_observed=share_of_others_observed,
         )

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xstpca.blocks.reduce import Job
 from xstpca.blocks.tiles import Box
+from xstpca.geometry.dense import GraphSpace
 from xstpca.geometry.space import Space
-from xstpca.layout.axes import Axes
+from xstpca.layout.axes import Axes, Window
 from xstpca.layout.cube import Block
 
 # Data of up to this many values are their own sample. It bounds the time and memory of tuning.
@@ -30,6 +33,22 @@ _LEAST_PROBE_STEPS = 4
 _LEAST_PATCH_SHARE = 0.5
 
 
+class Patch(NamedTuple):
+    """A ``box``, or only some ascending ``places`` of it."""
+
+    box: Box
+    places: np.ndarray | None = None
+
+    @classmethod
+    def everywhere(cls, steps: slice, space: Space) -> Patch:
+        return cls(Box.everywhere(steps, space))
+
+    def window(self, space: Space) -> Window:
+        if self.places is None:
+            return self.box.window(space)
+        return Window(self.box.steps, self.places, self.places.shape)
+
+
 def is_small(axes: Axes) -> bool:
     return bool(np.prod(axes.shape) <= SAMPLE_VALUES)
 
@@ -42,23 +61,39 @@ def _runs(n_steps: int, count: int, length: int) -> list[slice]:
     return [slice(int(start), int(start) + length) for start in starts]
 
 
-def sample_boxes(axes: Axes) -> list[Box]:
+def sample_patches(axes: Axes) -> list[Patch]:
     """Runs of steps: at all stations, or on patches of a grid where the domain is dense."""
     n_steps, n_species, n_places = axes.shape
     if is_small(axes):
-        return [Box.everywhere(slice(0, n_steps), axes.space)]
+        return [Patch.everywhere(slice(0, n_steps), axes.space)]
     if not axes.space.is_dense:
         affordable_steps = SAMPLE_VALUES // (_STATION_WINDOWS * n_species * n_places)
         runs = _runs(n_steps, _STATION_WINDOWS, max(_LEAST_STATION_STEPS, affordable_steps))
-        return [Box.everywhere(steps, axes.space) for steps in runs]
+        return [Patch.everywhere(steps, axes.space) for steps in runs]
     cells_per_window = SAMPLE_VALUES // (_GRID_WINDOWS * n_species)
     length = min(n_steps, max(_LEAST_GRID_STEPS, cells_per_window // n_places))
     starts = np.linspace(0, n_steps - length, _GRID_WINDOWS).astype(int)
     patch_pixels = max(_LEAST_PATCH_PIXELS, cells_per_window // length)
-    patches = _dense_patches(axes.inside.reshape(axes.space.shape), patch_pixels)
+    patches = _patches_in_space(axes, patch_pixels)
     # A set, since a short record on few patches would give the same window twice.
     chosen = {(int(start), k % len(patches)) for k, start in enumerate(starts)}
-    return [Box(slice(start, start + length), *patches[patch]) for start, patch in sorted(chosen)]
+    return [
+        patches[k]._replace(box=replace(patches[k].box, steps=slice(start, start + length)))
+        for start, k in sorted(chosen)
+    ]
+
+
+def _patches_in_space(axes: Axes, n_pixels: int) -> list[Patch]:
+    """They have no steps yet."""
+    space = axes.space
+    no_steps = slice(0, 0)
+    if not isinstance(space, GraphSpace):
+        rectangles = _dense_patches(axes.inside.reshape(space.shape), n_pixels)
+        return [Patch(Box(no_steps, *rectangle)) for rectangle in rectangles]
+    return [
+        Patch(Box.of(Window(no_steps, places, places.shape), space.width), places)
+        for places in space.patches(axes.inside, n_pixels, _GRID_WINDOWS)
+    ]
 
 
 def _dense_patches(inside: np.ndarray, n_pixels: int) -> list[tuple[slice, slice]]:
@@ -84,7 +119,7 @@ def _covering_slices(size: int, length: int) -> list[slice]:
     return [slice(start, start + length) for start in starts]
 
 
-def probe_boxes(axes: Axes) -> list[Box]:
+def probe_patches(axes: Axes) -> list[Patch]:
     """The steps whose gaps are copied: single maps of a grid, or one long run of stations."""
     n_steps, n_species, n_places = axes.shape
     most_steps = max(_LEAST_PROBE_STEPS, _PROBE_VALUES // (n_species * n_places))
@@ -92,43 +127,55 @@ def probe_boxes(axes: Axes) -> list[Box]:
         runs = _runs(n_steps, count=most_steps, length=1)
     else:
         runs = _runs(n_steps, count=1, length=most_steps)
-    return [Box.everywhere(steps, axes.space) for steps in runs]
+    return [Patch.everywhere(steps, axes.space) for steps in runs]
 
 
 class _Piece(NamedTuple):
-    """The ``part`` that one block has of a box. Gaps are packed to bits."""
+    """The ``values`` that one block has of a patch, and their ``target`` in its array.
 
-    box_index: int
-    part: Box
+    Gaps are packed to bits.
+    """
+
+    patch_number: int
+    target: tuple[Any, ...]
     values: np.ndarray
 
 
-def copying_job(boxes: Sequence[Box], space: Space, gaps_only: bool) -> Job:
-    """Copies the ``boxes``, as values or only as whether they are missing, for `pasted`."""
-    return Job(_copy, (boxes, space, gaps_only), operator.add)
+def copying_job(patches: Sequence[Patch], space: Space, gaps_only: bool) -> Job:
+    """Copies the ``patches``, as values or only as whether they are missing, for `pasted`."""
+    return Job(_copy, (patches, space.width, gaps_only), operator.add)
 
 
-def _copy(block: Block, boxes: Sequence[Box], space: Space, gaps_only: bool) -> list[_Piece]:
-    extent = Box.of(block.window, space)
+def _copy(block: Block, patches: Sequence[Patch], width: int, gaps_only: bool) -> list[_Piece]:
+    extent = Box.of(block.window, width)
     maps = block.values.reshape(*block.values.shape[:2], *extent.sides)
     pieces = []
-    for box_index, box in enumerate(boxes):
+    for number, (box, places) in enumerate(patches):
         part = box.overlap(extent)
-        if min(part.n_steps, *part.sides) > 0:
-            values = maps[part.within(extent)]
-            copied = np.packbits(np.isnan(values)) if gaps_only else values.copy()
-            pieces.append(_Piece(box_index, part, copied))
+        if min(part.n_steps, *part.sides) <= 0:
+            continue
+        values = maps[part.within(extent)]
+        index = part.within(box)
+        if places is not None:
+            positions = part.positions(places, width)
+            values = values.reshape(*values.shape[:2], -1).take(positions[positions >= 0], axis=2)
+            index = *index[:-2], np.flatnonzero(positions >= 0)
+        copied = np.packbits(np.isnan(values)) if gaps_only else values.copy()
+        pieces.append(_Piece(number, index, copied))
     return pieces
 
 
-def pasted(pieces: Sequence[_Piece], boxes: Sequence[Box], n_species: int) -> list[np.ndarray]:
-    """An array (time, species, place) for each box."""
+def pasted(pieces: Sequence[_Piece], patches: Sequence[Patch], n_species: int) -> list[np.ndarray]:
+    """An array (time, species, place) for each patch."""
     are_gaps = pieces[0].values.dtype == np.uint8
     dtype = bool if are_gaps else float
-    arrays = [np.empty((box.n_steps, n_species, *box.sides), dtype) for box in boxes]
-    for box_index, part, values in pieces:
-        target = arrays[box_index][part.within(boxes[box_index])]
+    arrays = [
+        np.empty((box.n_steps, n_species, *(box.sides if places is None else places.shape)), dtype)
+        for box, places in patches
+    ]
+    for number, index, values in pieces:
         if are_gaps:
-            values = np.unpackbits(values, count=target.size).reshape(target.shape)
-        target[...] = values
+            shape = arrays[number][index].shape
+            values = np.unpackbits(values, count=math.prod(shape)).reshape(shape)
+        arrays[number][index] = values
     return [array.reshape(*array.shape[:2], -1) for array in arrays]

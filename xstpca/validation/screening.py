@@ -13,6 +13,7 @@ import numpy as np
 
 from xstpca.blocks.by_tile import over_tiles
 from xstpca.blocks.tiles import Box
+from xstpca.geometry.grid import Grid
 from xstpca.geometry.networks import spread_evenly
 from xstpca.geometry.tiled_maps import TiledMaps
 from xstpca.layout.axes import Axes
@@ -20,7 +21,6 @@ from xstpca.layout.cloud_edges import CloudEdges, beside_gaps, plane_departures
 from xstpca.layout.cube import Block, maps_of
 from xstpca.layout.screen import (
     N_KINDS,
-    NO_ODD_PIXELS,
     STATION_CANDIDATES,
     Maps,
     Neighbourhood,
@@ -29,6 +29,7 @@ from xstpca.layout.screen import (
     SpeciesScreen,
     StationNeighbourhood,
     closest_stations,
+    dense_neighbourhood,
     in_batches,
     sorted_median,
 )
@@ -92,10 +93,11 @@ def fit_screen(axes: Axes, sample: Sequence[Block], survey: Survey, drops_outlie
         blocks = [maps_of(block, species, axes) for block in sample]
         sampled = [(maps, _sampled_cells(maps, axes, n_cells)) for maps in blocks]
         if closest is None:
-            test = _fit_test(NO_ODD_PIXELS, sampled, _SUPPORTERS_OF_PIXEL)
+            test = _fit_test(dense_neighbourhood(axes.space), sampled, _SUPPORTERS_OF_PIXEL)
             test = replace(test, neighbourhood=_odd_pixels(test, axes, survey, species))
-            pixel_means = [survey.at(maps.window.places).means[species] for maps in blocks]
-            test = replace(test, cloud_edges=_cloud_edges(test, blocks, pixel_means))
+            if isinstance(axes.space, Grid):
+                pixel_means = [survey.at(maps.window.places).means[species] for maps in blocks]
+                test = replace(test, cloud_edges=_cloud_edges(test, blocks, pixel_means))
         else:
             neighbourhood = _station_neighbourhood(closest, sampled)
             test = _fit_test(neighbourhood, sampled, _SUPPORTERS_OF_STATION)
@@ -251,25 +253,29 @@ def _odd_pixels(
     by_tile = over_tiles(_odd_in_tile, axes.space, lenient, axes, survey, species, is_lazy=on_disk)
     places, offsets = map(np.concatenate, zip(*by_tile, strict=True))
     order = np.argsort(places)
-    return PixelNeighbourhood(places[order], offsets[order])
+    return replace(
+        dense_neighbourhood(axes.space), odd_places=places[order], offsets=offsets[order]
+    )
 
 
 def _odd_in_tile(
     box: Box, test: SpeciesScreen, axes: Axes, survey: Survey, species: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Their places, and their offsets from the pixels around."""
-    steps, side = Screen((test,), False).reach(axes.space)
-    around = box.grown(steps, side, (1, *axes.space.shape), wraps=False)
-    window = around.window(axes.space)
+    space = axes.space
+    steps, side = Screen((test,), False).reach(space)
+    around = box.grown(steps, space.reach(side), (1, space.shape[0], space.width), wraps=False)
+    window = around.window(space)
     figures = survey.at(window.places)
     has_mean = figures.counts[species] >= _FEWEST_PIXEL_VALUES
     means = np.where(has_mean, figures.means[species], np.nan)[None]
-    is_own = np.zeros(window.shape, bool)
-    is_own[box.within(around)[-2:]] = True
-    may_be_odd = is_own & _stands_out(means.reshape(window.shape), side, test.n_supporters)
+    may_be_odd = np.zeros(around.sides, bool)
+    may_be_odd[box.within(around)[-2:]] = True
+    if isinstance(space, Grid):
+        may_be_odd &= _stands_out(means.reshape(window.shape), side, test.n_supporters)
     maps = Maps(means, window, axes.inside[window.places])
     cells = np.flatnonzero(test.spikes(maps, among=may_be_odd.ravel()))
-    neighbours = NO_ODD_PIXELS.gather(means, window, cells)
+    neighbours = test.neighbourhood.gather(means, window, cells)
     return window.places[cells], np.nan_to_num(neighbours.value - neighbours.prediction)
 
 

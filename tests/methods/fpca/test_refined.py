@@ -6,7 +6,7 @@ import xarray as xr
 
 import xstpca
 from tests.cubes import fine_patterns, rmse
-from xstpca.methods.fpca import basis
+from xstpca.methods.fpca import mesh_basis
 
 DATA, PATTERNS, MEAN = fine_patterns()
 SEA = DATA.notnull().any("time").values
@@ -16,7 +16,7 @@ OPTIONS = {"n_modes": 2, "smoothing": 1.0}
 @pytest.fixture(scope="module")
 def model():
     with pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setattr(basis, "MAX_NODES", 150)
+        monkeypatch.setattr(mesh_basis, "MAX_NODES", 150)
         return DATA.stpca.fit(**OPTIONS)
 
 
@@ -56,7 +56,7 @@ def test_all_calls_speak_of_the_same_modes(model, rotated):
 
 
 def test_the_papers_method_keeps_its_smooth_components(monkeypatch):
-    monkeypatch.setattr(basis, "MAX_NODES", 150)
+    monkeypatch.setattr(mesh_basis, "MAX_NODES", 150)
     mesh = xstpca.Mesh.from_mask(DATA.notnull().any("time"), max_nodes=150)
     for options in ({"local": False}, {"mesh": mesh}):
         broad, fine = spanned_shares(DATA.stpca.fit(**OPTIONS, **options))

@@ -3,6 +3,7 @@ import pytest
 import shapely
 
 import xstpca
+from tests import meshes
 from tests.reference import palummo
 from xstpca.basis import elements
 from xstpca.basis.splines import Splines
@@ -16,7 +17,7 @@ def test_majoriser_inverts_itself_and_bounds_every_unit(lumped, n_splines):
     rng = np.random.default_rng(0)
     mesh = xstpca.Mesh.from_polygon(shapely.Point(0, 0).buffer(1, quad_segs=3), max_nodes=50)
     parts = elements.assemble(mesh.nodes, mesh.triangles, lumped)
-    evaluation = elements.evaluation(mesh.nodes, mesh.triangles, rng.uniform(-0.6, 0.6, (80, 2)))[0]
+    evaluation = meshes.evaluation(mesh, rng.uniform(-0.6, 0.6, (80, 2)))
     splines, smoothing = Splines(n_splines), (0.02, 0.001 * (n_splines > 1))
     units = StatisticalUnits(np.repeat([0, 1, 2], [4, 7, 2]), splines.at(rng.random(13)))
     penalty = SpatialPenalty(parts, evaluation.T @ evaluation)

@@ -4,6 +4,7 @@ import shapely
 import xarray as xr
 
 import xstpca
+from tests import meshes
 from tests.reference import palummo
 from xstpca.basis import elements
 from xstpca.basis.splines import Splines
@@ -29,7 +30,7 @@ class Case:
         self.array = xr.DataArray(values, coords, ("unit", "time", "station"))
         splines = Splines(n_steps + 2 if n_steps > 1 else 1)
         parts = elements.assemble(self.mesh.nodes, self.mesh.triangles, lumped=False)
-        in_space = elements.evaluation(self.mesh.nodes, self.mesh.triangles, xy)[0].toarray()
+        in_space = meshes.evaluation(self.mesh, xy).toarray()
         self.basis = np.kron(splines.at(time), in_space)
         self.roughness = palummo.penalty(
             parts.mass.toarray(),

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tests.cubes import gap_error, grid, rmse, small_lake
 from xstpca.blocks.expand import Tiling
-from xstpca.methods.fpca import basis as fpca_basis
+from xstpca.methods.fpca import mesh_basis
 from xstpca.methods.local.grid import GridRemainder
 from xstpca.validation import sample
 
@@ -138,7 +138,7 @@ def test_pixels_keep_seasons_of_their_own_on_a_coarse_mesh(monkeypatch, large):
     truth = rng.uniform(0, 1, (24, 24)) + rng.uniform(0, 2, (24, 24)) * season
     clouds = ndimage.gaussian_filter(rng.standard_normal(truth.shape), (0, 4, 4)) > 0.01
     data = grid(np.where(clouds, np.nan, truth + 0.05 * rng.standard_normal(truth.shape)))
-    monkeypatch.setattr(fpca_basis, "MAX_NODES", 60)
+    monkeypatch.setattr(mesh_basis, "MAX_NODES", 60)
     if large:
         monkeypatch.setattr(sample, "SAMPLE_VALUES", 20_000)
         data = data.chunk(time=7, x=11)

@@ -12,7 +12,9 @@ from xstpca._runtime import warn
 from xstpca.layout.axes import PERIOD_DAYS, Axes
 from xstpca.layout.mesh import Mesh
 from xstpca.methods.fit_data import FitData
-from xstpca.methods.fpca.basis import MeshBasis, UnitBasis, most_modes
+from xstpca.methods.fpca.basis import UnitBasis, most_modes
+from xstpca.methods.fpca.mesh_basis import MeshBasis
+from xstpca.methods.fpca.mesh_choice import check_vertical_scale, choose_mesh
 from xstpca.methods.fpca.modes import FpcaModes, adjusted_variance
 from xstpca.methods.fpca.reduce import reduce_to_mesh
 from xstpca.methods.fpca.refined import RefinedResample, on_the_mesh, refined
@@ -53,6 +55,7 @@ class FpcaOptions:
     shrink: bool | str = "auto"
     tol: float | None = None
     max_iter: int = 300
+    vertical_scale: float | str | None = "auto"
 
     def __post_init__(self) -> None:
         if self.period not in ("auto", None, *PERIOD_DAYS):
@@ -68,6 +71,7 @@ class FpcaOptions:
         if self.tol is not None and not (isinstance(self.tol, Real) and self.tol > 0):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
         given_smoothing(self.smoothing)
+        check_vertical_scale(self.vertical_scale)
 
 
 def given_smoothing(smoothing: Any) -> tuple[float, ...]:
@@ -211,6 +215,7 @@ class _FinalFit:
             smoothing=smoothing if unit_basis.n_splines > 1 else smoothing[0],
             shrink=self.warm_fit.shrink,
             tol=self.tol,
+            vertical_scale=self.warm_fit.design.reduced.basis.vertical_scale,
         )
 
 
@@ -225,10 +230,10 @@ def _search(fit_data: FitData, options: FpcaOptions) -> tuple[TrialSettings, Tun
     if options.detrend and axes.shape[0] < 3:
         raise ValueError(f"detrend needs at least three time steps, not {axes.shape[0]}.")
     unit_bases = _unit_bases(axes, options, n_modes if isinstance(n_modes, int) else 1)
-    basis = MeshBasis.of(axes, options.mesh)
+    tune_smoothing = not given_smoothing(options.smoothing)
+    basis, stretches = choose_mesh(fit_data, options.mesh, options.vertical_scale, tune_smoothing)
     ranks_by_unit = [_ranks(basis, axes, unit_basis, n_modes, shrink) for unit_basis in unit_bases]
 
-    tune_smoothing = not given_smoothing(options.smoothing)
     needs_search = tune_smoothing or n_modes == "auto" or len(unit_bases) > 1
     has_grid_field = settings.local and axes.space.is_dense
     holdouts = tuning_folds(fit_data) if needs_search or has_grid_field else []
@@ -238,7 +243,7 @@ def _search(fit_data: FitData, options: FpcaOptions) -> tuple[TrialSettings, Tun
         for unit_basis, ranks in zip(unit_bases, ranks_by_unit, strict=True)
     ]
     validator = GridValidator(fit_data, holdouts) if has_grid_field else None
-    tuner = Tuner(shrink, options.detrend, validator, settings.progress)
+    tuner = Tuner(shrink, options.detrend, validator, settings.progress, stretches)
     with tuner.bar:
         chosen = tuner.choose(starts, tune_smoothing) if needs_search else starts[0][0]
     return chosen, tuner
@@ -262,7 +267,7 @@ def fit(fit_data: FitData, options: FpcaOptions) -> Fitted:
         fold_modes = tuner.fold_modes(replace(chosen, rank=rank))
         rounds = 1 if tuner.tried else 2  # a search has given the local field one round already
         block_modes = tuner.validator.by_block(fold_modes)
-        refines = options.mesh is None
+        refines = design.reduced.basis.is_default_mesh
         remainder = tune_and_calibrate(tuner.validator, modes, block_modes, rounds, refines)
     scale = float(np.mean(fit_data.cube.scaling.scale))
     diagnostics = final.diagnostics() | tuner.diagnostics(scale)

@@ -13,7 +13,8 @@ from xstpca.basis.design import CovariateEncoder
 from xstpca.layout.axes import PERIOD_DAYS, Axes, Part, Time, Window
 from xstpca.layout.cube import Block
 from xstpca.methods.fpca import scores as fpca_scores
-from xstpca.methods.fpca.basis import MOST_OUTSIDE, MeshBasis, UnitBasis
+from xstpca.methods.fpca.basis import UnitBasis
+from xstpca.methods.fpca.mesh_basis import MeshBasis
 from xstpca.methods.fpca.scores import ScoreDynamics
 from xstpca.methods.fpca.sums import Footprint, MeshSums, StatisticalUnits, accumulate
 from xstpca.methods.modes import Modes
@@ -23,22 +24,32 @@ _FEWEST_CYCLES_SEEN = 1.9
 _MOST_HARMONICS = 3
 # The memory to ask for: the components in double precision, and half as much again to work in.
 _BYTES_PER_COMPONENT_VALUE = 12.0
-# How far beyond a grid's mesh predictions go, in widths of a triangle. A judgement.
-_MOST_OUTSIDE_GRID = 0.25
 _LEAST_SCORE_STD = 1e-150  # guards against division by zero
 
 
 @stored("fpca-baseline")
 class FixedEffects:
-    """What is taken off the data first: (x − ``centre`` − covariates · ``slopes``) / ``scale``."""
+    """What is taken off the data first: (x − ``centre`` − covariates · ``slopes``) / ``scale``.
+
+    In place of covariates there may be ``place_effects`` (species, place). Between the places,
+    their smooth ``effect_surface`` (species, node) stands in for them.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
     encoder: CovariateEncoder | None = None
     slopes: np.ndarray | None = None
+    place_effects: np.ndarray | None = None
+    effect_surface: np.ndarray | None = None
+
+    @property
+    def vary_by_place(self) -> bool:
+        return self.encoder is not None or self.place_effects is not None
 
     def level(self, axes: Axes, places: np.ndarray) -> np.ndarray:
-        """The centre plus the covariates' effect; it broadcasts to (species, place)."""
+        """The centre plus the effects at fitted ``places``; it broadcasts to (species, place)."""
+        if self.place_effects is not None:
+            return np.asarray(self.centre[:, None] + self.place_effects[:, places])
         if self.encoder is None or self.slopes is None:
             return self.centre[:, None]
         columns = {name: values[places] for name, values in axes.covariates.items()}
@@ -118,7 +129,7 @@ class FpcaModes(Modes):
     def linear_trend(self) -> np.ndarray | None:
         if self.trend is None:
             return None
-        bands = (np.arange(band.start, band.stop) for band in self.basis.space.bands())
+        bands = self.basis.space.places_by_band()
         return np.hstack([self._by_place(self.trend, self.basis.footprint(b)) for b in bands])
 
     def maps(self, coefficients: np.ndarray, footprint: Footprint) -> np.ndarray:
@@ -266,14 +277,20 @@ class FpcaModes(Modes):
             self.fixed_effects.encoder.require(columns)
 
     def predict(self, axes: Axes, at: Axes) -> tuple[np.ndarray, None]:
-        footprint, distance_outside = self.basis.at(at.space)
+        footprint, is_beyond_domain = self.basis.at(at.space)
         values = self._by_place(self.nodal(at.time, self._scores_for(axes, at)), footprint)
-        values += self.fixed_effects.level(at, np.arange(at.space.size))
-        # The default mesh of stations is only their hull, and marks no border of the domain.
-        if axes.space.is_dense or not self.basis.is_default_mesh:
-            most_outside = _MOST_OUTSIDE_GRID if axes.space.is_dense else MOST_OUTSIDE
-            values[..., distance_outside > most_outside] = np.nan
+        values += self._level_at(at, footprint)
+        values[..., is_beyond_domain] = np.nan
         return values, None
+
+    def _level_at(self, at: Axes, footprint: Footprint) -> np.ndarray:
+        effects = self.fixed_effects
+        if effects.place_effects is None or effects.effect_surface is None:
+            return effects.level(at, np.arange(at.space.size))
+        level = footprint.interpolate(effects.effect_surface)
+        nearest, is_on_place = self.basis.nearest_places(at.space.points())
+        level[:, is_on_place] = effects.place_effects[:, nearest[is_on_place]]
+        return np.asarray(effects.centre[:, None] + level)
 
     def _scores_for(self, axes: Axes, at: Axes) -> np.ndarray:
         """The fitted scores: interpolated between steps, and fading to their mean beyond them."""

@@ -18,8 +18,9 @@ from xstpca.layout.axes import Axes
 from xstpca.layout.cube import Block
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.fpca import sums as mesh_sums
-from xstpca.methods.fpca.basis import MeshBasis
+from xstpca.methods.fpca.mesh_basis import MeshBasis
 from xstpca.methods.fpca.modes import FixedEffects
+from xstpca.methods.fpca.place_effects import fit_place_effects, has_rough_pattern
 from xstpca.methods.fpca.roughness import HarmonicExtension, Majoriser, SpatialPenalty
 from xstpca.methods.fpca.sums import MeshSums
 from xstpca.validation.holdout import Holdout
@@ -48,7 +49,7 @@ def _block_sums(block: Block, plan: _MeshPass) -> tuple[np.ndarray, list[MeshSum
     axes = plan.axes
     window = block.window
     values = block.values
-    if plan.fixed_effects.encoder is not None:
+    if plan.fixed_effects.vary_by_place:
         values = values - plan.fixed_effects.level(axes, window.places)
     shift = np.nan_to_num(np.fmax.reduce(values, axis=(0, 2)))
     weights = np.ones(len(window.places)) if axes.weights is None else axes.weights[window.places]
@@ -71,8 +72,8 @@ def _standardised(
 ) -> MeshSums:
     """The kth of a block's sums, about the centre instead of the shift, and scaled."""
     shift, sums = block_sums
-    # With covariates, the centre went when their effect was taken off.
-    centre = fixed_effects.centre if fixed_effects.encoder is None else 0
+    # With effects by place, the centre went when they were taken off.
+    centre = 0 if fixed_effects.vary_by_place else fixed_effects.centre
     return mesh_sums.scaled(sums[k].minus((centre - shift)[:, None]), fixed_effects.scale)
 
 
@@ -85,11 +86,15 @@ def _weight_by_node(sums: MeshSums, n_nodes: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class FoldSums:
-    """The sums of the values that one fold hides, and of those that it keeps."""
+    """The sums of the values that one fold hides, and of those that it keeps.
+
+    ``fixed_effects`` are those that the kept values give.
+    """
 
     holdout: Holdout
     hidden: Store
     total: Store
+    fixed_effects: FixedEffects
 
     @cached_property
     def kept(self) -> Store:
@@ -100,8 +105,9 @@ class FoldSums:
 class ReducedData:
     """All that the solvers need. ``unreached`` marks places cut off from every observation.
 
-    ``extensions`` carry each species' fields to the nodes that none of its values touch.
-    ``coverage`` is the share of the domain's cells that are observed.
+    ``has_data`` (species, node) marks the nodes that some value touches.
+    ``coverage`` is the share of the domain's cells that are observed. The ``penalty`` is that of
+    the ``whole_basis``, which still has any pieces without data.
     """
 
     axes: Axes
@@ -111,8 +117,18 @@ class ReducedData:
     sums: Store
     folds: list[FoldSums]
     unreached: np.ndarray
-    extensions: list[HarmonicExtension]
+    has_data: np.ndarray
     coverage: float
+    whole_basis: MeshBasis
+
+    @cached_property
+    def extensions(self) -> list[HarmonicExtension]:
+        """They carry each species' fields to the other nodes."""
+        return [HarmonicExtension(self.penalty, of_species) for of_species in self.has_data]
+
+    def stretched(self, vertical_scale: float) -> ReducedData:
+        penalty = self.whole_basis.stretched(vertical_scale).penalty(self.penalty.gram)
+        return replace(self, basis=self.basis.stretched(vertical_scale), penalty=penalty)
 
 
 def _covariate_effects(
@@ -126,7 +142,7 @@ def _covariate_effects(
     encoder = CovariateEncoder.fit(columns, len(places))
     design = encoder.encode(columns, len(places))
     evaluation = basis.evaluation(places)
-    smoothing = (_SURFACE_STIFFNESS * penalty.density * penalty.areas.mean() ** 2, 0)
+    smoothing = (_SURFACE_STIFFNESS * penalty.density * penalty.width_to_the(4), 0)
     slopes = np.zeros((design.shape[1], len(axes.species)))
     by_place = survey.at()
     for k, counts in enumerate(by_place.counts):
@@ -145,11 +161,42 @@ def _covariate_effects(
     return FixedEffects(survey.mean, np.ones(len(axes.species)), encoder, slopes)
 
 
+def _with_place_effects(
+    effects: np.ndarray, centre: np.ndarray, basis: MeshBasis, penalty: SpatialPenalty
+) -> FixedEffects:
+    """Places without data take their ``effects`` from a surface, smoothed over an element."""
+    effects = effects - centre[:, None]
+    places = np.flatnonzero(basis.domain)
+    evaluation = basis.evaluation(places)
+    smoothing = (penalty.density * penalty.width_to_the(4), 0)
+    surfaces = []
+    for of_species in effects:
+        is_known = np.isfinite(of_species)
+        gram = basis.gram(is_known.astype(float))
+        smoother = Majoriser(penalty, Splines(1), np.ones((1, 1)), smoothing, gram)
+        loads = evaluation.T @ np.nan_to_num(of_species[places])
+        surfaces.append(smoother.solve(loads[None, None, None])[0, 0, 0])
+        of_species[places] = np.where(
+            is_known[places], of_species[places], evaluation @ surfaces[-1]
+        )
+    scale = np.ones(len(centre))
+    return FixedEffects(centre, scale, None, None, np.nan_to_num(effects), np.stack(surfaces))
+
+
+def _for_fold(overall: FixedEffects, place_effects: np.ndarray | None) -> FixedEffects:
+    if place_effects is None or overall.place_effects is None:
+        return overall
+    centred = place_effects - overall.centre[:, None]
+    return replace(
+        overall, place_effects=np.where(np.isnan(centred), overall.place_effects, centred)
+    )
+
+
 def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdout]) -> ReducedData:
     axes = fit_data.axes
     n_steps, n_species, _ = axes.shape
     ends = basis.topology.ends
-    penalty = basis.penalty(axes.weights)
+    penalty = basis.penalty(basis.gram(axes.weights))
     n_bytes = 8.0 * n_steps * n_species * (2 * basis.n_nodes + len(ends))
     on_cluster = fit_data.cube.is_lazy and active_client()
     on_workers = bool(on_cluster and n_bytes > GATHER_SHARE * memory_limit())
@@ -158,8 +205,12 @@ def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdo
         require_memory((_WORKING_COPIES + len(holdouts)) * n_bytes, "Holding the sums", remedy)
 
     fixed_effects = FixedEffects(np.zeros(n_species), np.ones(n_species))
+    effects_by_fold: Sequence[np.ndarray | None] = [None for _ in holdouts]
     if axes.covariates:
         fixed_effects = _covariate_effects(fit_data, basis, penalty)
+    elif fit_data.settings.local and axes.space.is_dense and has_rough_pattern(fit_data):
+        overall, effects_by_fold = fit_place_effects(fit_data, holdouts)
+        fixed_effects = _with_place_effects(overall, fit_data.survey.mean, basis, penalty)
     plan = _MeshPass(axes, basis, fixed_effects, holdouts)
     (by_block,) = fit_data.read(Job(_block_sums, (plan,), keep=on_workers))
     survey = fit_data.survey
@@ -177,13 +228,12 @@ def reduce_to_mesh(fit_data: FitData, basis: MeshBasis, holdouts: Sequence[Holdo
             stores.append(Store([combined]))
     total, *hidden_by_fold = stores
     folds = [
-        FoldSums(holdout, hidden, total)
-        for holdout, hidden in zip(holdouts, hidden_by_fold, strict=True)
+        FoldSums(holdout, hidden, total, _for_fold(fixed_effects, effects))
+        for holdout, hidden, effects in zip(holdouts, hidden_by_fold, effects_by_fold, strict=True)
     ]
     has_data = total.sum(_weight_by_node, basis.n_nodes) > 0
-    extensions = [HarmonicExtension(penalty, of_species) for of_species in has_data]
-    basis, unreached = basis.without_empty_pieces(has_data.any(axis=0))
+    kept_basis, unreached = basis.without_empty_pieces(has_data.any(axis=0))
     coverage = float(survey.by_step.mean() / axes.inside.sum())
     return ReducedData(
-        axes, basis, penalty, fixed_effects, total, folds, unreached, extensions, coverage
+        axes, kept_basis, penalty, fixed_effects, total, folds, unreached, has_data, coverage, basis
     )

@@ -53,15 +53,21 @@ class SpatialPenalty:
     """K = R₁R₀⁻¹R₁ on one mesh, and ``gram`` = ΨᵀΨ, that of data without gaps.
 
     ``areas`` are those that the nodes stand for, and ``density`` is the places' weight per area.
+    In a volume, read volumes for areas.
     """
 
     def __init__(self, elements: Elements, gram: sparse.csr_array) -> None:
         self.mass = elements.mass
         self.stiffness = elements.stiffness
+        self.dimension = elements.dimension
         self.gram = gram
         self.areas = self.mass.sum(axis=1)
         self.lumped = self.mass.nnz == self.mass.shape[0]
         self.density = float(gram.sum() / self.areas.sum())
+
+    def width_to_the(self, power: int) -> float:
+        """A power of the width of a usual element."""
+        return float(self.areas.mean() ** (power / self.dimension))
 
     @cached_property
     def _lumped_matrix(self) -> sparse.csr_array:
@@ -151,7 +157,8 @@ class HarmonicExtension:
     def __init__(self, space: SpatialPenalty, has_data: np.ndarray) -> None:
         self.free_nodes = np.flatnonzero(~has_data)
         self.stiffness_rows = space.stiffness[self.free_nodes]
-        ridge = _EXTENSION_RIDGE * sparse.eye_array(len(self.free_nodes))
+        usual_entry = space.width_to_the(space.dimension - 2)
+        ridge = _EXTENSION_RIDGE * usual_entry * sparse.eye_array(len(self.free_nodes))
         self.free_stiffness = (self.stiffness_rows[:, self.free_nodes] + ridge).tocsc()
 
     def __call__(self, fields: np.ndarray) -> np.ndarray:

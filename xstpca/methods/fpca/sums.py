@@ -9,6 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from xstpca.geometry.simplices import edge_corners
+
 
 class BlockCollection(Protocol):
     """Sums, or what is derived from them, in blocks that may live on other machines."""
@@ -22,9 +24,9 @@ class BlockCollection(Protocol):
 
 @dataclass(frozen=True)
 class Topology:
-    """The ``nodes`` of each triangle, and its ``edges``, which index the pairs of nodes ``ends``.
+    """The ``nodes`` of each cell, and its ``edges``, which index the pairs of nodes ``ends``.
 
-    Edge k joins nodes k and k + 1. It is -1 where no place has a share in both.
+    Edges are in the order of `edge_corners`, and -1 where no place has a share in both ends.
     """
 
     nodes: np.ndarray
@@ -33,40 +35,47 @@ class Topology:
     n_nodes: int
 
     @classmethod
-    def of(cls, triangles: np.ndarray, n_nodes: int, is_used: np.ndarray) -> Topology:
-        """``is_used`` (triangle, edge) marks the edges that are kept."""
-        following = np.roll(triangles, -1, axis=1)
-        low = np.minimum(triangles, following)[is_used]
-        high = np.maximum(triangles, following)[is_used]
+    def of(cls, cells: np.ndarray, n_nodes: int, is_used: np.ndarray | np.bool_) -> Topology:
+        """``is_used`` (cell, edge) marks the edges that are kept."""
+        first, second = (cells[:, corners] for corners in edge_corners(cells.shape[1]).T)
+        is_used = np.broadcast_to(is_used, first.shape)
+        low = np.minimum(first, second)[is_used]
+        high = np.maximum(first, second)[is_used]
         keys, numbers = np.unique(low.astype(np.int64) * n_nodes + high, return_inverse=True)
-        edges = np.full(triangles.shape, -1, np.int32)
+        edges = np.full(first.shape, -1, np.int32)
         edges[is_used] = numbers
         ends = np.column_stack(np.divmod(keys, n_nodes))
-        return cls(np.ascontiguousarray(triangles, np.int32), edges, ends, n_nodes)
+        return cls(np.ascontiguousarray(cells, np.int32), edges, ends, n_nodes)
+
+    @property
+    def apex(self) -> int | None:
+        """The corner that a tetrahedron has beyond a triangle's."""
+        return 3 if self.nodes.shape[1] == 4 else None
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """Rows of Ψ: for some places, their ``triangle`` and their ``shares`` in its three nodes.
+    """Rows of Ψ: for some places, their ``cell`` and their ``shares`` in its nodes.
 
-    Outside the domain the triangle is -1.
+    Outside the domain the cell is -1.
     """
 
     topology: Topology
-    triangle: np.ndarray
+    cell: np.ndarray
     shares: np.ndarray
 
     def take(self, places: np.ndarray) -> Footprint:
-        return Footprint(self.topology, self.triangle[places], self.shares.take(places, axis=0))
+        return Footprint(self.topology, self.cell[places], self.shares.take(places, axis=0))
 
     def interpolate(self, fields: np.ndarray) -> np.ndarray:
         """Nodal ``fields`` (..., node) as (..., place); 0 outside the domain."""
         from xstpca.methods.fpca import sum_kernels
 
         rows = np.require(fields.reshape(-1, fields.shape[-1]), float, ["C", "W"])
-        values = np.zeros((len(rows), len(self.triangle)))
-        sum_kernels.interpolate(rows, self.triangle, self.shares, self.topology.nodes, values)
-        return values.reshape(*fields.shape[:-1], len(self.triangle))
+        values = np.zeros((len(rows), len(self.cell)))
+        mesh = self.topology.nodes, self.topology.apex
+        sum_kernels.interpolate(rows, self.cell, self.shares, *mesh, values)
+        return values.reshape(*fields.shape[:-1], len(self.cell))
 
 
 @dataclass(frozen=True)
@@ -144,17 +153,17 @@ def accumulate(
     from xstpca.methods.fpca import sum_kernels
 
     topology = footprint.topology
-    used_triangles, _ = _renumbered(footprint.triangle, len(topology.nodes))
-    used_nodes, new_node = _renumbered(topology.nodes[used_triangles], topology.n_nodes)
-    used_edges, new_edge = _renumbered(topology.edges[used_triangles], len(topology.ends))
-    mesh = new_node[topology.nodes], new_edge[topology.edges]
+    used_cells, _ = _renumbered(footprint.cell, len(topology.nodes))
+    used_nodes, new_node = _renumbered(topology.nodes[used_cells], topology.n_nodes)
+    used_edges, new_edge = _renumbered(topology.edges[used_cells], len(topology.ends))
+    mesh = new_node[topology.nodes], new_edge[topology.edges], topology.apex
     ends = new_node[topology.ends[used_edges]]
     sizes = len(used_nodes), len(used_nodes), len(used_edges), 2
     arrays = [np.zeros((*values.shape[:2], size)) for size in sizes]
     shifts = (np.zeros(values.shape[:2]) + shift).ravel()
     values = _rows(np.ascontiguousarray(values, float))
     values.flags.writeable = False  # one compiled version then serves all callers
-    places = weights, footprint.triangle, footprint.shares
+    places = weights, footprint.cell, footprint.shares
     sum_kernels.accumulate(values, shifts, *places, *mesh, *map(_rows, arrays))
     return MeshSums(steps, used_nodes, used_edges, ends.astype(np.int64), *arrays)
 

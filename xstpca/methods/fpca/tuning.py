@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from xstpca.validation.search import Ladder, Patience, descend, stepwise_loss, u
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SPACE_FACTORS = tuple(10.0**k for k in range(-3, 6))
 _TIME_FACTORS = (1e-6, 1e-4, 1e-2, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)
+# The vertical scale moves by this factor at a time, and no more often than this.
+_VERTICAL_RATIO = 2.5
+_MOST_VERTICAL_MOVES = 5
 # The search starts from a few modes, smoothed over about one element and hardly at all in time.
 _FIRST_RANK = 3
 _FIRST_SPACE_FACTOR = 1.0
@@ -68,13 +71,22 @@ class TrialSettings:
 
 
 class Tuner:
-    """Trials of the modes from the folds' sums or, on a ``validator``, with the local field."""
+    """Trials of the modes from the folds' sums or, on a ``validator``, with the local field.
+
+    If it ``stretches``, the vertical scale is searched along with the smoothing.
+    """
 
     def __init__(
-        self, shrink: bool, detrend: bool, validator: GridValidator | None, progress: bool | None
+        self,
+        shrink: bool,
+        detrend: bool,
+        validator: GridValidator | None,
+        progress: bool | None,
+        stretches: bool = False,
     ):
         self.new_fit = partial(WarmStartFit, shrink=shrink, detrend=detrend)
         self.validator = validator
+        self.stretches = stretches
         self.bar = progress_bar(progress, "choosing settings")
         self.tried: dict[TrialSettings, tuple[float, float]] = {}  # the loss and the RMSE
         self._fold_fits: dict[int, list[WarmStartFit]] = {}  # by the id of their design
@@ -92,7 +104,10 @@ class Tuner:
                 settings.smoothing, settings.rank, _TRIAL_TOLERANCE, _TRIAL_MAX_ITER
             )
 
-        return in_parallel(refit, self._fold_fits[id(design)])
+        by_fold = zip(
+            in_parallel(refit, self._fold_fits[id(design)]), design.reduced.folds, strict=True
+        )
+        return [replace(modes, fixed_effects=fold.fixed_effects) for modes, fold in by_fold]
 
     def loss(self, settings: TrialSettings) -> float:
         if settings not in self.tried:
@@ -127,6 +142,22 @@ class Tuner:
 
         return settings.with_factors(descend(loss_with, settings.factors, ladders, 1, gain))
 
+    def _best_vertical_scale(self, settings: TrialSettings) -> TrialSettings:
+        design = settings.design
+        start = design.reduced.basis.vertical_scale
+        assert start is not None
+
+        @cache
+        def moved(n_moves: int) -> TrialSettings:
+            if not n_moves:
+                return settings
+            reduced = design.reduced.stretched(start * _VERTICAL_RATIO**n_moves)
+            return replace(settings, design=UnitDesign(reduced, design.unit_basis))
+
+        moves = range(-_MOST_VERTICAL_MOVES, _MOST_VERTICAL_MOVES + 1)
+        patience = Patience(_LEAST_GAIN)
+        return moved(up_or_down(lambda n: self.loss(moved(n)), moves, 0, patience, patience))
+
     def _best_rank(self, settings: TrialSettings, ranks: list[int]) -> TrialSettings:
         """Climb while more modes clearly help; if none do, drop those that are not missed."""
 
@@ -147,6 +178,8 @@ class Tuner:
                 ladders["time"] = Ladder(_TIME_FACTORS, flat=True)
         for _ in range(rounds):
             smoothed = self._best_smoothing(settings, ladders, _LEAST_GAIN)
+            if self.stretches:
+                smoothed = self._best_vertical_scale(smoothed)
             settings = self._best_rank(smoothed, ranks)
             if settings == smoothed:
                 break
@@ -185,7 +218,7 @@ class Tuner:
 
     def diagnostics(self, scale: float) -> Diagnostics:
         trials = list(self.tried)
-        columns = {
+        columns: dict[str, list] = {
             "rmse": [rmse * scale for _, rmse in self.tried.values()],
             "loss": [loss for loss, _ in self.tried.values()],
             "period": [str(trial.design.unit_basis.period or "step") for trial in trials],
@@ -193,6 +226,8 @@ class Tuner:
             "smoothing": [trial.smoothing[0] for trial in trials],
             "time_smoothing": [trial.smoothing[1] for trial in trials],
         }
+        if self.stretches:
+            columns["vertical_scale"] = [t.design.reduced.basis.vertical_scale for t in trials]
         return {
             f"trial_{name}": ("trial", np.array(column))
             for name, column in columns.items()

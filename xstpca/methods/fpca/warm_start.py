@@ -83,7 +83,7 @@ class UnitDesign:
         """The (λ_D, λ_T) that smooth over about one element and one knot."""
         penalty = self.reduced.penalty
         # A squared second derivative goes with the inverse fourth power of a width.
-        fourth_powers = np.array([penalty.areas.mean() ** 2, self.unit_basis.n_splines**-4.0])
+        fourth_powers = np.array([penalty.width_to_the(4), self.unit_basis.n_splines**-4.0])
         return np.asarray(penalty.density * self.steps_per_unit * fourth_powers)
 
     @property

@@ -13,7 +13,7 @@ from xstpca._stored import stored
 from xstpca.blocks.expand import Tiling
 from xstpca.fields.gaussian import LatticeSupport, Observations
 from xstpca.fields.markov import MarkovField, time_links
-from xstpca.geometry.grid import FARTHEST, Grid, distance_codes
+from xstpca.geometry.dense import FARTHEST, ON_PIXEL_DISTANCE, DenseSpace, distance_codes
 from xstpca.geometry.nearest_pixels import NearestPixels
 from xstpca.geometry.tiled_maps import Maps
 from xstpca.layout.axes import Axes, Window
@@ -40,9 +40,7 @@ _LEAST_HALO_SIDE = 24
 _MOST_HALO_SIDE = 40
 _MOST_HALO_STEPS = 4
 
-# A point this many pixels from a pixel's centre counts as on it: just over half the diagonal.
-_ON_PIXEL_DISTANCE = 0.75
-# Beyond that, what the data tell of a point fades by 1/e over so many pixels. A judgement.
+# Off a pixel, what the data tell of a point fades by 1/e over so many pixels. A judgement.
 _FADING_DISTANCE = 8
 
 # Some steps of a tile: all, or those at ascending positions.
@@ -76,9 +74,11 @@ class UncoupledField(NamedTuple):
 
 
 class GridTile:
-    """A window of the grid, with what depends on its geometry alone."""
+    """A window of a grid or of other dense places, with what depends on its geometry alone."""
 
     def __init__(self, axes: Axes, window: Window, pixel_area: float, step_spacing: float) -> None:
+        assert isinstance(axes.space, DenseSpace)
+        self.space = axes.space
         self.axes = axes
         self.window = window
         self.pixel_area = pixel_area
@@ -88,10 +88,8 @@ class GridTile:
 
     @cached_property
     def support(self) -> LatticeSupport:
-        grid = self.axes.space
-        assert isinstance(grid, Grid)
         window = self.window
-        lattice = grid.lattice(window.places, window.shape, self.axes.inside, self.pixel_area)
+        lattice = self.space.lattice(window.places, window.shape, self.axes.inside, self.pixel_area)
         return LatticeSupport(lattice, self.time_links)
 
     def krige(
@@ -136,16 +134,17 @@ class GridTile:
         self, anomalies: list[np.ndarray], variable: int, spread: np.ndarray
     ) -> ErrorFeatures:
         """Those of one ``variable``, from its ``spread`` and the ``anomalies`` of all variables."""
-        others = [anomaly for k, anomaly in enumerate(anomalies) if k != variable]
-        shares = (~np.isnan(anomaly) / np.float32(len(others)) for anomaly in others)
-        share_of_others_observed = sum(shares, np.zeros(1))
-        grid = self.axes.space
-        assert isinstance(grid, Grid)
+        places = self.window.places
         gaps = np.isnan(anomalies[variable])
+        others = [~np.isnan(anomaly) for k, anomaly in enumerate(anomalies) if k != variable]
+        if self.space.is_volume:
+            others += self.space.beside_in_depth(~gaps, places)
+        shares = (is_observed / np.float32(len(others)) for is_observed in others)
+        share_of_others_observed = sum(shares, np.zeros(1))
+        residual = anomalies[variable] / spread
         return ErrorFeatures.of(
-            anomalies[variable] / spread,
-            shape=self.window.shape,
-            squared_distance=grid.squared_pixels_to_data(gaps, self.window.places),
+            *self.space.values_and_differences(residual, places, self.window.shape),
+            squared_distance=self.space.squared_pixels_to_data(gaps, places),
             time_links=self.time_links,
             spread=spread,
             share_of_others_observed=share_of_others_observed,
@@ -306,15 +305,16 @@ class GridRemainder(Remainder):
     ) -> tuple[np.ndarray | float, np.ndarray]:
         """The nearest pixel's constant offset. The field needs the data, which a model lacks."""
         distance, nearest = self._observed_pixels(axes).nearest(at.space.points())
-        pixels_away = distance / np.sqrt(self.pixel_area)
-        nearness_in_space = np.exp(-(pixels_away - _ON_PIXEL_DISTANCE).clip(0) / _FADING_DISTANCE)
+        assert isinstance(axes.space, DenseSpace)
+        pixels_away = distance / axes.space.widths(nearest, np.sqrt(self.pixel_area))
+        nearness_in_space = np.exp(-(pixels_away - ON_PIXEL_DISTANCE).clip(0) / _FADING_DISTANCE)
         nearness_in_time = self._nearness_in_time(at)
         std_near, std_far = self.std_without_field[:, :, None] * self.spread[:, nearest]
         std = np.sqrt(
             std_far**2 + nearness_in_time * nearness_in_space * (std_near**2 - std_far**2)
         )
         offsets = np.stack([loadings[0, nearest] for loadings in self.loadings])
-        return offsets * (pixels_away <= _ON_PIXEL_DISTANCE), std
+        return offsets * (pixels_away <= ON_PIXEL_DISTANCE), std
 
     def _nearness_in_time(self, at: Axes) -> np.ndarray:
         """Shape (time, 1, 1): 1 at a time with data, and 1/e one usual step away from any."""

@@ -22,8 +22,9 @@ _NON_MARKOV_LADDERS = {
     "coupling": Ladder((0.0, 0.5, 1.0), start=2),
     "variance": Ladder((0.004, 0.015, 0.06, 0.25, 1.0, 4.0, 15.0, 60.0, 1000.0), start=4),
 }
-_LADDERS = markov.LADDERS | _NON_MARKOV_LADDERS
-_MARKOV_SETTINGS = (*markov.LADDERS, "angle")
+_VERTICAL_LADDER = Ladder((0.004, 0.015, 0.06, 0.25, 1.0, 4.0, 15.0, 60.0), start=4)
+_LADDERS = {"vertical": _VERTICAL_LADDER} | markov.LADDERS | _NON_MARKOV_LADDERS
+_MARKOV_SETTINGS = (*markov.LADDERS, "angle", "vertical")
 # The key of each setting in `params["local_field"]`, where two have other names.
 PUBLIC_KEYS = {name: name for name in (*_MARKOV_SETTINGS, *_NON_MARKOV_LADDERS)} | {
     "range": "reach",
@@ -31,8 +32,8 @@ PUBLIC_KEYS = {name: name for name in (*_MARKOV_SETTINGS, *_NON_MARKOV_LADDERS)}
 }
 # The ridge on the components' detail, where there is any. It does not bear on a fill.
 COMPONENT_KEY = "component_ridge"
-# What the keys mean that the `params` of earlier releases lack.
-_OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0, "variance": 1.0}
+# What the keys mean that the `params` of earlier releases, or of no volume, lack.
+_OPTIONAL_KEYS = {"anisotropy": 1.0, "angle": 0.0, "variance": 1.0, "vertical": 1.0}
 
 # A single map has no links in time, and no record to tell a pixel's detail or spread.
 _FIXED_FOR_ONE_MAP = {"texture": 0.0, "persistence": 0.0, "ridge": NO_DETAIL, "evenness": 0.0}
@@ -71,13 +72,17 @@ def first_choice(n_steps: int) -> Choice:
     return choice | _FIXED_FOR_ONE_MAP | _START_FOR_ONE_MAP if n_steps == 1 else choice
 
 
-def open_ladders(n_steps: int, coupled: bool, has_own_errors: bool) -> dict[str, Ladder]:
+def open_ladders(
+    n_steps: int, coupled: bool, has_own_errors: bool, is_volume: bool
+) -> dict[str, Ladder]:
     """Those of the settings that can make a difference."""
     ladders = dict(_LADDERS)
     fixed: set[str] = set()
     if n_steps == 1:
         ladders["range"] = _RANGES_FOR_ONE_MAP
         fixed.update(_FIXED_FOR_ONE_MAP)
+    if not is_volume:
+        fixed.add("vertical")
     if not coupled:
         fixed.add("coupling")
     if not has_own_errors:
@@ -85,8 +90,10 @@ def open_ladders(n_steps: int, coupled: bool, has_own_errors: bool) -> dict[str,
     return {name: ladder for name, ladder in ladders.items() if name not in fixed}
 
 
-def as_option(choice: Choice) -> dict[str, float]:
-    return {key: choice[name] for name, key in PUBLIC_KEYS.items()}
+def as_option(choice: Choice, is_volume: bool) -> dict[str, float]:
+    return {
+        key: choice[name] for name, key in PUBLIC_KEYS.items() if is_volume or key != "vertical"
+    }
 
 
 def from_option(given: Mapping[str, float]) -> Choice:

@@ -14,7 +14,7 @@ from xstpca.blocks.schedulers import active_client
 from xstpca.blocks.store import Store
 from xstpca.fields import markov
 from xstpca.fields.markov_direction import direction_of
-from xstpca.geometry.grid import Grid
+from xstpca.geometry.dense import DenseSpace
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local import grid_settings
 from xstpca.methods.local.detail_maps import GridMoments
@@ -59,7 +59,7 @@ class GridValidator:
 
     def __init__(self, fit_data: FitData, holdouts: Sequence[Holdout]) -> None:
         axes = fit_data.axes
-        assert isinstance(axes.space, Grid)
+        assert isinstance(axes.space, DenseSpace)
         self.fit_data = fit_data
         self.axes = axes
         self.pixel_area = axes.space.typical_area(axes.inside)
@@ -83,7 +83,9 @@ class GridValidator:
     @property
     def local_field(self) -> dict[str, Any]:
         """The settings, as the option of that name."""
-        public_choices = list(map(grid_settings.as_option, self.choices))
+        public_choices = [
+            grid_settings.as_option(choice, self.axes.space.is_volume) for choice in self.choices
+        ]
         for k, ridge in self.component_ridges.items():
             public_choices[k][grid_settings.COMPONENT_KEY] = ridge
         if not self.axes.has_species:
@@ -165,7 +167,10 @@ class GridValidator:
             residuals = self.coupled(residuals)
             self.slopes = _slopes_between_variables(residuals, len(self.choices))
         ladders = grid_settings.open_ladders(
-            self.axes.shape[0], coupled=coupled, has_own_errors=self.weighting is not None
+            self.axes.shape[0],
+            coupled=coupled,
+            has_own_errors=self.weighting is not None,
+            is_volume=self.axes.space.is_volume,
         )
         dealt = self._dealt(residuals)
         for k, choice in enumerate(self.choices):

@@ -16,7 +16,7 @@ from scipy import sparse
 from xstpca.fields.gaussian import Observations, PointSupport
 from xstpca.fields.markov import MarkovField
 from xstpca.fields.stations import StationField
-from xstpca.geometry.grid import Grid
+from xstpca.geometry.dense import DenseSpace
 from xstpca.geometry.space import Space
 from xstpca.layout.axes import Axes, Window
 from xstpca.layout.scaling import Regression
@@ -114,7 +114,7 @@ def _errors_in_gaps(
     window = replace(window, steps=slice(first, first + length))
     if not hidden.any():
         return np.zeros(anomalies.shape)
-    if isinstance(axes.space, Grid):
+    if isinstance(axes.space, DenseSpace):
         # The modes would take up what a whole step shares.
         anomalies = anomalies - _mean(np.where(hidden, np.nan, anomalies), axis=2)
         spacing = 1.0 if axes.time is None else axes.time.spacing

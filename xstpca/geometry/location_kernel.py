@@ -1,4 +1,4 @@
-"""Finding points in a mesh, compiled. Imported late, since numba is slow to load.
+"""Finding points in a map of triangles, compiled. Imported late, since numba is slow to load.
 
 Points have three coordinates; in the plane the last is 0. The ``boxes`` (box, 2, axis) form a
 binary tree: box 1 holds all triangles, box k holds boxes 2k and 2k + 1, and those of the second
@@ -8,14 +8,13 @@ half hold one each, the ``leaves``. ``corners`` has three rows for each triangle
 import numpy as np
 
 from xstpca._compiled import compiled, inlined
+from xstpca.geometry.simplices import LEAST_WEIGHT
 
 Vector = tuple[float, float, float]
 
 _inline = inlined(error_model="numpy")
 # A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
 _EDGE_TOLERANCE = 1e-9
-# A point on a node or an edge should depend on nothing else, whatever the rounding.
-_LEAST_WEIGHT = 1e-7
 
 
 @_inline
@@ -157,7 +156,7 @@ def locate(
             leaf, squared_distances[k] = _search(corners, boxes, leaves, point, up, shares, stack)
         triangles[k] = leaves[leaf]
         for corner in range(3):
-            shares[corner] *= shares[corner] >= _LEAST_WEIGHT
+            shares[corner] *= shares[corner] >= LEAST_WEIGHT
         scale = 1 / (shares[0] + shares[1] + shares[2])
         for corner in range(3):
             shares[corner] *= scale

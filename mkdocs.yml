@@ -24,6 +24,7 @@ nav:
   - Error bars, draws and averages: error-bars.md
   - Data:
       - Data layouts: data-layouts.md
+      - Meshes, surfaces and volumes: meshes.md
       - Station tables: station-tables.md
       - Large archives: scaling.md
       - The command: command.md

@@ -69,13 +69,14 @@ def test_values_come_at_any_depth(joint):
 
 
 def test_the_vertical_scale_follows_the_data():
-    mesh = meshes.cube(6)
+    mesh = meshes.cube(8)
     scales = []
     for axis in (0, 2):  # the one that the field changes along
         data, _ = observed_at(mesh.nodes, mesh.nodes[:, [axis, axis]], 12, share=0.3, noise=0.03)
-        model = data.stpca.fit(mesh=mesh, n_modes=2, local=False)
+        model = data.stpca.fit(mesh=mesh, local=False)
         scales.append(model.params["vertical_scale"])
-    assert scales[0] < 1 < scales[1]
+    assert scales[0] < 0.5
+    assert scales[1] > 2
 
 
 def test_a_mask_gives_the_volume_of_its_sea():

@@ -44,6 +44,24 @@ def _across_time(pulls: np.ndarray, t: int, bands: np.ndarray) -> np.float32:
     return np.float32(bands[0, t] * pulls[t + 1] - before - after)
 
 
+@_inline
+def _substitute(series: np.ndarray, factors: np.ndarray, first: int, stride: int) -> None:
+    """x(t) += factor(t) · x(t − stride). Two steps at a time halve the wait for the last result."""
+    carried = series[first]
+    n_steps = len(series)
+    for count in range(1, n_steps - 1, 2):
+        t = np.uint64(first + stride * count)
+        following = np.uint64(first + stride * (count + 1))
+        own = series[t]
+        series[t] = own + factors[t] * carried
+        skipped = series[following] + factors[following] * own
+        carried = skipped + factors[following] * factors[t] * carried
+        series[following] = carried
+    if n_steps % 2 == 0:
+        last = np.uint64(first + stride * (n_steps - 1))
+        series[last] += factors[last] * carried
+
+
 @_compile
 def sweep(
     u: np.ndarray,
@@ -68,16 +86,13 @@ def sweep(
             series[t] = (loads[t] + _across_time(pulls, t, bands)) * inverse[t]
         links = degree[place]
         area = mass[place]
-        carried = np.float32(0)
+        factors = pulls[1:]
         for t in range(n_steps):
-            carried = series[t] + (links * bands[1, t] + area * bands[3, t]) * inverse[t] * carried
-            series[t] = carried
-        for back in range(2, n_steps + 1):
-            step = np.uint64(n_steps - back)
-            following = step + np.uint64(1)
-            link = links * bands[1, following] + area * bands[3, following]
-            carried = series[step] + link * inverse[step] * carried
-            series[step] = carried
+            factors[t] = (links * bands[1, t] + area * bands[3, t]) * inverse[t]
+        _substitute(series, factors, 0, 1)
+        for t in range(n_steps):
+            factors[t] = (links * bands[1, t + 1] + area * bands[3, t + 1]) * inverse[t]
+        _substitute(series, factors, n_steps - 1, -1)
 
 
 @_compile

@@ -66,6 +66,8 @@ class MeshMap(Map):
     def extent(self) -> np.ndarray:
         points = np.vstack([self._pieces[0][..., :2].reshape(-1, 2), self.xy[self.inside]])
         limits = np.array([points.min(axis=0), points.max(axis=0)])
+        if self.space.geographic and np.ptp(limits[:, 0]) > 360:  # by the triangles at a pole
+            limits[:, 0] = limits[:, 0].clip(self.xy[:, 0].min(), self.xy[:, 0].max())
         return np.asarray(limits + np.ptp(limits, axis=0) * [[-_MARGIN], [_MARGIN]])
 
     def draw(self, ax: Axes, values: np.ndarray, colours: Colours, faint: Any = None) -> None:

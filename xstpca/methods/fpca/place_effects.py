@@ -23,6 +23,9 @@ from xstpca.validation.sample import sample_patches
 _MOST_VALUES = 4_000_000
 # With fewer values at a usual place, its effect can't be told from its changes. A judgement.
 _FEWEST_VALUES = 4
+# Neighbours' means must differ so many times more, in variance, than a place's values over time.
+# In simulations the effects always gain from here on, and below it they gain or lose.
+_LEAST_ROUGHNESS = 4
 # Rounds of fitting a and b in turn. On large data each takes two passes, and the first does most.
 _ROUNDS_IN_MEMORY = 20
 
@@ -35,7 +38,7 @@ class PlaceEffects(NamedTuple):
 
 
 def has_rough_pattern(fit_data: FitData) -> bool:
-    """Whether the means of neighbours differ by more than a place's values do over time."""
+    """Whether the means of neighbours differ far more than a place's values do over time."""
     axes = fit_data.axes
     space = axes.space
     survey = fit_data.survey
@@ -55,7 +58,7 @@ def has_rough_pattern(fit_data: FitData) -> bool:
     )
     n_pairs = np.isfinite(differences).sum(axis=1).clip(1)
     semivariance = np.nansum(differences**2, axis=1) / (2 * n_pairs)
-    return bool((semivariance > survey.variance_in_time).any())
+    return bool((semivariance > _LEAST_ROUGHNESS * survey.variance_in_time).any())
 
 
 def fit_place_effects(fit_data: FitData, holdouts: Sequence[Holdout]) -> PlaceEffects:
@@ -82,9 +85,8 @@ def _in_memory(values: np.ndarray) -> np.ndarray:
     effects = place_sums / by_place.clip(1)
     for _ in range(_ROUNDS_IN_MEMORY):
         step_effects = (step_sums - np.einsum("tsp,sp->ts", is_observed, effects)) / by_step
-        effects = (place_sums - np.einsum("tsp,ts->sp", is_observed, step_effects)) / by_place.clip(
-            1
-        )
+        explained = np.einsum("tsp,ts->sp", is_observed, step_effects)
+        effects = (place_sums - explained) / by_place.clip(1)
     return np.where(by_place > 0, effects, np.nan)
 
 

@@ -142,7 +142,8 @@ class Tuner:
 
         return settings.with_factors(descend(loss_with, settings.factors, ladders, 1, gain))
 
-    def _best_vertical_scale(self, settings: TrialSettings) -> TrialSettings:
+    def _best_vertical_scale(self, settings: TrialSettings, in_space: Ladder) -> TrialSettings:
+        """Each is tried at its own best smoothing: a better scale often gains only with more."""
         design = settings.design
         start = design.reduced.basis.vertical_scale
         assert start is not None
@@ -152,7 +153,9 @@ class Tuner:
             if not n_moves:
                 return settings
             reduced = design.reduced.stretched(start * _VERTICAL_RATIO**n_moves)
-            return replace(settings, design=UnitDesign(reduced, design.unit_basis))
+            last = moved(n_moves - np.sign(n_moves))
+            stretched = replace(last, design=UnitDesign(reduced, design.unit_basis))
+            return self._best_smoothing(stretched, {"space": in_space}, _LEAST_GAIN)
 
         moves = range(-_MOST_VERTICAL_MOVES, _MOST_VERTICAL_MOVES + 1)
         patience = Patience(_LEAST_GAIN)
@@ -179,7 +182,7 @@ class Tuner:
         for _ in range(rounds):
             smoothed = self._best_smoothing(settings, ladders, _LEAST_GAIN)
             if self.stretches:
-                smoothed = self._best_vertical_scale(smoothed)
+                smoothed = self._best_vertical_scale(smoothed, ladders["space"])
             settings = self._best_rank(smoothed, ranks)
             if settings == smoothed:
                 break

@@ -1,9 +1,7 @@
 """Fill the clouds in a satellite record, and draw what was found.
 
-    python examples/satellite_cube.py                    # a simulated lake
-    python examples/satellite_cube.py lake_victoria.nc --var lswt --mask lake
-
-The first command's lake.png is the picture in the README.
+python examples/satellite_cube.py                    # a simulated lake
+python examples/satellite_cube.py lake_victoria.nc --var lswt --mask lake
 """
 
 import argparse

@@ -13,7 +13,7 @@ from xstpca.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if "```python" in page.read_text(encoding="utf-8")
 ]
 
@@ -22,7 +22,7 @@ def without_figures(text):
     return " ".join(re.sub(r"\d[\d.,]*", "0", text).split())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
@@ -41,4 +41,6 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
             assert printed.count("warning:") == shown.count("warning:")
             for row in shown.replace("...\n", "").splitlines():
                 assert without_figures(row) in printed
+    if f"img/{page.stem}.webp" in text:
+        assert namespace["figure"].axes
     plt.close("all")

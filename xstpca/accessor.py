@@ -48,6 +48,13 @@ class DatasetAccessor:
     """Principal components and gap filling. ``var`` is a name, or a list with one per species.
 
     It may be left out where only one variable can be meant. No call changes the data.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> lake = xstpca.datasets.lake(n_years=2, size=12)
+    >>> lake.lswt.dims
+    ('time', 'lat', 'lon')
     """
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
@@ -91,12 +98,16 @@ class DatasetAccessor:
 
         Parameters
         ----------
+        var : str or list of str
+            A name, or a list with one for each species. It may be left out where only one variable
+            can be meant. The calls of a DataArray have no such argument.
         method
-            "auto" takes "fpca" for grids and meshes, "fts" for stations by time, and "smc" for
-            stations by species. Also "proprpca-spline", "proprpca-krige", "predpca", "pca",
-            "softimpute", "dineof", "ppca" and "ippca".
+            "auto" takes "fpca" for grids and meshes, "fts" for stations over two cycles or more
+            and "fpca" over fewer, "smc" for stations by species, and "ppca" without positions. Also
+            "proprpca-spline", "proprpca-krige", "predpca", "pca", "softimpute", "dineof", "ippca".
         n_modes : int, float or "auto"
-            A count, a share of variance such as 0.95, or chosen from the data.
+            A count, a share of variance such as 0.95, or chosen from the data. "fpca" also takes
+            "elbow", the rule of its paper.
         mask : str or DataArray
             Non-zero inside the domain. By default, every place observed at least once.
         covariates : list of str, DataArray or Dataset
@@ -123,7 +134,7 @@ class DatasetAccessor:
         bounds : "auto", (low, high), None, or a dict of them by species
             Limits of filled and predicted values; an open end is None. "auto" takes a declared
             valid range, and zero or a whole where the data crowd against it.
-        local : bool, default True
+        local : bool
             Also model what the modes leave over, from nearby observations. On a grid, "fpca"
             then refines its components pixel by pixel. False gives the published method alone.
         validation : "gaps" or "random"
@@ -131,7 +142,8 @@ class DatasetAccessor:
         dims : dict
             Overrides detection: names for "time", "station", "species", "x" and "y". With "z",
             such as ``{"z": "depth"}``, the levels are fitted together as one volume.
-        random_state : int, default 0
+        random_state : int
+            The seed of the hold-outs, and of all else that is drawn.
         progress : bool, optional
             By default a bar appears when work is long and someone is watching. The setting also
             holds for the model's calls.
@@ -141,32 +153,64 @@ class DatasetAccessor:
 
         Other Parameters
         ----------------
-        fpca
-            ``period``: one unit for each "year" or "day", for each step (None), or "auto".
-            ``sample_dim``: a dimension whose entries are the units.
-            ``smoothing``: λ_D, (λ_D, λ_T) or "auto". ``mesh``: an ``xstpca.Mesh``.
-            ``vertical_scale``: the horizontal distance that one unit of z counts as, or "auto".
-            ``detrend``: take out a linear trend. ``shrink``: damp weak modes.
-            ``tol``, ``max_iter``. ``n_modes`` may also be "elbow".
-        fts
-            ``period``: "year", "day" or "auto". ``correlation``: the form of the fields in space.
-            ``station_nugget``, ``cycle_effects``: True, False, or "auto" to choose by AIC.
-            ``species_modes``: a number of modes for each species.
-        smc, predpca, proprpca-spline, proprpca-krige
-            ``n_splines``: the size of the thin-plate basis. ``covariance``: that of the kriging.
-            ``order``: "found" or "variance". ``screen_covariates``: drop near-constant and
-            outlying ones. ``covariate_components``: keep this many of their components.
-            For smc, ``penalty``: "auto", "validation" or a number. For proprpca, ``deflation``.
-        pca, softimpute, dineof, ppca, ippca
-            ``sample_dim``, ``tol``, ``max_iter``. For pca, ``impute_modes``: the rank that gaps
-            are first filled at. For softimpute, ``penalty``. For dineof, ``time_filter``: from 0
-            to 0.25, or "auto". With several species, ``place_modes``: the number of modes by
-            place that fill gaps in all species at once, or "auto".
+        period : "auto", "year", "day" or None
+            For fpca and fts: the cycle that is one unit. None gives fpca a unit for each step.
+        sample_dim : str
+            For fpca, and pca and its relatives: a dimension whose entries are the units.
+        smoothing : float, pair of float, or "auto"
+            For fpca: λ_D or (λ_D, λ_T), the weights of roughness in space and in time.
+        mesh : xstpca.Mesh
+            For fpca: the triangles or tetrahedra. By default they are made from the domain.
+        vertical_scale : float or "auto"
+            For fpca in a volume: the horizontal distance that one unit of z counts as.
+        detrend : bool, default False
+            For fpca: take out a linear trend whose slope is a smooth map.
+        shrink : bool or "auto"
+            For fpca: damp weak modes in the gaps, and refit the mean with the modes. "auto" does so
+            unless ``local`` is False and ``n_modes`` is not "auto".
+        tol, max_iter
+            For fpca, and pca and its relatives: when to stop iterating. Each has its own defaults.
+        correlation : "auto", "exponential", "matern" or "gaussian"
+            For fts: the form of the intercept and slope fields. "auto" chooses by AIC.
+        station_nugget, cycle_effects : bool or "auto"
+            For fts: whether there is a part that no neighbour shares, and one that each cycle adds
+            to all stations. "auto" chooses by AIC.
+        species_modes : list of int
+            For fts: a number of modes for each species.
+        n_splines : int or "auto"
+            For smc, predpca, proprpca-spline and proprpca-krige: the size of the thin-plate basis.
+        covariance : "exponential", "matern", "matern52" or "gaussian"
+            For the same: that of the kriging of scores. By default the first.
+        order : "found" or "variance"
+            For the same: that of the modes. By default the first.
+        screen_covariates : bool, default False
+            For the same: drop covariates that are nearly constant, or have many outliers.
+        covariate_components : int
+            For the same: keep this many principal components of the covariates.
+        penalty : float or "auto"
+            For smc and softimpute: the weight of the nuclear norm. "auto" is the least that leaves
+            ``n_modes``. For smc, "validation" takes the one with the least held-out error.
+        deflation : "model" or "zero"
+            For proprpca: what stands in the gaps when a mode is removed. The paper takes zero.
+        impute_modes : int or "auto"
+            For pca: the rank at which SoftImpute first fills any gaps.
+        time_filter : float or "auto"
+            For dineof: the strength of its filter along time, from 0 to 0.25.
+        place_modes : int or "auto"
+            For pca, softimpute, dineof, ppca and ippca with several species: the number of modes by
+            place, which fill the gaps that all species share.
 
         Returns
         -------
         Model
             See ``xstpca.Model``. With a dimension such as depth, it holds one for each level.
+
+        Examples
+        --------
+        >>> model = lake.stpca.fit("lswt", mask="lake", n_modes=2)
+        >>> model.params["method"]
+        'fpca'
+        >>> eofs = lake.truth.stpca.fit(method="pca", n_modes=3, weights="coslat", local=False)
         """
         return _fit(self._data, var, locals())
 
@@ -205,7 +249,21 @@ class DatasetAccessor:
     def fill(
         self, var: Any = None, *, return_std: bool = False, **fit_options: Unpack[FitOptions]
     ) -> Any:
-        """The data with their gaps filled: ``fit(...).fill(return_std=return_std)``."""
+        """The data with their gaps filled: ``fit(...).fill(return_std=return_std)``.
+
+        Parameters
+        ----------
+        var, **fit_options
+            As for ``fit``.
+        return_std
+            Return ``(values, std)``, as for ``Model.fill``.
+
+        Examples
+        --------
+        >>> filled, std = lake.stpca.fill("lswt", return_std=True, n_modes=2)
+        >>> bool(filled.notnull().equals(lake.truth.notnull()))
+        True
+        """
         return self.fit(var, **fit_options).fill(return_std=return_std)
 
     @overload
@@ -247,8 +305,14 @@ class DatasetAccessor:
         smoothing
             λ_D, or (λ_D, λ_T), in the coordinates' units (km for latitude and longitude), with the
             whole record counted as a time of 1. "auto" chooses them on held-out values.
-        mesh, mask, dims, vertical_scale
+        var, mesh, mask, dims, vertical_scale
             As for ``fit``.
+
+        Examples
+        --------
+        >>> smoothed = lake.isel(time=0).stpca.smooth("lswt", mask="lake")
+        >>> smoothed.dims
+        ('lat', 'lon')
         """
         from xstpca.layout.ugrid import with_topology
         from xstpca.model.smooth import smooth
@@ -281,6 +345,8 @@ class DatasetAccessor:
         by
             "species", "distance" from the nearest observation, or both: also give each figure that
             way, as ``rmse_by_species`` and so on.
+        var, **fit_options
+            As for ``fit``, for all methods.
 
         Returns
         -------
@@ -288,6 +354,13 @@ class DatasetAccessor:
             ``rmse``, ``mae``, ``crps``, the ``coverage`` of 90% intervals and the ``count`` of
             values, by ``method`` and ``fold``, on the scale of ``pretransform``. Where scores are
             predicted, also their ``r2`` and ``mse`` by ``mode``.
+
+        Examples
+        --------
+        >>> methods = ["fpca", "dineof"]
+        >>> table = lake.stpca.cross_validate("lswt", methods=methods, folds=2, n_modes=2)
+        >>> table.rmse.dims
+        ('method', 'fold')
         """
         from xstpca.model.cross_validation import cross_validate
 
@@ -306,6 +379,16 @@ class DatasetAccessor:
         """The fraction of values missing: ``overall``, ``by_place``, ``by_time``, ``by_species``.
 
         All but ``by_place`` count only the ``domain``: the mask, or the places ever observed.
+
+        Parameters
+        ----------
+        var, mask, dims, quality
+            As for ``fit``.
+
+        Examples
+        --------
+        >>> round(lake.stpca.gaps("lswt", mask="lake").overall.item(), 2)
+        0.45
         """
         from xstpca.model.gaps import gaps
 

@@ -176,49 +176,45 @@ class Bench:
 
     def fixed(self):
         times = self.measure("fixed")["seconds"], self.measure("mean")["seconds"]
-        yield "`fit`, fixed settings, `local=False`, against the mean", *ratio(*times), "≤ 3 ×"
+        yield "`fit`, fixed settings, `local=False`, against the mean", *ratio(*times)
 
     def fit(self):
         times = self.measure("fill" if "fill" in self.args.rows else "fit"), self.measure("mean")
-        yield (
-            "default `fit` against the mean",
-            *ratio(times[0]["fit"], times[1]["seconds"]),
-            "≤ 4 ×",
-        )
+        yield "default `fit` against the mean", *ratio(times[0]["fit"], times[1]["seconds"])
         seconds = times[0]["fit"], self.measure("own mean")["seconds"]
-        yield "the same, with the mean read by `open_archive`", *ratio(*seconds), ""
+        yield "the same, with the mean read by `open_archive`", *ratio(*seconds)
 
     def fill(self):
         times = self.measure("fill")["seconds"], self.measure("copy")["seconds"]
-        yield "default fit and `fill` to NetCDF against a copy", *ratio(*times), "≤ 6 ×"
+        yield "default fit and `fill` to NetCDF against a copy", *ratio(*times)
 
     def memory(self):
-        yield "peak memory of that, threaded", "", f"{self.measure('fill')['GB']:.2f} GB", "≤ 2 GB"
+        yield "peak memory of that, threaded", "", f"{self.measure('fill')['GB']:.2f} GB"
 
     def scaling(self):
         short, full = self.measure("fill", days=self.args.days // 10), self.measure("fill")
-        yield "ten times the days: time", *ratio(full["seconds"], short["seconds"]), "≤ 11 ×"
-        yield "ten times the days: memory", *ratio(full["GB"], short["GB"], "GB"), "≤ 2 ×"
+        yield "ten times the days: time", *ratio(full["seconds"], short["seconds"])
+        yield "ten times the days: memory", *ratio(full["GB"], short["GB"], "GB")
 
     def workers(self):
         two, one = (self.measure("fixed", workers=n)["seconds"] for n in (2, 1))
-        yield "one worker against two: `fit`, fixed settings", *ratio(one, two), "≥ 1.6 ×"
+        yield "one worker against two: `fit`, fixed settings", *ratio(one, two)
 
     def cluster(self):
         two, one = (self.measure("fill", workers=n) for n in (2, 1))
-        yield "fit and `fill` on two workers of 1.5 GB", f"{two['seconds']:.1f} s", "finishes", ""
-        yield "one worker against two: default `fit`", *ratio(one["fit"], two["fit"]), "≥ 1.6 ×"
-        yield "the same, with `fill`", *ratio(one["seconds"], two["seconds"]), "≥ 1.6 ×"
+        yield "fit and `fill` on two workers of 1.5 GB", f"{two['seconds']:.1f} s", "finishes"
+        yield "one worker against two: default `fit`", *ratio(one["fit"], two["fit"])
+        yield "the same, with `fill`", *ratio(one["seconds"], two["seconds"])
 
     def xeofs(self):
         times = (self.measure(job, "complete")["seconds"] for job in ("fixed", "xeofs"))
-        yield "`fit` against xeofs, no gaps, ten modes", *ratio(*times), "< 1 ×"
+        yield "`fit` against xeofs, no gaps, ten modes", *ratio(*times)
 
     def stations(self):
         for method in ("smc", "fts"):
             own = self.measure(method, "stations")
             times = f"fit {own['fit']:.1f} s, with `fill` {own['seconds']:.1f} s"
-            yield f"`{method}` on a lazy station cube", times, f"{own['GB']:.2f} GB", "≤ 2 GB"
+            yield f"`{method}` on a lazy station cube", times, f"{own['GB']:.2f} GB"
 
 
 ROWS = ("fixed", "fit", "fill", "memory", "scaling", "workers", "cluster", "xeofs", "stations")
@@ -237,13 +233,13 @@ def main():
     args = parser.parse_args()
     bench = Bench(args)
     bench.measure("fit", days=12)  # compiles the kernels, which happens once after installing
-    print("| | Measured | Result | Target |\n|---|---|---|---|")
+    print("| | Measured | Result |\n|---|---|---|")
     for name in args.rows:
         try:
             for row in getattr(bench, name)():
                 print("|", " | ".join(row), "|", flush=True)
         except subprocess.CalledProcessError as error:
-            print(f"| {name} | | failed with status {error.returncode} | |", flush=True)
+            print(f"| {name} | | failed with status {error.returncode} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def outages_of(data, domain):
 
 def outages(names):
     kinds = "Whole field", "Region", "Season"
-    table("90% intervals in long outages (82% to 97%)", "Data", *kinds)
+    table("90% intervals in long outages", "Data", *kinds)
     for name, (file, var, mask, is_log) in RECORDS.items():
         if names and not any(part in name for part in names):
             continue
@@ -107,10 +107,10 @@ def clouds(names):
     table(
         "Under held-out clouds",
         "Data",
-        "50% from `quantile` (44% to 56%)",
-        "99% (98.2% to 99.8%)",
+        "50% from `quantile`",
+        "99%",
         "CRPS",
-        "Roughness of draws over the truth's (0.6 to 1.6)",
+        "Roughness of draws over the truth's",
         "Each cloud's mean in the 90% of draws",
         "Its CRPS",
     )
@@ -145,7 +145,7 @@ def clouds(names):
 
 def sites(_):
     table(
-        "Annual means at held-out German PM10 sites (80% to 98%)",
+        "Annual means at held-out German PM10 sites",
         *("pretransform", "90% intervals hold", "CRPS, µg/m³", "Site-years"),
     )
     data = xr.load_dataset(DATA / "stations/germany_rural_pm10.nc").pm10
@@ -210,7 +210,7 @@ def simulated_network(seed, n_years, change, year_std):
 
 def trends(_):
     table(
-        "Stations beyond 2 standard errors in 30 simulated networks (at most 10% without a trend)",
+        "Stations beyond 2 standard errors in 30 simulated networks",
         *("Years", "Spread of the years", "No trend", "The paper's errors", "−5% a year"),
     )
     for n_years, year_std in ((3, 0.0), (8, 0.0), (8, 0.05)):
@@ -244,7 +244,7 @@ def seconds(calls):
 
 def speed(names):
     table(
-        "Time over that of one `fill()` (a draw: at most 1.5)",
+        "Time over that of one `fill()`",
         *("Data", "`fill(return_std=True)`", "`sample(1)`", "Each of `sample(10)`", "`average`"),
     )
     for name in names or ("Lake Victoria", "Alboran", "German PM10", "AQI-36"):

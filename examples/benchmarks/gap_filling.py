@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from holdouts import DATA, HOLDOUTS, Holdout
+from map_kriging import kriged
 
 # Measured with the Fortran DINEOF, the better of its time filter on and off.
 DINEOF = dict(zip(HOLDOUTS, (0.354, 0.341, 0.624, 0.150, 0.0222), strict=True))
@@ -41,6 +42,15 @@ def newfoundland_on_a_grid():
 
     options = {"mask": on_grid(1).notnull().any("time"), "pretransform": "log10"}
     return on_grid(bins.chl.where(~hidden)), on_grid(bins.chl.where(hidden)), options
+
+
+def kriging_rmse(seen, truth, options):
+    """The better of kriging the values, and kriging their anomalies."""
+    scale = np.log10 if options["pretransform"] else np.asarray
+    maps, wanted = (scale(own.values.astype(float)) for own in (seen.where(options["mask"]), truth))
+    kinds = (False, True) if len(maps) > 1 else (False,)
+    errors = [kriged(maps, np.isfinite(wanted), of_anomalies) - wanted for of_anomalies in kinds]
+    return min(np.sqrt(np.nanmean(error**2)) for error in errors)
 
 
 def draw(path, seen, truth, filled, std, log):
@@ -75,14 +85,14 @@ def main():
     cases["Heaton, cloud"] = heaton, heaton.load()
     newfoundland = Holdout("newfoundland_chl_bins", "chl", "cloud", pretransform="log10")
     cases["Newfoundland (log10), cloud"] = newfoundland, newfoundland_on_a_grid()
-    print(
-        "| Data, hold-out | DINEOF | RMSE | CRPS | 90% coverage | Unfilled |\n" + "|---" * 6 + "|"
-    )
+    print("| Data, hold-out | DINEOF | Kriging | xstpca | CRPS | 90% coverage | Unfilled |")
+    print("|---" * 7 + "|")
     for name, (holdout, (seen, truth, options)) in cases.items():
         filled, std = seen.stpca.fill(return_std=True, **options)
         found = holdout.score(truth, filled, std)
         print(
-            f"| {name} | {DINEOF.get(name, '')} | {found['rmse']:.4f} | {found['crps']:.4f} "
+            f"| {name} | {DINEOF.get(name, '')} | {kriging_rmse(seen, truth, options):.4f} "
+            f"| {found['rmse']:.4f} | {found['crps']:.4f} "
             f"| {found['coverage']:.1%} | {found['unfilled']} |",
             flush=True,
         )

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xstpca
 from tests.gaussian import network
 from xstpca.validation.metrics import Z90
 
@@ -43,3 +44,15 @@ def test_an_average_is_drawn_with_its_band(model):
     band = ax.collections[1].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx(float((mean + Z90 * std).max()))
     assert len(model.plot.average().axes[0].lines[0].get_ydata()) == 120
+
+
+@pytest.mark.parametrize("pretransform", ["log", None])
+def test_the_band_of_a_positive_mean_stays_positive(pretransform):
+    lake = xstpca.datasets.lake(2, 10).lswt
+    data = np.exp(2 * (lake - lake.mean())).drop_attrs(deep=False)
+    data[8:14] = np.nan
+    fit = data.stpca.fit(n_modes=1, smoothing=1.0, pretransform=pretransform, robust=False)
+    mean, std = fit.average("space", return_std=True)
+    assert (mean - Z90 * std).min() < 0
+    (ax,) = fit.plot.average().axes
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() >= 0

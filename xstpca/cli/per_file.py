@@ -23,7 +23,8 @@ from xstpca.io.atomic import remove, target_name
 from xstpca.io.files.combine import open_decoded
 from xstpca.io.files.remote import Source
 from xstpca.io.paths import expand_paths
-from xstpca.model.model import Model, steps_read
+from xstpca.model.for_commands import steps_read
+from xstpca.model.model import Model
 
 # The steps after which a batch ends with its chunk. A judgement: an interrupt loses one batch,
 # and each batch has the overhead of a computation.

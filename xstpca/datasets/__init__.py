@@ -1,4 +1,9 @@
-"""Seeded simulated data with a known truth, the papers' simulations among them."""
+"""Seeded simulated data with a known truth, the papers' simulations among them.
+
+Examples
+--------
+>>> import xstpca
+"""
 
 from xstpca.datasets.cosines import cosine_fields
 from xstpca.datasets.cubes import lake

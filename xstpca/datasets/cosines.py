@@ -39,6 +39,8 @@ def cosine_fields(
         "independent" hides each value with probability one half. "dependent" draws 40 seeds in
         space and time for each sample, with distances in time weighted by 8, and hides the cells
         nearest to 20 of them. None hides nothing.
+    random_state
+        The seed.
 
     Returns
     -------
@@ -46,6 +48,11 @@ def cosine_fields(
         ``value`` (sample, time, y, x) with gaps, ``complete`` without them, the noise-free
         ``truth``, and its ``true_components`` (of mean square near one) and ``true_scores`` by
         ``wave``. Fit it with ``sample_dim="sample"``.
+
+    Examples
+    --------
+    >>> xstpca.datasets.cosine_fields(n_samples=5, size=6).value.dims
+    ('sample', 'time', 'y', 'x')
     """
     if censoring not in CENSORINGS:
         raise ValueError(f"censoring must be one of {list(CENSORINGS)}, not {censoring!r}.")

@@ -46,11 +46,18 @@ def lake(
         Pixels along each side.
     cloud_cover
         The share of the lake's values that is missing.
+    random_state
+        The seed.
 
     Returns
     -------
     Dataset
         ``lswt`` (time, lat, lon) with gaps, its noise-free ``truth``, and the mask ``lake``.
+
+    Examples
+    --------
+    >>> xstpca.datasets.lake(n_years=2, size=12).lswt.dims
+    ('time', 'lat', 'lon')
     """
     if not 0 <= cloud_cover < 1:
         raise ValueError(f"cloud_cover must be at least 0 and below 1, not {cloud_cover!r}.")

@@ -54,6 +54,8 @@ def king_network(
         Years from 2003 on.
     missing
         The share of station-years without data. A tenth of the other samples is lost too.
+    random_state
+        The seed.
 
     Returns
     -------
@@ -62,6 +64,11 @@ def king_network(
         `shape` (mode, time) with mean square one over a year, `intercept` and `slope`
         (station, mode), and by mode `intercept_variance`, `intercept_range`, `slope_variance`,
         `slope_range` and `cycle_variance`.
+
+    Examples
+    --------
+    >>> xstpca.datasets.king_network(n_stations=10, n_years=2).value.dims
+    ('station', 'time')
     """
     _check_arguments(n_stations, n_years, missing)
     rng = np.random.default_rng(random_state)
@@ -118,11 +125,18 @@ def air_quality_network(
         Years from 2012 on.
     missing
         Roughly the share of values that is lost: to late starts, early closures and outages.
+    random_state
+        The seed.
 
     Returns
     -------
     Dataset
         `pm10` (station, time) with gaps, its complete `truth`, and the covariate `elevation`.
+
+    Examples
+    --------
+    >>> xstpca.datasets.air_quality_network(n_stations=10, n_years=1).pm10.dims
+    ('station', 'time')
     """
     _check_arguments(n_stations, n_years, missing)
     rng = np.random.default_rng(random_state)

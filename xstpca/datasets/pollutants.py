@@ -54,12 +54,19 @@ def pollutant_network(
         The length of a daily record, or None for one value per station and species.
     missing
         The share of values that is lost; in a daily record, a week at a time.
+    random_state
+        The seed.
 
     Returns
     -------
     Dataset
         `concentration` (station[, time], species) with gaps, its complete `truth`, the total
         mass `pm25`, and the covariates `traffic` (numeric) and `land_use` (categorical).
+
+    Examples
+    --------
+    >>> xstpca.datasets.pollutant_network(n_stations=10, n_days=30).concentration.dims
+    ('station', 'time', 'species')
     """
     if n_stations < 1 or (n_days is not None and n_days < 1):
         raise ValueError(f"n_stations and n_days must be at least 1, not {n_stations}, {n_days}.")
@@ -105,9 +112,22 @@ def three_pollutants(
 ) -> xr.Dataset:
     """The three-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.1).
 
-    `correlated` chooses spatially correlated or independent noise. `missing` is a share lost
-    at random, or "mar" for gaps that depend on the covariate `r1`. There are 400 training
-    stations and 100 marked `is_test`; `truth` is `concentration` without its gaps.
+    There are 400 training stations and 100 marked `is_test`; `truth` is `concentration` without
+    its gaps.
+
+    Parameters
+    ----------
+    correlated
+        Whether the noise is spatially correlated.
+    missing
+        A share that is lost at random, or "mar" for gaps that depend on the covariate `r1`.
+    random_state
+        The seed.
+
+    Examples
+    --------
+    >>> xstpca.datasets.three_pollutants(missing=0.3).concentration.dims
+    ('station', 'species')
     """
     rng = np.random.default_rng(random_state)
     position = _random_grid_cells(rng)
@@ -128,9 +148,22 @@ def fifteen_pollutants(
 ) -> xr.Dataset:
     """The 15-pollutant simulation of Vu, Larson and Szpiro (2020, section 5.2).
 
-    Three scores drive five pollutants each. The covariates `r1` and `r2` predict the first
-    two. The third, which nothing predicts, is the weakest in `scenario` 1 and the strongest in
-    scenario 2. `missing` and the result are as in `three_pollutants`.
+    Three scores drive five pollutants each. The covariates `r1` and `r2` predict the first two.
+    The result is as in `three_pollutants`.
+
+    Parameters
+    ----------
+    scenario
+        The third score, which nothing predicts, is the weakest in 1 and the strongest in 2.
+    missing
+        A share that is lost at random, or "mar" for gaps that depend on the covariate `r1`.
+    random_state
+        The seed.
+
+    Examples
+    --------
+    >>> xstpca.datasets.fifteen_pollutants(scenario=2, missing="mar").concentration.dims
+    ('station', 'species')
     """
     score_variances = {1: (10, 7.5, 5), 2: (7.5, 5, 10)}
     if scenario not in score_variances:
@@ -164,10 +197,26 @@ def low_rank_pollutants(
 ) -> xr.Dataset:
     """The recovery study of Vu, Szpiro and Simon (section 4): X = (R_o B_o + R_u B_u + S)Vᵀ + E.
 
-    Each score is three times its own covariate (`r1`, `r2`, ...). `unmeasured` adds a hidden
-    covariate of weight 0.75, and `correlated` an exponential field of variance 1 and range 50.
-    V is random and orthonormal, and E has unit variance. These values are not the paper's.
-    The result is as in `three_pollutants`.
+    Each score is three times its own covariate (`r1`, `r2`, ...). V is random and orthonormal, and
+    E has unit variance. These values are not the paper's. The result is as in `three_pollutants`.
+
+    Parameters
+    ----------
+    n_species, rank
+        The shape of V.
+    unmeasured
+        Add a hidden covariate of weight 0.75.
+    correlated
+        Add an exponential field S, of variance 1 and range 50.
+    missing
+        The share that is lost at random.
+    random_state
+        The seed.
+
+    Examples
+    --------
+    >>> xstpca.datasets.low_rank_pollutants(n_species=12, rank=3).concentration.dims
+    ('station', 'species')
     """
     if not 1 <= rank <= n_species:
         raise ValueError(f"rank must be between 1 and n_species ({n_species}), not {rank}.")

@@ -75,6 +75,14 @@ def open_archive(
     -------
     xarray.Dataset
         Variables without a time dimension, and attributes, come from the first typical file.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> for year, part in xstpca.datasets.lake(n_years=2, size=10).groupby("time.year"):
+    ...     part.to_netcdf(f"lake_{year}.nc")
+    >>> xstpca.open_archive("lake_*.nc").sizes["time"]
+    24
     """
     files = list_files(paths, storage_options)
     return open_with_sources(files, variables=variables, skip_bad=skip_bad).dataset

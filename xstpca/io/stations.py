@@ -103,6 +103,14 @@ def read_stations(
     xarray.Dataset
         One variable per species over (station, time), or (station,) for a table without times.
         Any positions are coordinates. The ``history`` attribute lists every rule that was applied.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> network = xstpca.datasets.air_quality_network(n_stations=5, n_years=1)
+    >>> network["pm10"].to_dataframe().to_csv("pm10.csv")
+    >>> xstpca.read_stations("pm10.csv")["pm10"].dims
+    ('station', 'time')
     """
     options = TableOptions.of(
         columns=columns,

@@ -37,6 +37,12 @@ class Mesh:
     triangles
         Shape (m, 3): the nodes of each triangle, counted from zero. Shape (m, 4): of each
         tetrahedron.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> xstpca.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+    <xstpca.Mesh: 4 nodes, 2 triangles>
     """
 
     nodes: np.ndarray
@@ -88,6 +94,12 @@ class Mesh:
             A map of heights to drape the mesh over, so that distance runs up and down the terrain.
         max_nodes
             Every pixel of a map is a node if this allows; otherwise the mesh is coarser.
+
+        Examples
+        --------
+        >>> lake = xstpca.datasets.lake(n_years=1, size=20)
+        >>> mesh = xstpca.Mesh.from_mask(lake["lake"], max_nodes=150)
+        >>> smoothed = lake.isel(time=0).stpca.smooth("lswt", mesh=mesh, mask="lake")
         """
         ds, axes, labels = _read_mask(mask)
         nodes, cells = axes.space.triangulation(axes.inside, max_nodes)
@@ -114,6 +126,16 @@ class Mesh:
             As it was opened. ``fit`` finds the mesh in it by itself.
         name
             That of the topology variable, if there are several.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> parts = {"node_coordinates": "x y", "face_node_connectivity": "faces"}
+        >>> ds = xr.Dataset({"x": ("node", [0, 1, 1, 0]), "y": ("node", [0, 0, 1, 1])})
+        >>> ds["faces"] = ("face", "corner"), [[0, 1, 2, 3]]
+        >>> ds["mesh"] = (), 0, {"cf_role": "mesh_topology", **parts}
+        >>> xstpca.Mesh.from_ugrid(ds)
+        <xstpca.Mesh: 4 nodes, 2 triangles>
         """
         if not isinstance(ds, xr.Dataset):
             raise TypeError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
@@ -134,8 +156,19 @@ class Mesh:
     def from_polygon(cls, polygon: Any, *, max_nodes: int = 1500) -> Mesh:
         """Mesh a shapely Polygon or MultiPolygon, holes included.
 
-        All its vertices become nodes, so ``simplify`` a very detailed outline first. About
-        ``max_nodes`` are spread over the rest.
+        Parameters
+        ----------
+        polygon
+            In the data's coordinates. All its vertices become nodes, so ``simplify`` a very
+            detailed outline first.
+        max_nodes
+            About so many are spread over the rest.
+
+        Examples
+        --------
+        >>> import shapely
+        >>> ring = shapely.Point(0, 0).buffer(2) - shapely.Point(0, 0).buffer(1)
+        >>> mesh = xstpca.Mesh.from_polygon(ring, max_nodes=300)
         """
         if not isinstance(polygon, shapely.Polygon | shapely.MultiPolygon):
             raise TypeError(f"Expected a shapely Polygon, not {type(polygon).__name__}.")

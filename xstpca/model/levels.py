@@ -93,6 +93,14 @@ class LevelModel(Model[Data]):
 
     Levels choose their own settings, so a result is NaN at modes that a level lacks. ``sel`` and
     ``isel`` give the model of one level, for its plots and the calls of its method.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xstpca
+    >>> surface = xstpca.datasets.lake(n_years=1, size=10).lswt
+    >>> sea = xr.concat([surface, surface - 1], "depth").assign_coords(depth=[0, 10])
+    >>> model = sea.stpca.fit(n_modes=1, local=False)
     """
 
     def __init__(
@@ -112,7 +120,17 @@ class LevelModel(Model[Data]):
             self._unmodelled = UnmodelledData(self._first_model._reading, xr.Dataset(), None)
 
     def isel(self, **position: int) -> Model[Any]:
-        """The model at one position, as in ``model.isel(depth=0)``."""
+        """The model at one position.
+
+        Parameters
+        ----------
+        **position
+            The dimension of the levels, and a position along it.
+
+        Examples
+        --------
+        >>> top = model.isel(depth=0)
+        """
         if list(position) != [self._dim]:
             raise ValueError(f"Select by {self._dim}= alone, not by {list(position)}.")
         model = self._models[position[self._dim]]
@@ -121,7 +139,17 @@ class LevelModel(Model[Data]):
         return model
 
     def sel(self, **label: Any) -> Model[Any]:
-        """The model at one label, as in ``model.sel(depth=10)``."""
+        """The model at one label.
+
+        Parameters
+        ----------
+        **label
+            The dimension of the levels, and one of its labels.
+
+        Examples
+        --------
+        >>> figure = model.sel(depth=10).plot.components()
+        """
         positions = xr.DataArray(range(len(self._models)), self._coords.coords, self._dim)
         return self.isel(**{self._dim: int(positions.sel(label))})
 

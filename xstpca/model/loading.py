@@ -18,10 +18,22 @@ from xstpca.model.single import model_of
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model written by ``model.save``, in this or any earlier release.
 
+    Parameters
+    ----------
+    path
+        A local file. Large maps stay in it, and are read when they are needed.
+
     Raises
     ------
     ValueError
         If the file is damaged, is no model, or comes from a newer release.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> lake = xstpca.datasets.lake(n_years=1, size=10)
+    >>> lake.stpca.fit("lswt", n_modes=1).save("model.nc", overwrite=True)
+    >>> filled = xstpca.load("model.nc").fill(lake)
     """
     # Stored classes register themselves on import, and the file may hold any of them. The
     # methods import those of the fields and the geometry.

@@ -19,7 +19,6 @@ from xstpca.model.average_groups import AverageRequest
 from xstpca.model.batches import average_in_batches, predict_in_batches, record_for_batches
 from xstpca.model.digits import FileDigits
 from xstpca.model.distribution import check_draws, checked_probabilities
-from xstpca.model.new_data_prediction import holds, values_and_std
 
 Over = str | Sequence[str]
 _CALLS_OF_FTS = ("trends", "covariance", "seasonal_mean", "semivariogram")
@@ -43,48 +42,108 @@ class Model(ABC, Generic[Result]):
     like the input are a Dataset if ``var`` was a list: the types are ``Model[xr.DataArray]`` and
     ``Model[xr.Dataset]``. Components, scores and the mean are on the scale of ``pretransform``;
     all else is in the input's units.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xstpca
+    >>> lake = xstpca.datasets.lake(n_years=2, size=12)
+    >>> model = lake.stpca.fit("lswt", n_modes=2)
     """
 
     @property
     @abstractmethod
     def params(self) -> dict[str, Any]:
-        """The settings used, with those chosen from the data. ``fit(**params)`` repeats the fit."""
+        """The settings used, with those chosen from the data. ``fit(**params)`` repeats the fit.
+
+        Examples
+        --------
+        >>> model.params["n_modes"]
+        2
+        """
 
     @property
     @abstractmethod
     def diagnostics(self) -> xr.Dataset:
-        """Convergence, the settings tried, and the error to expect in gaps."""
+        """Convergence, the settings tried, and the error to expect in gaps.
+
+        Examples
+        --------
+        >>> bool(model.diagnostics["expected_rmse"] < 0.5)  # in kelvin
+        True
+        """
 
     @property
     @abstractmethod
     def plot(self) -> ModelPlots:
-        """Figures of the model, such as ``model.plot.components()``. Needs matplotlib."""
+        """Figures of the model, such as ``model.plot.components()``. Needs matplotlib.
+
+        Examples
+        --------
+        >>> figure = model.plot.scree()
+        """
 
     @abstractmethod
     def components(self) -> xr.DataArray:
         """The patterns, by ``mode``: of unit length, with the largest entry positive.
 
         Those of a grid are lazy if its data are, and after ``load`` if it is large.
+
+        Examples
+        --------
+        >>> model.components().dims
+        ('mode', 'lat', 'lon')
         """
 
     @abstractmethod
     def scores(self) -> xr.DataArray:
-        """The weight of each ``mode`` in each unit. Scores carry the scale."""
+        """The weight of each ``mode`` in each unit. Scores carry the scale.
+
+        Examples
+        --------
+        >>> model.scores().dims
+        ('time', 'mode')
+        """
 
     @abstractmethod
     def mean(self) -> xr.DataArray:
-        """What the modes are added to. It is as lazy as the ``components``."""
+        """What the modes are added to. It is as lazy as the ``components``.
+
+        Examples
+        --------
+        >>> anomalies = model.fill() - model.mean()
+        """
 
     @abstractmethod
     def explained_variance(self) -> xr.DataArray:
-        """The variance of each ``mode``, less what it shares with the modes before it."""
+        """The variance of each ``mode``, less what it shares with the modes before it.
+
+        Examples
+        --------
+        >>> first = model.explained_variance().sel(mode=1)
+        """
 
     @abstractmethod
     def explained_variance_ratio(self) -> xr.DataArray:
-        """``explained_variance`` as a share of the total."""
+        """``explained_variance`` as a share of the total.
+
+        Examples
+        --------
+        >>> explained = model.explained_variance_ratio().sum()
+        """
 
     def reconstruct(self, n_modes: int | None = None) -> Result:
-        """The mean plus the first ``n_modes`` modes, at every place and time of the input."""
+        """The mean plus the first ``n_modes`` modes, at every place and time of the input.
+
+        Parameters
+        ----------
+        n_modes
+            By default, all.
+
+        Examples
+        --------
+        >>> residuals = lake.lswt - model.reconstruct(1)
+        """
         return self._on_mesh(self._reconstruct(n_modes))
 
     @overload
@@ -109,6 +168,11 @@ class Model(ABC, Generic[Result]):
         return_std
             Return ``(values, std)``. ``std`` is the standard deviation of a new observation about
             the estimate, on the scale of ``pretransform``.
+
+        Examples
+        --------
+        >>> filled, std = model.fill(return_std=True)
+        >>> one_year = model.fill(lake.sel(time="2011"))
         """
         return self._on_mesh(self._fill(data, return_std))
 
@@ -126,6 +190,10 @@ class Model(ABC, Generic[Result]):
             Probabilities between 0 and 1, such as ``[0.05, 0.95]`` for a 90% prediction interval.
         data, at
             As for ``fill`` and ``predict``. With both, ``at`` is predicted from ``data``.
+
+        Examples
+        --------
+        >>> low, high = model.quantile([0.05, 0.95])
         """
         _check_data(data)
         result = self._quantile(checked_probabilities(q), data, as_places(at, self._layout))
@@ -141,10 +209,18 @@ class Model(ABC, Generic[Result]):
 
         Parameters
         ----------
+        n
+            The number of draws.
         data, at
             As for ``quantile``.
         random_state
             The same seed gives the same draws, whatever the chunks and whatever ``n``.
+
+        Examples
+        --------
+        >>> warmest = model.sample(20).max(["time", "lat", "lon"])
+        >>> warmest.sizes["draw"]
+        20
         """
         check_draws(n, random_state)
         _check_data(data)
@@ -214,6 +290,12 @@ class Model(ABC, Generic[Result]):
             up in ``at``, ``data`` or the fitted coordinates.
         return_std
             Return ``(means, std)``, with standard errors that count how errors move together.
+
+        Examples
+        --------
+        >>> yearly, error = model.average("space", freq="YS", return_std=True)
+        >>> yearly.sizes["time"]
+        2
         """
         _check_data(data)
         places = as_places(at, self._layout, with_periods=True)
@@ -240,19 +322,42 @@ class Model(ABC, Generic[Result]):
         ----------
         data
             As for ``fill``.
+
+        Examples
+        --------
+        >>> is_far_out = abs(model.outliers()) > 5
         """
         _check_data(data)
         return self._on_mesh(self._outliers(data))
 
     @abstractmethod
     def transform(self, data: Data) -> xr.DataArray:
-        """The scores of new data, which may have gaps."""
+        """The scores of new data, which may have gaps.
+
+        Parameters
+        ----------
+        data
+            Laid out as the fitted data, at any times.
+
+        Examples
+        --------
+        >>> scores = model.transform(lake.sel(time="2011"))
+        """
 
     @abstractmethod
     def inverse_transform(self, scores: xr.DataArray) -> Result:
         """The mean plus the components weighted by ``scores``. Absent modes count as zero.
 
         A cycle comes back at the fitted times; a new cycle at the same dates within it.
+
+        Parameters
+        ----------
+        scores
+            As ``scores()`` or ``transform`` give them.
+
+        Examples
+        --------
+        >>> first_mode = model.inverse_transform(model.scores().sel(mode=[1]))
         """
 
     @overload
@@ -273,6 +378,13 @@ class Model(ABC, Generic[Result]):
             coordinates. Its rows with a ``start`` and an ``end`` get their ``average``.
         return_std
             Return ``(values, std)``, as for ``fill``.
+
+        Examples
+        --------
+        >>> buoys = pd.DataFrame({"lon": [29.7, 30.4], "lat": [-4.8, -5.0]})
+        >>> values, std = model.predict(buoys, return_std=True)
+        >>> values.dims
+        ('time', 'point')
         """
         places = as_places(at, self._layout, with_periods=True)
         if places is at:
@@ -296,12 +408,37 @@ class Model(ABC, Generic[Result]):
     def predict_scores(
         self, at: At, *, return_std: bool = False
     ) -> xr.DataArray | tuple[xr.DataArray, xr.DataArray]:
-        """Scores at other places, by universal kriging; with ``return_std``, and their errors."""
+        """Scores at other places, by universal kriging, for methods whose scores vary by place.
+
+        Parameters
+        ----------
+        at
+            As for ``predict``.
+        return_std
+            Return ``(scores, std)``, with the kriging errors.
+
+        Examples
+        --------
+        >>> network = xstpca.datasets.pollutant_network(n_stations=30)
+        >>> profiles = network.stpca.fit("concentration", n_modes=2, local=False)
+        >>> profiles.predict_scores(pd.DataFrame({"lon": network.lon[:3], "lat": 50.0})).dims
+        ('point', 'mode')
+        """
         return self._predict_scores(as_places(at, self._layout), return_std)
 
     @abstractmethod
     def rotate(self, n_modes: int | None = None) -> Model[Result]:
-        """A model whose first ``n_modes`` components are varimax-rotated. Fills do not change."""
+        """A model whose first ``n_modes`` components are varimax-rotated. Fills do not change.
+
+        Parameters
+        ----------
+        n_modes
+            By default, all.
+
+        Examples
+        --------
+        >>> patterns = model.rotate().components()
+        """
 
     @abstractmethod
     def bootstrap(
@@ -314,11 +451,37 @@ class Model(ABC, Generic[Result]):
     ) -> xr.Dataset:
         """Intervals for the components and explained variance, from resampled units.
 
-        A loaded model of a grid needs its ``data`` again, to form the sums that are resampled.
+        Parameters
+        ----------
+        n_resamples
+            The number of times that the units are drawn, with replacement.
+        level
+            The share of the resamples that an interval holds.
+        random_state
+            The seed.
+        data
+            The fitted data. A loaded model of a grid needs them, to form the sums again.
+
+        Examples
+        --------
+        >>> intervals = model.bootstrap(20, level=0.9)
+        >>> is_positive = intervals["components_lower"] > 0
         """
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the model as one NetCDF file, for ``xstpca.load``."""
+        """Write the model as one NetCDF file, for ``xstpca.load``.
+
+        Parameters
+        ----------
+        path
+            A local file. It appears whole or not at all.
+        overwrite
+            Replace a file that is there. By default that is an error.
+
+        Examples
+        --------
+        >>> model.save("model.nc", overwrite=True)
+        """
         from xstpca.io import model_file  # with netCDF4, which a fit has no need of
 
         model_file.write(self._content(), path, overwrite, {"method": str(self.params["method"])})
@@ -422,39 +585,3 @@ class Model(ABC, Generic[Result]):
 def _check_data(data: Data | None) -> None:
     if isinstance(data, xr.Dataset) and not data.data_vars:
         raise ValueError("data holds only coordinates. If they are places to predict, pass at=.")
-
-
-def variable_names(model: Model) -> list[str]:
-    """The variables that a model fills, for the command line."""
-    return list(model._reading.names)
-
-
-def fitted_layout(model: Model) -> Layout:
-    """What the command line needs to read places as the model would."""
-    return model._layout
-
-
-def unless_fitted(model: Model, data: Data) -> Data | None:
-    """None for the very data that a loaded model holds, which need not be scored again."""
-    state = getattr(model, "_state", None)
-    return None if state is not None and holds(state, data) else data
-
-
-def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
-    """``predict`` with error bars, from any other ``data``, for the command line."""
-    if data is None:
-        return model.predict(at, return_std=True)
-    forecasts = getattr(model, "_forecasts", None)
-    if forecasts is None:
-        raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
-    return values_and_std(forecasts(data, at, True, None), model._layout)
-
-
-def fill_for_file(model: Model, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:
-    """What the command line writes: see `Model._fill_for_file`."""
-    return model._fill_for_file(data, digits)
-
-
-def steps_read(model: Model, data: Data, dim: str, spans: Sequence[slice]) -> list[slice]:
-    """What the command line needs to fill a part of an archive: see `Model._steps_read`."""
-    return model._steps_read(data, dim, spans)

@@ -299,13 +299,22 @@ class SingleModel(Model[Data]):
 
 
 class FtsModel(SingleModel):
-    """A model of seasonal shapes whose scores have trends that vary over the network."""
+    """A model of seasonal shapes whose scores have trends that vary over the network.
+
+    Examples
+    --------
+    >>> import xstpca
+    >>> network = xstpca.datasets.air_quality_network(n_stations=12, n_years=3)
+    >>> model = network.stpca.fit("pm10", method="fts", pretransform="log", local=False)
+    """
 
     def trends(self, at: At | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
         """The random intercepts and slopes, at the stations or at the places of ``at``.
 
         Parameters
         ----------
+        at
+            Places, as for ``predict``; by default the stations.
         standard_errors
             "shared" counts the slope that weather and odd years draw by chance at neighbouring
             stations alike. "paper" gives the kriging errors of King et al. (2018), which do not.
@@ -317,6 +326,11 @@ class FtsModel(SingleModel):
             score is about intercept + slope × t, and t rises to 1 over the fitted cycles.
             ``change`` is what all slopes together do to the average of a cycle, from one cycle to
             the next, on the scale of ``pretransform``. Each has a standard error, named ``..._se``.
+
+        Examples
+        --------
+        >>> trends = model.trends()
+        >>> is_falling = trends.change < -2 * trends.change_se
         """
         return fts.trends(self._state, as_places(at, self._layout), standard_errors)
 
@@ -331,6 +345,10 @@ class FtsModel(SingleModel):
             model lacks; ``cycle_effect_variance``; and ``aic``. ``candidate_aic`` holds that of
             each model tried. Variances are in squared units of ``scores()``, and ranges in km or
             the units of x and y.
+
+        Examples
+        --------
+        >>> ranges_in_km = model.covariance()["intercept_range"]
         """
         return fts.covariance(self._state)
 
@@ -351,6 +369,10 @@ class FtsModel(SingleModel):
         Dataset
             ``average`` and ``average_se`` by place, ``cycle`` and ``season``, on the scale of
             ``pretransform``. The error allows for all days of a season sharing their scores.
+
+        Examples
+        --------
+        >>> winters = model.seasonal_mean(seasons=["DJF"])["average"]
         """
         return fts.seasonal_mean(self._state, as_places(at, self._layout), seasons)
 
@@ -368,6 +390,8 @@ class FtsModel(SingleModel):
         ----------
         cycle
             One label of ``scores()["cycle"]``. By default pairs within every cycle are pooled.
+        n_directions, n_lags
+            The numbers of sectors, and of classes of distance.
         max_lag
             In km, or the units of x and y. By default half the greatest distance.
 
@@ -376,5 +400,9 @@ class FtsModel(SingleModel):
         Dataset
             ``semivariance`` and ``n_pairs`` by ``mode``, ``direction`` (degrees clockwise from
             north) and ``lag``. Of a very large network, 1,500 stations are used.
+
+        Examples
+        --------
+        >>> by_direction = model.semivariogram(n_lags=4)["semivariance"]
         """
         return fts.semivariogram(self._state, cycle, n_directions, n_lags, max_lag)

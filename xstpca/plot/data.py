@@ -166,6 +166,9 @@ class PlotData:
         units = data_units(self.layout, species_index)
         return quantity(self._value_name(species_index), units, width)
 
+    def is_logarithmic(self, species_index: int) -> bool:
+        return self.layout.scaling.transforms[species_index] in ("log", "log10")
+
     def working_units(self, species_index: int | None = None) -> str:
         """The units of scores."""
         if self.params["standardize"]:

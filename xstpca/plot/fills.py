@@ -55,10 +55,6 @@ def _middle(steps: np.ndarray, count: int) -> np.ndarray:
     return steps[start : start + count]
 
 
-def _is_on_log_scale(plot_data: PlotData, species_index: int) -> bool:
-    return plot_data.layout.scaling.transforms[species_index] in ("log", "log10")
-
-
 def _step_and_species(plot_data: PlotData, steps: np.ndarray, species: Any) -> tuple[int, int]:
     """A step among ``steps`` and a species, chosen for their gaps unless given."""
     if species is None:
@@ -104,7 +100,7 @@ def fill(plot_data: PlotData, time: Any, species: Any, sample: Any, ax: Any) -> 
     size = 3 * (width + 0.25) + 1.0, len(steps) * (height + 0.35) + 1.3
     panels = Panels.of(len(steps), 3, size, ax, layout=base_map.layout)
     inside = plot_data.layout.axes.inside
-    is_log = _is_on_log_scale(plot_data, species_index)
+    is_log = plot_data.is_logarithmic(species_index)
     value_colours = Colours.sequential(filled[:, inside], is_log)
     std_colours = Colours.from_zero(std)
     for k, row in enumerate(panels.grid):
@@ -183,7 +179,7 @@ def profile(
     is_short = len(x) < 300
     panel.plot(x, filled, color=BLUE, linewidth=1.1 if is_short else 0.7, label="Filled")
     panel.plot(x, observed, ".", color="0.1", markersize=5 if is_short else 2.5, label="Observed")
-    if _is_on_log_scale(plot_data, species_index):
+    if plot_data.is_logarithmic(species_index):
         panel.set_yscale("log")
         plain_log_ticks(panel.yaxis)
     title = comma_joined(plot_data.place_title(place_index), sample_name)

@@ -79,6 +79,18 @@ def _by_distance(plot_data: PlotData, diagnostics: xr.Dataset, ax: Axes) -> None
     ax.set_ylim(bottom=0)
 
 
+def _interval(plot_data: PlotData, species: int, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Its two ends, within the bounds. Under a log, those of the lognormal with these moments."""
+    bounds = plot_data.layout.scaling.bounds
+    sides = np.array([[-Z90], [Z90]])
+    if plot_data.is_logarithmic(species):
+        log_variance = np.log1p((std / mean) ** 2)
+        ends = mean * np.exp(sides * np.sqrt(log_variance) - log_variance / 2)
+    else:
+        ends = mean + sides * std
+    return np.asarray(ends if bounds is None else ends.clip(*bounds[:, species]))
+
+
 def average(plot_data: PlotData, selection: dict[str, Any], species: Any, ax: Any) -> Figure:
     """``selection`` holds the arguments of ``Model.average`` that the user gave."""
     roles = plot_data.labels.roles
@@ -113,13 +125,13 @@ def average(plot_data: PlotData, selection: dict[str, Any], species: Any, ax: An
     for k, colour in zip(range(series.sizes["region"]), PALETTE, strict=False):
         region = series.isel(region=k)
         mean = region["mean"].values
-        half_width = Z90 * region["std"].values
+        low, high = _interval(plot_data, species_index, mean, region["std"].values)
         band: dict[str, Any] = {
             "alpha": 0.25,
             "linewidth": 0,
             "label": "" if has_regions else "90% interval",
         }
-        panel.fill_between(x, mean - half_width, mean + half_width, color=colour, **band)
+        panel.fill_between(x, low, high, color=colour, **band)
         label = literal(region["region"].item(), 24) if has_regions else "Mean"
         panel.plot(x, mean, color=colour, linewidth=1, marker=marker, markersize=3, label=label)
     title = "Means by region, with 90% intervals" if has_regions else "Mean over space"

@@ -339,7 +339,8 @@ class DatasetAccessor:
             ``{"paper": {"method": "fpca", "local": False}, "default": {"method": "fpca"}}``.
         scheme
             "gaps" hides patches shaped like the real gaps, "random" single values, "sites" whole
-            stations, and "sites-first-cycle" whole stations but for their first year.
+            stations, and "sites-first-cycle" whole stations but for their first year, or their
+            first day in a record of up to 1.5 years.
         folds
             Their number, or "loo" to leave out one station at a time.
         by

@@ -186,3 +186,21 @@ def test_demo_without_matplotlib(tmp_path, monkeypatch, command, lake):
     assert ours < 0.6 * naive
     assert "xstpca[plot]" in text
     assert sorted(os.listdir("xstpca-demo-2")) == ["filled.nc", "lake.nc", "model.nc"]
+
+
+def test_a_mask_that_every_daily_file_repeats_is_the_domain(folder, command, lake):
+    for step in range(6):
+        lake.isel(time=step).to_netcdf(f"day_{step}.nc")
+    line = "fill day_*.nc --var lswt --mask lake --n-modes 1 --no-local -o"
+    assert command(f"{line} filled.nc")[0] == 0
+    assert (xr.load_dataset("filled.nc").lswt.notnull() == (lake.lake != 0)).all()
+    lake.isel(time=3).assign(lake=lake.lake * 0).to_netcdf("day_3.nc")
+    assert "may vary only along" in command(f"{line} other.nc")[2]
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_model_in_place_of_data_and_a_folder_in_place_of_a_file_are_named(folder, command):
+    assert command("fit in --var lswt --n-modes 1 --no-local -o model.nc")[0] == 0
+    assert "model.nc is a model. Give data as INPUT" in command("fill model.nc -o filled.nc")[2]
+    errors = command("fill in --model model.nc -o out/")[2]
+    assert "one file, out. For a folder of them, pass --per-file" in errors

@@ -185,6 +185,15 @@ def test_the_preamble_names_and_places_the_site(read, preamble):
     assert read(preamble + ONE_SITE, station="M1").lat.sel(station="M1") == 51.5
 
 
+def test_a_long_table_loses_its_species_from_the_name_of_its_site(tmp_path):
+    for species in ("NO2", "PM2.5"):
+        rows = f"date,pollutant,value\n2021-01-01,{species},4\n2021-01-02,{species},5\n"
+        (tmp_path / f"mill_{species}_2021.csv").write_text(rows)
+    ds = read_stations(tmp_path / "*.csv")
+    assert ds.station.values.tolist() == ["mill"]
+    assert ds.to_dataarray().count() == 4
+
+
 def test_files_are_named_after_their_sites_and_joined(tmp_path):
     (tmp_path / "mill_lane_2020.csv").write_text(ONE_SITE)
     (tmp_path / "mill_lane_NO2_2021.csv").write_text(ONE_SITE.replace("2020", "2021"))

@@ -24,7 +24,11 @@ OPEN = -np.inf, np.inf
         (24 + np.exp(0.5 * NORMAL), "", (None, None)),
         (6 + 2.5 * NORMAL, "", (None, None)),
         (np.exp(0.6 * NORMAL) - 1, "", (None, None)),
-        (4 * np.exp(0.6 * NORMAL), "degrees_C", (None, None)),
+        *(
+            (4 * np.exp(0.6 * NORMAL), units, (None, None))
+            for units in ("degrees_C", "degree_F", "degrees F", "degF", "Celsius", "C", "°F", "℃")
+        ),
+        (4 * np.exp(0.6 * NORMAL), "mg C", (0, None)),
         (NORMAL, "", (None, None)),
     ],
 )

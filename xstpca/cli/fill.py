@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 
 import xarray as xr
 
 import xstpca
+from xstpca._runtime import warn
 from xstpca.cli.computing import computing
 from xstpca.cli.destination import Destination, single_target, wants_zarr
 from xstpca.cli.inputs import chosen_variables, open_inputs
@@ -36,6 +38,8 @@ def fill(args: Namespace) -> None:
         _fill_per_file(args, wants_zarr(args))
         return
     destination = Destination.of(args)
+    if args.output.endswith(("/", os.sep)) and not destination.is_zarr:
+        warn(f"The output is one file, {destination.path}. For a folder of them, pass --per-file.")
     with computing(args):
         archive = open_inputs(args)
         if destination.is_table and _is_grid(args, archive):

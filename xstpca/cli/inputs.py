@@ -11,6 +11,7 @@ from typing import Any
 from xstpca.cli.parser import SPELLING_OPTIONS, TABLE_OPTIONS
 from xstpca.io.archive import Archive, list_files, open_with_sources
 from xstpca.io.files.remote import Source
+from xstpca.io.model_file import FORMAT_ATTRIBUTE
 from xstpca.io.paths import expand_paths, expand_sources
 from xstpca.io.stations import read_logged
 from xstpca.io.tables.options import ChangeLog, TableOptions
@@ -76,6 +77,8 @@ def open_inputs(args: Namespace, log: ChangeLog | None = None) -> Archive:
         flag = "day-first" if name == "dayfirst" else name.replace("_", "-")
         raise ValueError(f"--{flag} is for station tables, and {files[0]} is not one.")
     archive = open_with_sources(files, skip_bad=args.skip_bad)
+    if FORMAT_ATTRIBUTE in archive.dataset.attrs:
+        raise ValueError(f"{files[0]} is a model. Give data as INPUT, and a model as --model.")
     ds = as_dataset(archive.dataset)
     if len(files) > 1 and ds is not archive.dataset:
         raise ValueError("Ragged station files can't be joined. Give one at a time.")

@@ -136,7 +136,10 @@ def _add_output(
 
 
 def _add_places(parser: argparse.ArgumentParser, required: bool) -> None:
-    about = "Rows with a start and an end get their mean, and rows with a date its value."
+    about = (
+        "Rows with a start and an end get their mean, and rows with a date its value. For annual "
+        "or monthly means, use xstpca average with --over time and --freq."
+    )
     add = parser.add_argument_group("places", about).add_argument
     add(
         "--at",

@@ -39,6 +39,7 @@ def _unchanged(node: Any) -> Any:
     return node
 
 
+FORMAT_ATTRIBUTE = "xstpca_format_version"
 FORMAT_VERSION = 4
 # MIGRATIONS[n] turns the manifest of format n into one of format n + 1.
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {
@@ -61,7 +62,7 @@ def write(content: Any, path: str | os.PathLike, overwrite: bool, attrs: dict[st
         )
         file_attrs = {
             "title": "A fitted xstpca model. Open it with xstpca.load.",
-            "xstpca_format_version": FORMAT_VERSION,
+            FORMAT_ATTRIBUTE: FORMAT_VERSION,
             "xstpca_version": __version__,
             "manifest_crc32": f"{zlib.crc32(manifest):08x}",
         }
@@ -86,7 +87,7 @@ def read(path: str | os.PathLike) -> Any:
         file = open_stored(path, is_wanted_now=lambda variable: not _stays_lazy(variable))
     except (OSError, RuntimeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not a NetCDF file. {remedy}") from error
-    version = file.attrs.get("xstpca_format_version")
+    version = file.attrs.get(FORMAT_ATTRIBUTE)
     if not isinstance(version, int | np.integer):
         raise ValueError(f"{path} is not an xstpca model. Open data with xarray instead.")
     if version > FORMAT_VERSION:

@@ -42,6 +42,12 @@ class Time:
         intervals = np.diff(self.days)
         return float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 1.0
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The earliest and the latest of ``days`` that still count as within the record."""
+        margin = max(self.spacing, 1.0)
+        return self.days[0] - margin, self.days[-1] + margin
+
     def span(self, period: str) -> float:
         """The number of years or days that the record covers; 0 without a calendar."""
         if self.calendar is None or self.sample is not None:

@@ -72,7 +72,8 @@ def read_like(data: xr.Dataset | xr.DataArray, fitted: Layout, portable: bool) -
         raise ValueError(
             f"The data are not on the places that the model was fitted on (shape "
             f"{cube.axes.space.shape} against {fitted.axes.space.shape}). Put them there with "
-            "reindex_like, or use predict for values at other places."
+            "reindex_like, or use predict for values at other places. For the mean of a part of "
+            "them, give all the data to average, and mark that part in its regions."
         )
     else:
         covariates = fitted.side_data.static(list(fitted.axes.covariates), ds, cube, labels)

@@ -160,6 +160,9 @@ def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarra
         raise TypeError(f"{what} must be a name or a DataArray, not {type(given).__name__}.")
     given = given.copy(deep=False, data=physical(given.variable, given.name or what).data)
     space = labels.roles.space
+    for dim in labels.dims_of("time"):
+        if given.sizes.get(dim, 0) > 1 and _is_constant(given.variable, dim):
+            given = given.isel({dim: 0}, drop=True)
     spare = [dim for dim in given.dims if dim not in space and given.sizes[dim] > 1]
     if spare:
         raise ValueError(
@@ -171,6 +174,14 @@ def by_place(ds: xr.Dataset, given: Any, labels: Labels, what: str) -> np.ndarra
             given = in_order_of(given, dim, labels, what)
     full = given.expand_dims({dim: labels.sizes[dim] for dim in space if dim not in given.dims})
     return np.array(labels.arrange(full, list(space))).ravel()
+
+
+def _is_constant(variable: xr.Variable, dim: str) -> bool:
+    """As a mask is that every file of an archive repeats."""
+    first = variable.isel({dim: 0})
+    # The last step alone shows most changes, without reading the rest.
+    parts = variable.isel({dim: -1}), variable
+    return all(((part == first) | (part.isnull() & first.isnull())).all() for part in parts)
 
 
 def in_order_of(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:

@@ -34,6 +34,7 @@ TRANSFORMS = {
     "asinh": _Pretransform(np.arcsinh, np.sinh, np.isinf, "infinite"),
 }
 _FOR_ZEROS = 'Use pretransform="log1p" or pretransform="sqrt", which take zeros.'
+_FOR_SPECIES = " The components will then show the scarcer species only under standardize=True."
 _FOR_NEGATIVES = (
     'Use pretransform="asinh", which is like a log for large values and takes any sign.'
 )
@@ -149,6 +150,7 @@ class Scaling:
                 )
             name = str(self.transforms[affected[0]])
             remedy = _FOR_NEGATIVES if n_invalid[_NEGATIVE].any() else _FOR_ZEROS
+            remedy += _FOR_SPECIES * (len(self.transforms) > 1)
             raise ValueError(
                 f'pretransform="{name}" cannot take {counts.sum()} values that are '
                 f"{TRANSFORMS[name].rejected} ({where}). {remedy}"

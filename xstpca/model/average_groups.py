@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ from xstpca.layout.places import by_place
 from xstpca.uncertainty.sums import Periods
 
 _OVER = ("space", "time")
+# The share of a period that air-quality rules commonly require for its mean to be valid.
+_COMPLETE_SHARE = 0.75
+# In a period of this many days or more, a missing part biases the mean by its season.
+_SEASON_DAYS = 85
 
 
 @dataclass(frozen=True)
@@ -126,13 +131,27 @@ def read_groups(request: AverageRequest, axes: Axes, labels: Labels) -> tuple[Gr
     weights = np.zeros(axes.space.size)
     counted = np.flatnonzero((regions >= 0) & axes.inside & axes.space.has_position)
     if not len(counted):
-        raise ValueError("regions marks no place inside the domain. Check the mask or the labels.")
+        raise ValueError(
+            f"regions marks no place inside the domain{_extent_in_words(labels)}. "
+            "Check the mask or the labels."
+        )
     weights[counted] = axes.space.averaging_weights(counted)
     n_regions = 1 if names is None else len(names)
     groups = replace(
         groups, regions=regions.clip(0), weights=weights / weights.max(), n_regions=n_regions
     )
     return groups, GroupCoords(period_labels, names)
+
+
+def _extent_in_words(labels: Labels) -> str:
+    """It shows when longitudes count from 0 to 360."""
+    names = [name for name in (labels.roles.x, labels.roles.y) if name in labels.coords.variables]
+    ranges = [
+        f'"{name}" runs from {float(labels.coords[name].min()):g} to '
+        f"{float(labels.coords[name].max()):g}"
+        for name in names
+    ]
+    return f", where {' and '.join(ranges)}" if ranges else ""
 
 
 def _periods(
@@ -162,7 +181,28 @@ def _periods(
         raise ValueError(
             f'freq must be a resampling rule such as "D", "MS", "ME" or "YS", not {request.freq!r}.'
         ) from error
-    return np.repeat(np.arange(counts.size), counts.values.astype(int)), counts["time"]
+    numbers = np.repeat(np.arange(counts.size), counts.values.astype(int))
+    _warn_of_partial_periods(time, numbers, counts.indexes["time"], request.freq)
+    return numbers, counts["time"]
+
+
+def _warn_of_partial_periods(time: Time, numbers: np.ndarray, labels: pd.Index, freq: str) -> None:
+    """A record's ends may cut its first and last period short, which their labels do not show."""
+    calendar = {"calendar": labels.calendar} if isinstance(labels, xr.CFTimeIndex) else {}
+    if isinstance(labels, pd.DatetimeIndex):
+        labels = labels.tz_localize(None)  # a clock may skip the midnight that ends a period
+    partial = []
+    for number in np.unique(numbers[[0, -1]]):
+        start, following = xr.date_range(labels[number], periods=2, freq=freq, **calendar)
+        length = (following - start) / timedelta(days=1)
+        share = (np.ptp(time.days[numbers == number]) + time.spacing) / length
+        if length >= _SEASON_DAYS and share < _COMPLETE_SHARE:
+            partial.append(f"{share:.0%} of the period labelled {str(start)[:10]}")
+    if partial:
+        warn(
+            f"The times cover only {' and '.join(partial)}. Such a mean is of that part alone, "
+            "and does not stand for the whole period."
+        )
 
 
 def period_days(ends: xr.Dataset, record: Time) -> xr.Dataset:
@@ -172,9 +212,7 @@ def period_days(ends: xr.Dataset, record: Time) -> xr.Dataset:
         raise ValueError(f'{n_reversed} points of at have their "end" before their "start".')
     if record.calendar is not None and not (last % 1 > 0).any():
         last = last.copy(data=np.nextafter(last.values + 1, -np.inf))
-    margin = max(record.spacing, 1.0)
-    earliest = record.days[0] - margin
-    latest = record.days[-1] + margin
+    earliest, latest = record.reach
     if n_beyond := np.count_nonzero((first < earliest) | (last > latest)):
         warn(
             f"The periods of {n_beyond} points reach beyond the record. Their averages cover the "

@@ -165,6 +165,7 @@ class Model(ABC, Generic[Result]):
         ----------
         data
             New data, at any times. By default the fitted data; a loaded model of a grid has none.
+            Gaps borrow from the steps around them, so include those.
         return_std
             Return ``(values, std)``. ``std`` is the standard deviation of a new observation about
             the estimate, on the scale of ``pretransform``.
@@ -369,6 +370,10 @@ class Model(ABC, Generic[Result]):
     def predict(self, at: At, *, return_std: bool = False) -> Result | tuple[Result, Result]:
         """Values at other places.
 
+        A model of stations uses the observations around each place. One of a grid or a mesh gives
+        only its smooth part, without the local field. There, a series that follows the
+        observations, as at a buoy, comes from ``model.fill().interp(lon=..., lat=...)``.
+
         Parameters
         ----------
         at
@@ -381,8 +386,8 @@ class Model(ABC, Generic[Result]):
 
         Examples
         --------
-        >>> buoys = pd.DataFrame({"lon": [29.7, 30.4], "lat": [-4.8, -5.0]})
-        >>> values, std = model.predict(buoys, return_std=True)
+        >>> points = pd.DataFrame({"lon": [29.7, 30.4], "lat": [-4.8, -5.0]})
+        >>> values, std = model.predict(points, return_std=True)
         >>> values.dims
         ('time', 'point')
         """

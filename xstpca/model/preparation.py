@@ -23,6 +23,11 @@ _HARMFUL_COUNT_SHARE = 0.002
 # Large data may hide one outside their sample. It shows as an extreme that lies this many times
 # the sample's range beyond it.
 _FAR_EXTREME_RANGES = 1.0
+# The bulk of the values, which a few spikes do not move. By judgement it is wide if its ends differ
+# by the first factor, and skewed if its upper half is longer than its lower by the second.
+_BULK_QUANTILES = (0.02, 0.5, 0.98)
+_WIDE_RATIO = 5
+_SKEWED_RATIO = 3
 _LOGS = ("log", "log10")
 _MOST_LISTED = 5
 
@@ -55,11 +60,15 @@ def settle_errors(fit_data: FitData) -> None:
 
 @dataclass(frozen=True)
 class Screening:
-    """The ``screen``, the outliers of each species, and whether they would have swayed the fit."""
+    """The ``screen``, the outliers of each species, and whether they would have swayed the fit.
+
+    ``suits_logs`` if they may be no more than the long tail of positive values.
+    """
 
     screen: Screen
     counts: np.ndarray
     is_harmful: bool
+    suits_logs: bool = False
 
 
 def screen_outliers(fit_data: FitData) -> Screening:
@@ -86,7 +95,16 @@ def screen_outliers(fit_data: FitData) -> Screening:
         fit_data.rescale(replace(fit_data.cube.scaling, screen=screen), cleaned)
         counts = n_values - fit_data.survey.by_step.sum(axis=0)
     fit_data.sample = cleaned
-    return Screening(screen, counts, is_harmful)
+    suits_logs = not any(fit_data.cube.scaling.transforms) and all(map(_suits_logs, before))
+    return Screening(screen, counts, is_harmful, suits_logs)
+
+
+def _suits_logs(values: np.ndarray) -> bool:
+    """Whether they are positive, and skewed over a wide range."""
+    if not len(values) or values.min() <= 0:
+        return False
+    low, middle, high = np.quantile(values, _BULK_QUANTILES)
+    return bool(high > _WIDE_RATIO * low and high - middle > _SKEWED_RATIO * (middle - low))
 
 
 def _without_outliers(block: Block, screen: Screen, fit_data: FitData) -> Block:
@@ -125,10 +143,11 @@ def warn_of_outliers(screening: Screening, species: tuple[str, ...]) -> None:
     tests = screening.screen.by_species
     where = ", counting the spoilt edges of clouds" * any(test.cloud_edges for test in tests)
     subject = "1 outlier was" if counts.sum() == 1 else f"{counts.sum():,} outliers were"
+    advice = ' The values are positive and skewed, so try pretransform="log10" first.'
     warn(
         f"{subject} found in {', '.join(names[:_MOST_LISTED])}{where}. Outliers are left out of "
         "the fit and of the estimates beside them, and still come back as observed. See "
-        "model.outliers(), or pass robust=False to use them."
+        f"model.outliers(), or pass robust=False to use them.{advice * screening.suits_logs}"
     )
 
 

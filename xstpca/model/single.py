@@ -206,7 +206,7 @@ class SingleModel(Model[Data]):
             given = None if data is None else state.read(data)
             cube = state.cube if given is None else given.cube
             targets = state.targets(at, given)
-            state.warn_of_times(targets.time, has_data=is_new)
+            state.warn_of_target_times(targets, given)
             context = state.context(state.axes if given is None else given.cube.axes, with_std)
             forecasts = predict.forecasts_at(targets, context, cube, is_new)
         if new_dim in forecasts.labels.sizes:
@@ -256,7 +256,7 @@ class SingleModel(Model[Data]):
     def _predict(self, at: Data, return_std: bool) -> Any:
         state = self._state
         targets = state.targets(at)
-        state.warn_of_times(targets.time, has_data=False)
+        state.warn_of_target_times(targets)
         context = state.context(state.axes, return_std)
         arrays = predict.predict(targets, context, state.cube, state.progress)
         results = labelled(state.layout, targets.labels, *arrays)
@@ -310,6 +310,9 @@ class FtsModel(SingleModel):
 
     def trends(self, at: At | None = None, *, standard_errors: str = "shared") -> xr.Dataset:
         """The random intercepts and slopes, at the stations or at the places of ``at``.
+
+        They are pooled over the network, and are not lines through each station's own values. A
+        station with few years, or with none, gets mostly the trend of its neighbours.
 
         Parameters
         ----------

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstpca._runtime import warn
 from xstpca.blocks.by_tile import lazy_part
 from xstpca.blocks.shipping import Parcel
 from xstpca.layout.axes import Axes, Part, Time
@@ -143,6 +144,20 @@ class ModelState:
     def warn_of_times(self, time: Time | None, has_data: bool) -> None:
         if self.climatology is not None:
             self.climatology.warn_of_times(time, has_data)
+
+    def warn_of_target_times(self, targets: Targets, new: NewData | None = None) -> None:
+        """A time axis beyond the record asks for a forecast. A point's own date rarely does."""
+        self.warn_of_times(targets.time, has_data=new is not None)
+        record = self.axes.time if new is None else new.cube.axes.time
+        if targets.point_steps is None or targets.time is None or record is None:
+            return
+        earliest, latest = record.reach
+        days = targets.time.days[targets.point_steps]
+        if n_beyond := np.count_nonzero((days < earliest) | (days > latest)):
+            warn(
+                f"The dates of {n_beyond} of the {days.size} points lie outside the record. "
+                "Their estimates rest on its mean and season alone. Check the dates."
+            )
 
     def targets(self, at: Data, new: NewData | None = None, of_values: bool = True) -> Targets:
         """Without times in ``at``, the targets have those of the fitted or the ``new`` data.

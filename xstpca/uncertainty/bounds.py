@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -27,7 +28,7 @@ _MOST_OVERSHOOT = 0.25
 _DIGITS = 12
 _PERCENT = ("%", "percent")
 # The zero of these scales is no limit of what they measure.
-_RELATIVE_UNITS = ("degc", "degreec", "degreesc", "celsius", "°c", "degf", "fahrenheit", "°f")
+_RELATIVE_UNITS = re.compile(r".*(celsius|fahrenheit|(deg|degrees?|°)[cf])|[cf℃℉]")
 
 
 def checked_bounds(bounds: Any) -> Any:
@@ -75,7 +76,7 @@ def automatic_limits(
     low, high = declared
     lowest, highest = (float(f"{extreme:.{_DIGITS}g}") for extreme in extremes)
     units = "".join(units.lower().replace("_", " ").split())
-    if not len(values) or units.endswith(_RELATIVE_UNITS):
+    if not len(values) or _RELATIVE_UNITS.fullmatch(units):
         return _as_limits(low, high)
     if _crowds_against_zero(values):
         low = max(low, min(0.0, lowest))

@@ -103,10 +103,12 @@ def _site_in_name(file: Source, table: Table, roles: ColumnRoles, listed: Collec
         return name
     times = " ".join(table.distinct(roles["time"][0])[0])
     name = _DATE_IN_NAME.sub(lambda date: "" if date[1] in times else date[0], name)
-    for heading in table.headings:
-        if heading not in roles["time"]:
-            shorter = _as_words(split_brackets(heading)[0]).sub("", name)
-            name = shorter if key(shorter) else name
+    labels = [heading for heading in table.headings if heading not in roles["time"]]
+    for heading in roles.get("species", []):
+        labels.extend(table.distinct(heading)[0])
+    for label in filter(key, labels):
+        shorter = _as_words(split_brackets(label)[0]).sub("", name)
+        name = shorter if key(shorter) else name
     name = name.strip(_SEPARATORS) or file.path.resolve().parent.name
     candidates = [site for site in listed if key(site) and key(site) in key(name)]
     held = sorted((site for site in candidates if _as_words(site).search(name)), key=len)

@@ -131,7 +131,7 @@ def one_value_each(
         order = sorted(records["instrument"].unique(), key=natural_order)
         ranks = pd.Index(order).get_indexer(records["instrument"].to_numpy(dtype=object))
         return records.iloc[np.argsort(ranks, kind="stable")].drop_duplicates("cell")
-    advice = 'Choose with duplicates="mean", "first" or "error".'
+    advice = 'Choose with duplicates="mean", duplicates="first" or duplicates="error".'
     if "time" not in key_columns:
         advice += ' If the table has times, name their column with columns={"time": ...}.'
     if records.groupby("cell")["table"].nunique().max() > 1:

@@ -204,3 +204,12 @@ def test_a_model_in_place_of_data_and_a_folder_in_place_of_a_file_are_named(fold
     assert "model.nc is a model. Give data as INPUT" in command("fill model.nc -o filled.nc")[2]
     errors = command("fill in --model model.nc -o out/")[2]
     assert "one file, out. For a folder of them, pass --per-file" in errors
+
+
+def test_predictions_from_a_grid_say_that_they_lack_the_local_field(folder, command):
+    Path("buoy.csv").write_text("lon,lat\n30.0,-5.0\n")
+    line = "predict in --var lswt --at buoy.csv --n-modes 1 --smoothing 1"
+    assert "the smooth part alone" in command(f"{line} -o with.csv")[1]
+    status, output, _ = command(f"{line} --no-local -o without.csv")
+    assert status == 0
+    assert "smooth part" not in output

@@ -30,6 +30,10 @@ from xstpca.model.model import Model
 
 # A file of places that is larger holds data too, of which only the covariates need be read.
 _MOST_LOADED_BYTES = 100e6
+_SMOOTH_PART_ALONE = (
+    "From a grid or a mesh, these are the smooth part alone. For values that follow the "
+    "observations around each place, interpolate the output of xstpca fill."
+)
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ def predict(args: Namespace) -> None:
                 destination.refuse_table_of_maps()
             results = _predict_in_any_size(job, job.at)
         job.finish(results, destination, args)
+        if layout.axes.space.is_dense and job.model.params["local"]:
+            say(_SMOOTH_PART_ALONE)
 
 
 def _predict_in_any_size(job: _Job, at: xr.Dataset) -> tuple[Any, Any]:

@@ -108,7 +108,7 @@ def test_only_blocks_build_dask_graphs_for_methods_and_models():
     assert [module for module in modules if "<dask>" in GRAPH[module]] == []
 
 
-def test_only_the_models_and_their_door_for_commands_read_private_attributes():
+def test_nothing_outside_the_model_classes_reads_their_private_attributes():
     private = {"_state", "_models", "_layout", "_reading", "_content", "_unmodelled"}
     readers = {
         name
@@ -116,4 +116,4 @@ def test_only_the_models_and_their_door_for_commands_read_private_attributes():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute) and node.attr in private
     }
-    assert readers == {"model.model", "model.single", "model.levels", "model.for_commands"}
+    assert readers == {"model.model", "model.single", "model.levels"}

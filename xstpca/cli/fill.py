@@ -20,8 +20,7 @@ from xstpca.io.archive import Archive
 from xstpca.layout.detect import choose_variables
 from xstpca.layout.read import Reading
 from xstpca.model.digits import FileDigits
-from xstpca.model.for_commands import fitted_layout
-from xstpca.model.model import Model
+from xstpca.model.model import Model, fitted_layout
 
 
 def fit(args: Namespace) -> None:

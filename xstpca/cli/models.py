@@ -10,8 +10,7 @@ import xstpca
 from xstpca.cli.inputs import chosen_variables, given_options, split_names
 from xstpca.cli.parser import FIT_OPTIONS
 from xstpca.io.archive import Archive
-from xstpca.model.for_commands import variable_names
-from xstpca.model.model import Model
+from xstpca.model.model import Model, variable_names
 
 
 def fit_options(args: Namespace, archive: Archive) -> dict[str, Any]:

@@ -25,8 +25,8 @@ from xstpca.io.tables.addresses import PERIOD_ENDS, AddressOptions
 from xstpca.io.tables.sources import is_table
 from xstpca.layout.targets import read_targets
 from xstpca.model.batches import predict_in_batches
-from xstpca.model.for_commands import fitted_layout, predict_from, unless_fitted
-from xstpca.model.model import Model
+from xstpca.model.for_commands import predict_from, unless_fitted
+from xstpca.model.model import Model, fitted_layout
 
 # A file of places that is larger holds data too, of which only the covariates need be read.
 _MOST_LOADED_BYTES = 100e6

@@ -15,8 +15,8 @@ from xstpca._version import __version__
 from xstpca.layout.labels import Data, Variable
 from xstpca.layout.ugrid import structure_names, with_topology
 from xstpca.model.digits import FileDigits
-from xstpca.model.for_commands import fill_for_file, fitted_layout
-from xstpca.model.model import Model
+from xstpca.model.for_commands import fill_for_file
+from xstpca.model.model import Model, fitted_layout
 
 _FLAG_ATTRS = {"flag_values": np.array([0, 1], "int8"), "flag_meanings": "not_filled filled"}
 _DRAW_ATTRS = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}

@@ -17,7 +17,7 @@ from xstpca.cli.models import fit_options, loaded, refuse_options_with_model
 from xstpca.cli.output import write
 from xstpca.io.archive import Archive
 from xstpca.io.table_output import write_table
-from xstpca.model.for_commands import variable_names
+from xstpca.model.model import variable_names
 
 _MEANINGS = {
     "rmse": "root mean square error",

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from xstpca._stored import stored
 from xstpca.geometry.networks import extent
-from xstpca.geometry.space import EARTH_RADIUS_KM
+from xstpca.geometry.space import EARTH_RADIUS_KM, angles_of
 
 # The finest lattice, in usual spacings. Neighbours then have a correlation of 0.6.
 _FINEST = 1.5
@@ -48,9 +48,7 @@ def _scales(spacing: float, span: float, ratio: float) -> np.ndarray:
 def _tangent_plane(points: np.ndarray) -> np.ndarray | None:
     """East, north and any z at the centre of Earth-centred ``points``, if all lie near that."""
     directions = points[:, :3] / EARTH_RADIUS_KM
-    x, y, z = directions.mean(axis=0)
-    longitude = np.arctan2(y, x)
-    latitude = np.arctan2(z, np.hypot(x, y))
+    longitude, latitude = angles_of(directions.mean(axis=0))
     east = np.array([-np.sin(longitude), np.cos(longitude), 0])
     up = np.array([*np.cos(latitude) * np.array([east[1], -east[0]]), np.sin(latitude)])
     if (directions @ up).min() < _LEAST_FORESHORTENING:

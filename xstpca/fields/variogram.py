@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xstpca.geometry.space import angles_of
+
 # Bounds the memory that the differences take.
 _PAIRS_AT_ONCE = 1_000_000
 
@@ -66,10 +68,8 @@ class StationPairs:
 
 def _bearings(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eastward and northward parts of each chord, seen at its middle."""
-    middle = start + end
     chord = end - start
-    longitude = np.arctan2(middle[:, 1], middle[:, 0])
-    latitude = np.arctan2(middle[:, 2], np.hypot(middle[:, 0], middle[:, 1]))
+    longitude, latitude = angles_of(start + end).T
     outward = chord[:, 0] * np.cos(longitude) + chord[:, 1] * np.sin(longitude)
     east = chord[:, 1] * np.cos(longitude) - chord[:, 0] * np.sin(longitude)
     north = chord[:, 2] * np.cos(latitude) - outward * np.sin(latitude)

@@ -106,17 +106,20 @@ class Cells(GraphSpace):
     def _graph(self, places: np.ndarray) -> PlaceGraph:
         return self.links.among(places)
 
+    def _link_spans(self) -> np.ndarray:
+        """For a sample of the links, how far apart in the order their places are."""
+        ends = self.links.ends[:: 1 + len(self.links.ends) // _SAMPLED_LINKS]
+        return np.append(1, np.abs(np.diff(ends)))
+
     @cached_property
     def _places_per_strip(self) -> int:
         """How far apart in the order linked places may be."""
-        ends = self.links.ends[:: 1 + len(self.links.ends) // _SAMPLED_LINKS]
-        return int(np.quantile(np.r_[1, np.abs(np.diff(ends)[:, 0])], _REACHED_SHARE))
+        return int(np.quantile(self._link_spans(), _REACHED_SHARE))
 
     @cached_property
     def _places_per_link(self) -> float:
         """How far a link leads on average, if it points across the strips."""
-        ends = self.links.ends[:: 1 + len(self.links.ends) // _SAMPLED_LINKS]
-        return float(np.pi / 2 * np.mean(np.r_[1, np.abs(np.diff(ends)[:, 0])]))
+        return float(np.pi / 2 * np.mean(self._link_spans()))
 
     def reach(self, n_links: int) -> tuple[int, int]:
         return int(n_links * self._places_per_link) + self._places_per_strip * (n_links > 0), 0

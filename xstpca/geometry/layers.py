@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import field
+from functools import cached_property
 
 import numpy as np
 
@@ -85,10 +86,12 @@ class Layers(GraphSpace):
         assert self.z is not None
         return self._at(self.z, self._places_of(profiles)).reshape(-1, self.n_levels)
 
+    @cached_property
+    def _pixel_area(self) -> float:
+        return self.horizontal.spacing(self.horizontal.has_position) ** 2
+
     def typical_area(self, inside: np.ndarray) -> float:
-        if "_area" not in vars(self):
-            vars(self)["_area"] = self.horizontal.spacing(self.horizontal.has_position) ** 2
-        return float(vars(self)["_area"])
+        return self._pixel_area
 
     def _thickness(self, places: np.ndarray) -> np.ndarray:
         """Half the way to the levels on either side; at an end, the way to the one neighbour."""

@@ -8,13 +8,12 @@ half hold one each, the ``leaves``. ``corners`` has three rows for each triangle
 import numpy as np
 
 from xstpca._compiled import compiled, inlined
+from xstpca.geometry.box_tree_kernel import EDGE_TOLERANCE, box_distance, push_halves
 from xstpca.geometry.simplices import LEAST_WEIGHT
 
 Vector = tuple[float, float, float]
 
 _inline = inlined(error_model="numpy")
-# A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
-_EDGE_TOLERANCE = 1e-9
 
 
 @_inline
@@ -37,17 +36,6 @@ def _volume(p: Vector, q: Vector, r: Vector) -> float:
 
 
 @_inline
-def _box_distance(boxes: np.ndarray, box: int, point: Vector) -> float:
-    """Squared."""
-    total = 0.0
-    for axis in range(3):
-        below = boxes[box, 0, axis] - point[axis]
-        beyond = below if below > 0 else point[axis] - boxes[box, 1, axis]
-        total += beyond * beyond if beyond > 0 else 0.0
-    return total
-
-
-@_inline
 def _is_inside(
     corners: np.ndarray, triangle: int, point: Vector, up: Vector, weights: np.ndarray
 ) -> bool:
@@ -58,7 +46,7 @@ def _is_inside(
     areas = _volume(b, c, up), _volume(c, a, up), _volume(a, b, up)
     scale = 1 / (areas[0] + areas[1] + areas[2])
     for corner in range(3):
-        if not areas[corner] * scale >= -_EDGE_TOLERANCE:
+        if not areas[corner] * scale >= -EDGE_TOLERANCE:
             return False
     # Through the centre of a sphere, a triangle would also be seen from the far side.
     height = areas[0] * _dot(a, up) + areas[1] * _dot(b, up) + areas[2] * _dot(c, up)
@@ -104,16 +92,11 @@ def _search(
     while height:
         height -= 1
         box = stack[height]
-        to_box = _box_distance(boxes, box, point)
+        to_box = box_distance(boxes, box, point)
         if to_box > least:
             continue
         if box < len(leaves):
-            left = 2 * box
-            to_left = _box_distance(boxes, left, point)
-            is_right_nearer = _box_distance(boxes, left + 1, point) < to_left
-            stack[height] = left + 1 - is_right_nearer
-            stack[height + 1] = left + is_right_nearer
-            height += 2
+            height = push_halves(boxes, box, point, stack, height)
             continue
         leaf = box - len(leaves)
         if to_box == 0 and _is_inside(corners, leaves[leaf], point, up, weights):
@@ -151,7 +134,7 @@ def locate(
         point = points[k, 0], points[k, 1], points[k, 2]
         up = point if on_sphere else (0.0, 0.0, 1.0)
         shares = weights[k]
-        is_near = _box_distance(boxes, len(leaves) + leaf, point) == 0
+        is_near = box_distance(boxes, len(leaves) + leaf, point) == 0
         if not (is_near and _is_inside(corners, leaves[leaf], point, up, shares)):
             leaf, squared_distances[k] = _search(corners, boxes, leaves, point, up, shares, stack)
         triangles[k] = leaves[leaf]

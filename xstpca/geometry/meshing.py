@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from xstpca.geometry.repeats import without_repeats
 from xstpca.geometry.simplices import without_spare_nodes
-from xstpca.geometry.space import Space, unwrap_longitude
+from xstpca.geometry.space import Space, angles_of, unwrap_longitude
 from xstpca.geometry.triangulate import (
     Triangulation,
     triangulate,
@@ -107,11 +107,8 @@ def _coordinates(space: Space, nodes: np.ndarray) -> np.ndarray:
         ndimage.map_coordinates(component, padded_index, order=1)
         for component in np.moveaxis(points, -1, 0)
     ]
-    if not space.geographic:
-        return np.column_stack(components)
-    longitude = np.arctan2(components[1], components[0])
-    latitude = np.arctan2(components[2], np.hypot(components[0], components[1]))
-    return np.degrees(np.column_stack([longitude, latitude]))
+    positions = np.column_stack(components)
+    return np.degrees(angles_of(positions)) if space.geographic else positions
 
 
 def _extended(line: np.ndarray, step: float) -> np.ndarray:

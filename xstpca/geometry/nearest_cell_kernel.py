@@ -6,26 +6,13 @@
 
 import numpy as np
 
-from xstpca._compiled import compiled, inlined
+from xstpca._compiled import compiled
+from xstpca.geometry.box_tree_kernel import EDGE_TOLERANCE, box_distance, push_halves
 
-_inline = inlined(error_model="numpy")
-# A guard against rounding: how far below zero a barycentric weight may be, for a point inside.
-_EDGE_TOLERANCE = 1e-9
 # The rows of the room to work in: after the three of a linear system, weights and corners.
 _WEIGHTS = 3
 _MEMBERS = 4
 WORK_SHAPE = 5, 4
-
-
-@_inline
-def _box_distance(boxes: np.ndarray, box: int, point: np.ndarray) -> float:
-    """Squared."""
-    total = 0.0
-    for axis in range(len(point)):
-        below = boxes[box, 0, axis] - point[axis]
-        beyond = below if below > 0 else point[axis] - boxes[box, 1, axis]
-        total += beyond * beyond if beyond > 0 else 0.0
-    return total
 
 
 @compiled(allocates=False, error_model="numpy")
@@ -81,7 +68,7 @@ def _try_cell(
         beyond = 0.0
         is_inside = True
         for corner in range(len(cell)):
-            is_inside &= work[_WEIGHTS, corner] >= -_EDGE_TOLERANCE
+            is_inside &= work[_WEIGHTS, corner] >= -EDGE_TOLERANCE
             beyond_side = -work[_WEIGHTS, corner] * heights[corner]
             beyond = beyond_side if beyond_side > beyond else beyond
         if is_inside and distance < least:
@@ -119,15 +106,10 @@ def locate(
         while height:
             height -= 1
             box = stack[height]
-            if _box_distance(boxes, box, point) >= least:
+            if box_distance(boxes, box, point) >= least:
                 continue
             if box < len(leaves):
-                left = 2 * box
-                to_left = _box_distance(boxes, left, point)
-                is_right_nearer = _box_distance(boxes, left + 1, point) < to_left
-                stack[height] = left + 1 - is_right_nearer
-                stack[height + 1] = left + is_right_nearer
-                height += 2
+                height = push_halves(boxes, box, point, stack, height)
                 continue
             cell = leaves[box - len(leaves)]
             distance = _try_cell(corners[cell], heights[cell], point, least, work, weights[k])

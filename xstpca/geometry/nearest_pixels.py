@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from xstpca.geometry.space import Space
+from xstpca.geometry.space import Space, tile_height
 
 # The side of the squares that have a tree each, and how many of those trees are kept.
 _SQUARE_SIDE = 384
@@ -20,7 +20,7 @@ class NearestPixels:
     def __init__(self, space: Space, mask: np.ndarray) -> None:
         self.space = space
         self.mask = mask.reshape(space.shape[0], space.width)
-        self._height = _SQUARE_SIDE**2 // min(space.width, _SQUARE_SIDE)
+        self._height = tile_height(_SQUARE_SIDE, space.width)
         rows = range(0, space.shape[0], self._height)
         columns = range(0, space.width, _SQUARE_SIDE)
         corners = [(top, left) for top in rows for left in columns]

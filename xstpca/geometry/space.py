@@ -28,6 +28,12 @@ def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     return EARTH_RADIUS_KM * np.stack(np.broadcast_arrays(*direction), axis=-1)
 
 
+def angles_of(points: np.ndarray) -> np.ndarray:
+    """The reverse of `on_sphere`, at any radius: longitude and latitude (..., 2), in radians."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1)
+
+
 def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
     """Degrees east of the edge of the widest empty sector, so that no seam cuts the data."""
     eastward = np.asarray(lon, float) % 360
@@ -37,6 +43,11 @@ def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
     sectors = np.diff(meridians, prepend=meridians[-1] - 360)
     first_wide = np.argmax(sectors >= _NEARLY_WIDEST * sectors.max())
     return (eastward - meridians[first_wide]) % 360
+
+
+def tile_height(side: int, width: int) -> int:
+    """The rows of a tile that holds as many places as a square of ``side``, in so few columns."""
+    return side**2 // min(side, width)
 
 
 class TileSize(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xstpca._machine import require_memory
+from xstpca.geometry.space import tile_height
 
 #: Maps of more than this size stay on disk. A judgement: smaller ones are cheap to send around.
 MOST_HELD_BYTES = 2**24
@@ -49,7 +50,7 @@ class TiledMaps(ABC):
         area = (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
         if area <= max(_SQUARE_SIDE**2, _MOST_READ_PER_PLACE * len(places)):
             return self._at(rows, columns)[layers]
-        height = _SQUARE_SIDE**2 // min(_SQUARE_SIDE, self.grid_shape[1])
+        height = tile_height(_SQUARE_SIDE, self.grid_shape[1])
         squares = rows // height * self.grid_shape[1] + columns // _SQUARE_SIDE
         order = np.argsort(squares, kind="stable")
         values = np.empty((len(self), len(places)), self.dtype)

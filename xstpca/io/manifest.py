@@ -19,6 +19,7 @@ from xstpca._stored import maps_in, put_together, take_apart
 from xstpca.blocks.by_tile import lazy_maps
 from xstpca.geometry import tiled_maps
 from xstpca.geometry.dense import DenseSpace
+from xstpca.geometry.space import tile_height
 from xstpca.geometry.tiled_maps import Maps, TiledMaps
 from xstpca.io import label_types
 
@@ -151,7 +152,7 @@ class ManifestEncoder:
         """In tiles, which are read from where they lie as they are written."""
         grid_shape = maps.grid_shape if isinstance(maps, TiledMaps) else self._grid_shape
         assert grid_shape is not None
-        unit = _TILE_SIDE**2 // min(_TILE_SIDE, grid_shape[1])
+        unit = tile_height(_TILE_SIDE, grid_shape[1])
         name = self._set_aside(lazy_maps(maps, grid_shape, unit), location)
         chunks = 1, *(min(side, unit) for side in grid_shape)
         # Deflate has a checksum of its own, and without another the tiles are packed in parallel.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -324,7 +323,7 @@ def find_roles(
             f'"{name}" has no time dimension {listing}. Pass dims={{"time": "{unclaimed[0]}"}}.'
         )
     x, y, geographic = _coordinates(ds, space, positions)
-    roles = Roles(space, x, y, geographic, time, time_coordinate, sample_dim, species, levels)
-    if z is None:
-        return roles
-    return replace(roles, space=(*space, *filter(None, [depth_dim])), z=z, depth_dim=depth_dim)
+    space = (*space, *filter(None, [depth_dim]))
+    return Roles(
+        space, x, y, geographic, time, time_coordinate, sample_dim, species, levels, z, depth_dim
+    )

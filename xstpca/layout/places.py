@@ -180,8 +180,7 @@ def _is_constant(variable: xr.Variable, dim: str) -> bool:
     """As a mask is that every file of an archive repeats."""
     first = variable.isel({dim: 0})
     # The last step alone shows most changes, without reading the rest.
-    parts = variable.isel({dim: -1}), variable
-    return all(((part == first) | (part.isnull() & first.isnull())).all() for part in parts)
+    return bool(first.equals(variable.isel({dim: -1})) and variable.broadcast_equals(first))
 
 
 def in_order_of(array: xr.DataArray, dim: str, labels: Labels, what: str) -> xr.DataArray:

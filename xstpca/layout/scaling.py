@@ -33,6 +33,7 @@ TRANSFORMS = {
     "sqrt": _Pretransform(np.sqrt, lambda z: np.maximum(z, 0) ** 2, lambda x: x < 0, "negative"),
     "asinh": _Pretransform(np.arcsinh, np.sinh, np.isinf, "infinite"),
 }
+LOGS = ("log", "log10")
 _FOR_ZEROS = 'Use pretransform="log1p" or pretransform="sqrt", which take zeros.'
 _FOR_SPECIES = " The components will then show the scarcer species only under standardize=True."
 _FOR_NEGATIVES = (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstpca.geometry.space import on_sphere
+from xstpca.geometry.space import angles_of, on_sphere
 from xstpca.layout.packing import physical
 from xstpca.layout.positions import Positions, find_positions, to_common_units, units_of
 
@@ -111,10 +111,7 @@ class FileMesh:
         points = on_sphere(*nodes.T) if is_geographic else nodes
         totals = sum(points[corner] * (corner >= 0)[:, None] for corner in faces.T)
         means = totals / (faces >= 0).sum(axis=1, keepdims=True).clip(1)
-        if not is_geographic:
-            return np.asarray(means)
-        x, y, z = means.T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        return np.asarray(np.degrees(angles_of(means)) if is_geographic else means)
 
     def variables(self) -> xr.Dataset:
         """All that describe it, in memory."""

@@ -24,7 +24,8 @@ from xstpca.methods.local.refits import Refits
 from xstpca.methods.local.station_fit import fit_station_remainder
 from xstpca.methods.modes import Family, Fitted, FittedRemainder
 from xstpca.model import preparation
-from xstpca.model.levels import LevelModel, PerLevel, at_level
+from xstpca.model.by_level import PerLevel, at_level
+from xstpca.model.levels import LevelModel
 from xstpca.model.limits import as_array, as_option, limits_by_species
 from xstpca.model.model import Model
 from xstpca.model.request import COMMON_OPTIONS, ReadingOptions, Request, from_options

@@ -6,26 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from xstpca.layout.labels import Data
-from xstpca.layout.new_data import Layout
 from xstpca.model.digits import FileDigits
-from xstpca.model.model import Model
-from xstpca.model.new_data_prediction import holds, values_and_std
-
-
-def variable_names(model: Model) -> list[str]:
-    """The variables that a model fills."""
-    return list(model._reading.names)
-
-
-def fitted_layout(model: Model) -> Layout:
-    """To read places as the model would."""
-    return model._layout
+from xstpca.model.model import Model, fitted_layout
+from xstpca.model.new_data_prediction import values_and_std
 
 
 def unless_fitted(model: Model, data: Data) -> Data | None:
     """None for the very data that a loaded model holds, which need not be scored again."""
-    state = getattr(model, "_state", None)
-    return None if state is not None and holds(state, data) else data
+    return None if model._holds(data) else data
 
 
 def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
@@ -35,7 +23,7 @@ def predict_from(model: Model, data: Data | None, at: Data) -> tuple[Any, Any]:
     forecasts = getattr(model, "_forecasts", None)
     if forecasts is None:
         raise ValueError("A saved model of several levels can't predict from data. Fit it anew.")
-    return values_and_std(forecasts(data, at, True, None), model._layout)
+    return values_and_std(forecasts(data, at, True, None), fitted_layout(model))
 
 
 def fill_for_file(model: Model, data: Data | None, digits: FileDigits) -> tuple[Any, Any, Any]:

@@ -8,7 +8,7 @@ import xarray as xr
 from xstpca.blocks.reduce import reduce
 from xstpca.layout.axes import Part
 from xstpca.methods.fit_data import survey_job, warn_of_sentinels
-from xstpca.model.levels import stack_levels
+from xstpca.model.by_level import stack_levels
 from xstpca.model.request import Request
 from xstpca.validation import survey
 

@@ -305,9 +305,9 @@ class Model(ABC, Generic[Result]):
         def average(request: AverageRequest, places: Data | None) -> Any:
             return self._average(request, data, places, bool(return_std))
 
-        record = record_for_batches(request, data, places, self._layout)
         if at is None and not request.over_space:
             return self._on_mesh(average(request, None))
+        record = record_for_batches(request, data, places, self._layout)
         if record is None:
             return average(request, request.without_ends(places))
         return average_in_batches(average, request, places, record)
@@ -539,6 +539,10 @@ class Model(ABC, Generic[Result]):
     def _on_mesh(self, result: Any) -> Any:
         return with_topology(result, self._layout.topology)
 
+    def _holds(self, data: Data) -> bool:
+        """Whether it has just these data in it."""
+        return False
+
     @abstractmethod
     def _reconstruct(self, n_modes: int | None) -> Any: ...
 
@@ -590,3 +594,13 @@ class Model(ABC, Generic[Result]):
 def _check_data(data: Data | None) -> None:
     if isinstance(data, xr.Dataset) and not data.data_vars:
         raise ValueError("data holds only coordinates. If they are places to predict, pass at=.")
+
+
+def variable_names(model: Model) -> list[str]:
+    """The variables that a model fills, for the command line."""
+    return list(model._reading.names)
+
+
+def fitted_layout(model: Model) -> Layout:
+    """What the command line needs to read places as the model would."""
+    return model._layout

@@ -11,6 +11,7 @@ from xstpca._runtime import warn
 from xstpca.blocks.reading import read_windows
 from xstpca.layout.cube import Block, maps_of
 from xstpca.layout.labels import Labels
+from xstpca.layout.scaling import LOGS
 from xstpca.layout.screen import Screen
 from xstpca.methods.fit_data import FitData
 from xstpca.methods.local.regression import fit_regression
@@ -28,7 +29,6 @@ _FAR_EXTREME_RANGES = 1.0
 _BULK_QUANTILES = (0.02, 0.5, 0.98)
 _WIDE_RATIO = 5
 _SKEWED_RATIO = 3
-_LOGS = ("log", "log10")
 _MOST_LISTED = 5
 
 
@@ -62,7 +62,7 @@ def settle_errors(fit_data: FitData) -> None:
 class Screening:
     """The ``screen``, the outliers of each species, and whether they would have swayed the fit.
 
-    ``suits_logs`` if they may be no more than the long tail of positive values.
+    ``suits_logs`` if harmful ones may be no more than the long tail of positive values.
     """
 
     screen: Screen
@@ -95,7 +95,8 @@ def screen_outliers(fit_data: FitData) -> Screening:
         fit_data.rescale(replace(fit_data.cube.scaling, screen=screen), cleaned)
         counts = n_values - fit_data.survey.by_step.sum(axis=0)
     fit_data.sample = cleaned
-    suits_logs = not any(fit_data.cube.scaling.transforms) and all(map(_suits_logs, before))
+    is_untransformed = not any(fit_data.cube.scaling.transforms)
+    suits_logs = is_harmful and is_untransformed and all(map(_suits_logs, before))
     return Screening(screen, counts, is_harmful, suits_logs)
 
 
@@ -172,7 +173,7 @@ def regress_on_covariates(fit_data: FitData) -> None:
 
 def have_different_units(labels: Labels, transforms: tuple[str | None, ...]) -> bool:
     """Whether the species' own attributes, or their coordinate "units", say so."""
-    if all(transform in _LOGS for transform in transforms):  # a log turns units into an offset
+    if all(transform in LOGS for transform in transforms):  # a log turns units into an offset
         return False
     units = [variable.attrs.get("units") for variable in labels.variables]
     for name in {"units", "unit"} & set(labels.coords.variables):

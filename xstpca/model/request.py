@@ -26,7 +26,7 @@ from xstpca.layout.read import Reading, as_dataset, read
 from xstpca.layout.side_data import error_arrays, read_side_data
 from xstpca.methods import registry
 from xstpca.methods.fit_data import FitData, Settings
-from xstpca.model.levels import PerLevel, at_level
+from xstpca.model.by_level import PerLevel, at_level
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from xstpca.model.digits import FileDigits
 from xstpca.model.evaluate import blank_cube, evaluate, forecasts_in_gaps
 from xstpca.model.forecast import Forecasts
 from xstpca.model.model import Model
+from xstpca.model.new_data_prediction import holds
 from xstpca.model.outliers import outlier_scores
 from xstpca.model.rescoring import transform
 from xstpca.model.results import labelled, labelled_flags, labelled_scores
@@ -146,6 +147,9 @@ class SingleModel(Model[Data]):
             )
         state.warn_of_times(new.cube.axes.time, has_data=True)
         return new
+
+    def _holds(self, data: Data) -> bool:
+        return holds(self._state, data)
 
     def _fill(self, data: Data | None, return_std: bool) -> Any:
         state = self._state

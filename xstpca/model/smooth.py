@@ -16,9 +16,9 @@ from xstpca.methods.fpca.reduce import reduce_to_mesh
 from xstpca.methods.fpca.tuning import Tuner
 from xstpca.methods.fpca.warm_start import UnitDesign, WarmStartFit
 from xstpca.methods.local.grid_validator import tuning_folds
+from xstpca.model.by_level import stack_levels
 from xstpca.model.context import Context
 from xstpca.model.evaluate import evaluate
-from xstpca.model.levels import stack_levels
 from xstpca.model.request import Request
 
 # The time basis has a knot for each step, up to this many splines. Each is a system to solve.

@@ -19,6 +19,7 @@ from xstpca.layout.calendars import dates_like, read_time
 from xstpca.layout.cube import Cube
 from xstpca.layout.labels import Data, Labels
 from xstpca.layout.new_data import Layout, read_like
+from xstpca.layout.scaling import LOGS
 from xstpca.layout.text import data_units, date_text, model_units, plain
 from xstpca.plot.maps import Map, east_text, north_text, units_of
 from xstpca.plot.panels import literal, name_ticks, no_such, quantity
@@ -167,7 +168,7 @@ class PlotData:
         return quantity(self._value_name(species_index), units, width)
 
     def is_logarithmic(self, species_index: int) -> bool:
-        return self.layout.scaling.transforms[species_index] in ("log", "log10")
+        return self.layout.scaling.transforms[species_index] in LOGS
 
     def working_units(self, species_index: int | None = None) -> str:
         """The units of scores."""

@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xstpca.geometry.grid import Grid
 from xstpca.geometry.meshing import extrapolate_positions
-from xstpca.geometry.space import Space, on_sphere, unwrap_longitude
+from xstpca.geometry.space import Space, angles_of, on_sphere, unwrap_longitude
 from xstpca.layout.labels import Labels
 from xstpca.plot.panels import GREY, Colours, Panels, literal, quantity, tidy
 from xstpca.plot.stations import LabelChoice, Stations, draw_labels
@@ -125,9 +125,7 @@ class Map:
             points = extrapolate_positions(points, is_unlocated)
         corners = _edges(_edges(points, 0), 1)
         if is_curvilinear:
-            x, y, z = np.moveaxis(corners, -1, 0)
-            # Back from the sphere to (longitude, latitude).
-            corners = np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1))
+            corners = np.degrees(angles_of(corners))
             corners[..., 0] = self.near_middle(corners[..., 0])
         if self.space.geographic:
             corners[..., 1] = corners[..., 1].clip(-90, 90)

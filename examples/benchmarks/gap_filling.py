@@ -98,6 +98,10 @@ def main():
         )
         path = folder / f"{holdout.file}_{holdout.hidden}.png"
         draw(path, seen, truth, filled, std, holdout.pretransform)
+    seen, truth, options = cases["Heaton, cloud"][1]
+    for seed in (1, 2):
+        found = heaton.score(truth, *seen.stpca.fill(return_std=True, random_state=seed, **options))
+        print(f"\nHeaton with random_state={seed}: RMSE {found['rmse']:.4f}")
 
 
 if __name__ == "__main__":

@@ -50,10 +50,10 @@ def real(_):
         yield name, *errors, str(found["unfilled"])
 
 
-def _against_dineof(mesh, positions, noise, options, seed):
+def _against_dineof(mesh, positions, noise, n_modes, local, seed):
     data, signal = meshes.observed_at(mesh.nodes, positions, 50, noise=noise, seed=seed)
-    ours = data.stpca.fit(method="fpca", mesh=mesh, n_modes=3, **options)
-    dineof = data.stpca.fit(method="dineof", n_modes=3, local=False)
+    ours = data.stpca.fit(method="fpca", mesh=mesh, n_modes=n_modes, local=local)
+    dineof = data.stpca.fit(method="dineof", n_modes=n_modes, local=False)
     return [meshes.rmse(model.reconstruct(), signal) for model in (ours, dineof)]
 
 
@@ -70,10 +70,13 @@ def simulated(_):
     ball = xstpca.Mesh(file.nodes.values, file.tetrahedra.values)
     unit = (ball.nodes - ball.nodes.min(axis=0)) / np.ptp(ball.nodes, axis=0)
     domains = {"a folded sheet": meshes.fold(), "a ball": (ball, unit)}
-    fits = {"`fpca`": {}, "the paper's fpca": {"local": False}}
+    fits = {
+        "default `fpca`": ("auto", True),
+        "the paper's fpca, three modes": (3, False),
+    }
     trials = {
         (f"{name}, noise {noise}", f"{fit}; `dineof`"): partial(
-            _against_dineof, *at, noise, options
+            _against_dineof, *at, noise, *options
         )
         for name, at in domains.items()
         for noise in (0.3, 1.0)

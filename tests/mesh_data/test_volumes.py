@@ -49,7 +49,7 @@ def test_error_bars_in_a_sea_hold_the_truth(joint):
     assert is_inside.isel(depth=EMPTY_LEVEL).mean() > 0.82
     draws = joint.sample(2)
     assert float(abs(draws - SEA).max()) == 0
-    assert (draws.std(draws.dims[0]) > 0).sum() == (SEA.isnull() & WET).sum()
+    assert (draws.std(draws.dims[0], skipna=False) > 0).sum() == (SEA.isnull() & WET).sum()
 
 
 def test_the_mean_of_a_sea_weighs_by_volume(joint):
@@ -110,7 +110,7 @@ def test_scattered_profiles(form):
         data, truth = data[:, is_seen], truth[:, is_seen]
     filled = data.stpca.fill(n_modes=4, **DEPTH)
     gaps = (data.isnull() & truth.notnull()).values
-    assert rmse(filled, truth, gaps) < 0.5 * float(truth.std("time").mean())
+    assert rmse(filled, truth, gaps) < 0.5 * float(truth.std("time", skipna=False).mean())
 
 
 def test_covariates_and_errors_serve_in_a_volume():

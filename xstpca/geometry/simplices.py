@@ -107,7 +107,9 @@ def summed_by_pair(
     first: np.ndarray, second: np.ndarray, values: np.ndarray, size: int
 ) -> sparse.csr_array:
     """An upper triangular matrix with the sum of ``values`` for each unordered pair."""
-    pairs = np.minimum(first, second).ravel(), np.maximum(first, second).ravel()
+    ends = np.minimum(first, second), np.maximum(first, second)
+    # The searches of a graph in SciPy 1.14 take no wider indices.
+    pairs = tuple(end.astype(np.int32, copy=False).ravel() for end in ends)
     return sparse.csr_array((values.ravel(), pairs), shape=(size, size))
 
 
